@@ -1,0 +1,1 @@
+"""The `couchring` command."""

@@ -1,0 +1,1 @@
+"""The catalog, the peer channel and liveness."""

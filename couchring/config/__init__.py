@@ -1,0 +1,1 @@
+"""Settings and limits: one module per area declares them, and `Config` holds their values."""

@@ -1,0 +1,119 @@
+"""Settings and limits of documents, databases and the cluster."""
+
+from couchring.config.setting import Setting, boolean, integer, number, one_of, words
+
+MAX_Q = 256
+"""Shards in a database. At this count a sequence token is about 4 KB, which fits every proxy's URL limit."""
+
+MAX_N = 9
+"""Copies of a shard. Every copy syncs with every other, so the work grows with the square."""
+
+MAX_DATABASE_NAME = 238
+"""Characters, as in CouchDB, so that any database here can be replicated there."""
+
+MAX_NESTING = 400
+"""Levels of arrays and objects in a JSON text, well inside Python's recursion limit."""
+
+MAX_NUMBER_DIGITS = 600
+"""Digits in an integer. Converting longer ones takes quadratic time."""
+
+PAGE_ROWS = 1000
+PAGE_BYTES = 1 << 20
+"""The most that one step of a scan reads, sends or holds, so that it blocks the loop for milliseconds."""
+
+ATTACHMENT_CHUNK_BYTES = 256 << 10
+"""Part of the on-disk format: every chunk of an attachment but the last has this size."""
+
+HEARTBEAT_SECONDS = 0.25
+SILENCE_SECONDS = 1.5
+"""A peer that has sent nothing for this long is down. With one heartbeat, it stays under two seconds."""
+
+HEDGE_SECONDS = 0.05
+"""How long a read waits for the copies it asked first before it asks the rest."""
+
+SYNC_SECONDS = 0.5
+"""How often a node tells its peers which of its copies have changed."""
+
+QUORUM_WORDS = ("one", "quorum", "all", "local_quorum")
+
+
+def _quorum(text: str) -> str:
+    if text not in QUORUM_WORDS and not (text.isascii() and text.isdigit() and 0 < len(text) < 4):
+        raise ValueError("a number or one of " + ", ".join(QUORUM_WORDS))
+    return text
+
+
+Q = Setting("cluster", "q", 2, integer(1, MAX_Q), "Shards in a new database.")
+N = Setting("cluster", "n", 3, integer(1, MAX_N), "Copies of each shard of a new database.")
+R = Setting("cluster", "r", "quorum", _quorum, "Copies that a read waits for.")
+W = Setting("cluster", "w", "quorum", _quorum, "Copies that a write waits for.")
+MIN_NODES = Setting(
+    "cluster", "min_nodes", 1, integer(1), "Databases cannot be created until this many nodes have joined."
+)
+REQUEST_TIMEOUT = Setting(
+    "cluster", "request_timeout", 60.0, number, "Seconds that a request waits for a live but slow copy."
+)
+
+MAX_DOCUMENT_SIZE = Setting(
+    "couchdb", "max_document_size", 8_000_000, integer(1), "Bytes of JSON in a document, attachments aside."
+)
+MAX_ATTACHMENT_SIZE = Setting(
+    "couchdb", "max_attachment_size", 1 << 30, integer(1), "Bytes in one attachment."
+)
+MAX_DOCUMENT_ID_LENGTH = Setting(
+    "couchdb", "max_document_id_length", 7168, integer(1), "Bytes in a document id."
+)
+MAX_PARTITION_SIZE = Setting(
+    "couchdb", "max_partition_size", 10 << 30, integer(), "Bytes in one partition; 0 for no limit."
+)
+MAINTENANCE_MODE = Setting(
+    "couchdb",
+    "maintenance_mode",
+    "false",
+    one_of("false", "true", "nolb"),
+    "Anything but `false` makes `/_up` answer 404, so that a balancer passes over the node.",
+)
+MAX_REQUEST_SIZE = Setting(
+    "chttpd",
+    "max_http_request_size",
+    1 << 32,
+    integer(1),
+    "Bytes in a request body, after decompression.",
+    also_in=("httpd",),
+)
+MAX_JSON_REQUEST_SIZE = Setting(
+    "chttpd", "max_json_request_size", 256 << 20, integer(1), "Bytes in a request body that is held in memory."
+)
+ALLOW_JSONP = Setting("chttpd", "allow_jsonp", False, boolean, "Honour `?callback=`.", also_in=("httpd",))
+CHANGES_TIMEOUT = Setting(
+    "chttpd",
+    "changes_timeout",
+    60_000,
+    integer(),
+    "Milliseconds that a feed without a heartbeat waits.",
+    also_in=("httpd",),
+)
+MAX_DBS_INFO = Setting(
+    "chttpd", "max_db_number_for_dbs_info_req", 100, integer(1), "Keys in a `POST /_dbs_info`."
+)
+COMPRESSIBLE_TYPES = Setting(
+    "attachments",
+    "compressible_types",
+    ("text/*", "application/javascript", "application/json", "application/xml"),
+    words,
+    "Attachment types that are stored gzipped.",
+)
+COMPRESSION_LEVEL = Setting(
+    "attachments", "compression_level", 8, integer(0, 9), "Gzip level for those types; 0 turns it off."
+)
+UUID_ALGORITHM = Setting(
+    "uuids",
+    "algorithm",
+    "sequential",
+    one_of("sequential", "random", "utc_random", "utc_id"),
+    "How the server makes document ids.",
+)
+UUID_SUFFIX = Setting("uuids", "utc_id_suffix", "", str, "The suffix of `utc_id` ids.")
+MAX_UUIDS = Setting("uuids", "max_count", 1000, integer(1), "Ids in one `/_uuids` request.")
+MAX_PURGE_IDS = Setting("purge", "max_document_id_number", 100, integer(1), "Documents in one purge.")
+MAX_PURGE_REVS = Setting("purge", "max_revisions_number", 1000, integer(1), "Revisions in one purge.")

@@ -1,0 +1,88 @@
+"""The values of the settings on one node."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, TypeVar, cast
+
+from couchring.config.setting import DECLARED, Setting
+from couchring.errors import BadRequest
+
+T = TypeVar("T")
+
+Values = dict[str, dict[str, str]]
+"""Section, then key, to text."""
+
+
+class Layer(IntEnum):
+    """Where a value comes from. A higher layer hides a lower one."""
+
+    CLUSTER = 0
+    """Defaults for every node, from the catalog."""
+    FILE = 1
+    """The INI file given at start."""
+    NODE = 2
+    """Changed on this node through the API. An empty value hides the key."""
+
+
+def check(section: str, key: str, text: str) -> None:
+    """Refuse a value that its setting could not use. Keys that mean nothing here are free text."""
+    setting = DECLARED.get((section, key))
+    if setting is not None and text:
+        try:
+            setting.parse(text)
+        except ValueError as expected:
+            raise BadRequest(f"[{section}] {key} must be {expected}, not {text!r}") from None
+
+
+class Config:
+    """`config[SETTING]` is the setting's current value, parsed. It is cheap enough for a hot path."""
+
+    def __init__(self, values: Values | None = None) -> None:
+        self._layers: dict[Layer, Values] = {layer: {} for layer in Layer}
+        self._merged: Values = {}
+        self._parsed: dict[Setting[Any], Any] = {}
+        self._listeners: list[Callable[[], None]] = []
+        self.replace(Layer.FILE, values or {})
+
+    def __getitem__(self, setting: Setting[T]) -> T:
+        try:
+            return cast(T, self._parsed[setting])
+        except KeyError:
+            texts = (self.text(section, setting.key) for section in (setting.section, *setting.also_in))
+            text = next((text for text in texts if text is not None), None)
+            value = self._parsed[setting] = setting.default if text is None else setting.parse(text)
+            return value
+
+    def text(self, section: str, key: str) -> str | None:
+        return self.section(section).get(key)
+
+    def section(self, name: str) -> dict[str, str]:
+        return self._merged.get(name, {})
+
+    def merged(self) -> Values:
+        return self._merged
+
+    def layer(self, layer: Layer) -> Values:
+        """A copy, to change and hand to `replace`."""
+        return {section: dict(keys) for section, keys in self._layers[layer].items()}
+
+    def replace(self, layer: Layer, values: Values) -> None:
+        for section, keys in values.items():
+            for key, text in keys.items():
+                check(section, key, text)
+        self._layers[layer] = values
+        merged: Values = {}
+        for each in self._layers.values():
+            for section, keys in each.items():
+                merged.setdefault(section, {}).update(keys)
+        self._merged = {
+            section: {key: text for key, text in keys.items() if text}
+            for section, keys in merged.items()
+            if any(keys.values())
+        }
+        self._parsed = {}
+        for listener in self._listeners:
+            listener()
+
+    def on_change(self, listener: Callable[[], None]) -> None:
+        self._listeners.append(listener)

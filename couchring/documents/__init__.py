@@ -1,0 +1,1 @@
+"""Revision trees, revision ids and document rules. No I/O."""

@@ -1,0 +1,1 @@
+"""Copy-to-copy transfer: catch-up, hints and filling new copies."""

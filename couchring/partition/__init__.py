@@ -1,0 +1,1 @@
+"""The hash ring, shard maps and placement. No I/O."""

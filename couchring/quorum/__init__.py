@@ -1,0 +1,1 @@
+"""The per-request coordinator: write, read and repair, scatter and merge, changes."""

@@ -1,0 +1,1 @@
+"""A pure planner, and the jobs that run a plan."""

@@ -1,0 +1,1 @@
+"""LevelDB and the on-disk format."""

@@ -1,0 +1,143 @@
+"""An ordered key-value store, and the only module that touches LevelDB."""
+
+import asyncio
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Protocol
+
+from couchring.errors import CouchError, StartupError
+
+if sys.version_info < (3, 13):
+    import plyvel
+else:
+    import plyvel_next as plyvel
+
+Batch = dict[bytes, bytes | None]
+"""Keys to write, all or none. None deletes."""
+
+_ERASE_STEP = 2000
+
+
+class DiskError(CouchError):
+    status = 507
+    error = "insufficient_storage"
+
+
+class Reader(Protocol):
+    """Reads run on the event loop: each takes microseconds, and a thread would cost more."""
+
+    @property
+    def get(self) -> Callable[[bytes], bytes | None]: ...
+
+    def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
+        """Keys with `start <= key < stop` and their values, as they were when the scan began."""
+
+    def keys(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[bytes]: ...
+
+
+class Disk(Reader, Protocol):
+    def snapshot(self) -> Reader:
+        """The store as it is now. It is released when the last reference goes."""
+
+    async def write(self, batch: Batch, *, sync: bool) -> None:
+        """Batches land in the order of the calls. A synced one is durable before it is visible."""
+
+    async def compact(self, start: bytes, stop: bytes) -> None:
+        """Return the space of deleted and overwritten keys in the range to the file system."""
+
+    def size(self, start: bytes, stop: bytes) -> int:
+        """Roughly the bytes that the range takes in files; recent writes are not counted."""
+
+    def close(self) -> None: ...
+
+
+def prefix_end(prefix: bytes) -> bytes:
+    """The least key after every key that starts with `prefix`."""
+    stem = prefix.rstrip(b"\xff")
+    return stem[:-1] + bytes([stem[-1] + 1])
+
+
+async def erase(disk: Disk, start: bytes, stop: bytes) -> int:
+    """Delete a range of any size in short steps, and say how many keys it held."""
+    batch: Batch = {}
+    count = 0
+    for key in disk.keys(start, stop):
+        batch[key] = None
+        count += 1
+        if len(batch) == _ERASE_STEP:
+            await disk.write(batch, sync=False)
+            batch = {}
+    if batch:
+        await disk.write(batch, sync=False)
+    return count
+
+
+class _LevelReader:
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self.get: Callable[[bytes], bytes | None] = source.get
+
+    def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
+        return self._iterate(start, stop, reverse, True)
+
+    def keys(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[bytes]:
+        return self._iterate(start, stop, reverse, False)
+
+    def _iterate(self, start: bytes, stop: bytes, reverse: bool, values: bool) -> Iterator[Any]:
+        if start >= stop:
+            return iter(())
+        found: Iterator[Any] = self._source.iterator(
+            start=start, stop=stop, reverse=reverse, include_value=values, verify_checksums=True
+        )
+        return found
+
+
+class LevelDisk(_LevelReader):
+    def __init__(self, path: Path, **options: int | None) -> None:
+        """`options` override LevelDB's tuning, by plyvel's names."""
+        tuning = {"write_buffer_size": 16 << 20, "lru_cache_size": 32 << 20, "bloom_filter_bits": 10}
+        try:
+            self._db = plyvel.DB(str(path), create_if_missing=True, **(tuning | options))
+        except plyvel.Error as error:
+            cause = "another process is using it" if "lock" in _text(error) else _text(error)
+            raise StartupError(f"cannot open {path}: {cause}") from None
+        super().__init__(self._db)
+        # LevelDB releases the GIL while it writes, so these threads never compete with the loop.
+        self._writer = ThreadPoolExecutor(1, "leveldb-write")
+        self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
+
+    def snapshot(self) -> Reader:
+        return _LevelReader(self._db.snapshot())
+
+    async def write(self, batch: Batch, *, sync: bool) -> None:
+        native = self._db.write_batch(sync=sync)
+        put, delete = native.put, native.delete
+        for key, value in batch.items():
+            if value is None:
+                delete(key)
+            else:
+                put(key, value)
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._writer, native.write)
+        except plyvel.Error as error:
+            raise DiskError(f"The disk refused a write: {_text(error)}") from None
+
+    async def compact(self, start: bytes, stop: bytes) -> None:
+        await asyncio.get_running_loop().run_in_executor(
+            self._compactor, lambda: self._db.compact_range(start=start, stop=stop)
+        )
+
+    def size(self, start: bytes, stop: bytes) -> int:
+        return int(self._db.approximate_size(start, stop))
+
+    def close(self) -> None:
+        self._writer.shutdown()
+        self._compactor.shutdown(cancel_futures=True)
+        self._db.close()
+
+
+def _text(error: Exception) -> str:
+    message = error.args[0]
+    return message.decode(errors="replace") if isinstance(message, bytes) else str(message)

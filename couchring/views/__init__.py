@@ -1,0 +1,1 @@
+"""Collation, indexes, reduce, Mango and the JavaScript workers."""
