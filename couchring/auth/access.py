@@ -1,0 +1,91 @@
+"""Who may call a route. Every route names one `Access`."""
+
+from collections.abc import Mapping
+from enum import Enum, auto
+
+from couchring.auth.security import Security, is_database_admin, is_member
+from couchring.config import auth as settings
+from couchring.config.values import Config
+from couchring.documents.user import User
+from couchring.errors import Forbidden, Unauthorized
+
+
+class Access(Enum):
+    LOGIN = auto()
+    """Open even under `require_valid_user`."""
+    UP = auto()
+    """Open, but for `require_valid_user` without `require_valid_user_except_for_up`."""
+    ANYONE = auto()
+    """Open, but for `require_valid_user`."""
+    USER = auto()
+    """Anyone with a name."""
+    ALL_DBS = auto()
+    """Server admins, or anyone if `admin_only_all_dbs` is off."""
+    METRICS = auto()
+    """Server admins and the role `_metrics`."""
+    MEMBER = auto()
+    DB_ADMIN = auto()
+    SERVER_ADMIN = auto()
+
+    @property
+    def needs_security(self) -> bool:
+        return self is Access.MEMBER or self is Access.DB_ADMIN
+
+
+def authorize(access: Access, user: User, security: Security | None, config: Config) -> None:
+    """Raise unless the user may call the route.
+
+    `security` is None where there is no such database. The handler then answers 404, as CouchDB does.
+    """
+    if user.is_admin:
+        return
+    if user.name is None and _needs_a_name(access, config):
+        raise Unauthorized("Authentication required.")
+    match access:
+        case Access.LOGIN | Access.UP | Access.ANYONE:
+            pass
+        case Access.MEMBER | Access.DB_ADMIN:
+            if security is not None:
+                require_member(user, security)
+                if access is Access.DB_ADMIN and not is_database_admin(user, security):
+                    raise Unauthorized("You are not a server or db admin.")
+        case Access.USER:
+            if user.name is None:
+                raise Unauthorized("You are not an authenticated user")
+        case Access.METRICS:
+            if "_metrics" not in user.roles:
+                raise Unauthorized("You are not a server admin or read-only metrics user")
+        case Access.ALL_DBS if not config[settings.ADMIN_ONLY_ALL_DBS]:
+            pass
+        case _:
+            raise Unauthorized("You are not a server admin.")
+
+
+def require_member(user: User, security: Security) -> None:
+    if is_member(user, security):
+        return
+    if user.name is None:
+        raise Unauthorized("You are not authorized to access this db.")
+    raise Forbidden("You are not allowed to access this db.")
+
+
+def require_database_admin(user: User, security: Security) -> None:
+    """For what a route lets members try but only admins do, such as writing a design document."""
+    if not is_database_admin(user, security):
+        refusal = Unauthorized if user.name is None else Forbidden
+        raise refusal("You are not a db or server admin.")
+
+
+def challenge(headers: Mapping[bytes, bytes], config: Config) -> bytes | None:
+    """The `WWW-Authenticate` of a 401. There is none by default, since it makes a browser open a dialog."""
+    if asked := headers.get(b"x-couchdb-www-authenticate"):
+        return asked
+    if configured := config[settings.WWW_AUTHENTICATE]:
+        return configured.encode()
+    return b'Basic realm="server"' if config[settings.REQUIRE_VALID_USER] else None
+
+
+def _needs_a_name(access: Access, config: Config) -> bool:
+    if config[settings.REQUIRE_VALID_USER_EXCEPT_FOR_UP]:
+        return access is not Access.LOGIN and access is not Access.UP
+    return config[settings.REQUIRE_VALID_USER] and access is not Access.LOGIN

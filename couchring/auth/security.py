@@ -1,0 +1,54 @@
+"""A database's `_security` object: what it may hold, and whom it names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from couchring.config import auth as settings
+from couchring.config.values import Config
+from couchring.documents import json
+from couchring.documents.user import User
+from couchring.errors import BadRequest, TooLarge
+
+Security = Mapping[str, Any]
+
+
+def default_security(config: Config) -> dict[str, Any]:
+    """For a new database."""
+    if config[settings.DEFAULT_SECURITY] == "everyone":
+        return {}
+    return {"members": {"roles": ["_admin"]}, "admins": {"roles": ["_admin"]}}
+
+
+def validate_security(security: object) -> dict[str, Any]:
+    """Other fields are the application's own: validation functions read them."""
+    if not isinstance(security, dict):
+        raise BadRequest("The security object must be a JSON object")
+    for field in ("admins", "members", "readers"):
+        group = security.get(field, {})
+        if not isinstance(group, dict):
+            raise BadRequest(f"{field} must be a JSON object with names and roles")
+        for kind in ("names", "roles"):
+            listed = group.get(kind, [])
+            if not (isinstance(listed, list) and all(isinstance(entry, str) for entry in listed)):
+                raise BadRequest(f"{field}.{kind} must be a JSON list of strings")
+    if len(json.encode(security)) > settings.MAX_SECURITY_BYTES:
+        raise TooLarge(f"The security object is over {settings.MAX_SECURITY_BYTES} bytes: use roles")
+    return security
+
+
+def is_database_admin(user: User, security: Security) -> bool:
+    return user.is_admin or _names(security.get("admins", {}), user)
+
+
+def is_member(user: User, security: Security) -> bool:
+    """A database that lists no members is public."""
+    if is_database_admin(user, security):
+        return True
+    # `readers` is the name from before CouchDB 1.1.
+    members = security.get("members", security.get("readers", {}))
+    return not (members.get("names") or members.get("roles")) or _names(members, user)
+
+
+def _names(group: Mapping[str, list[str]], user: User) -> bool:
+    roles = group.get("roles", ())
+    return user.name in group.get("names", ()) or any(role in roles for role in user.roles)
