@@ -1,0 +1,52 @@
+# Every target does its own set-up. Choose the interpreter with `make PYTHON=python3.13 ...`,
+# and pass options on with `make test ARGS='-k changes'` or `make cluster ARGS='--nodes 5'`.
+
+PYTHON ?= python3
+BIN := .venv/bin
+NODE_TESTS := tests/clients/node
+
+.PHONY: help cluster run test test-clients lint format clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+
+cluster: .venv/.product ## Run three nodes, etcd and a balancer on port 5984
+	@exec $(BIN)/couchring dev --nodes 3 $(ARGS)
+
+run: .venv/.product ## Run one node on port 5984, with no etcd
+	@exec $(BIN)/couchring serve --data data/single $(ARGS)
+
+test: .venv/.tools ## Run the tests that need only Python
+	$(BIN)/pytest --ignore=$(NODE_TESTS) $(ARGS)
+
+test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
+	$(BIN)/pytest $(NODE_TESTS) $(ARGS)
+
+lint: .venv/.tools ## Check style, types and the order of imports between packages
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/.tools ## Mend what `make lint` can mend
+	$(BIN)/ruff check --fix
+	$(BIN)/ruff format
+
+clean: ## Remove what set-up installed; data/ stays
+	rm -rf .venv $(NODE_TESTS)/node_modules
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"couchring needs Python 3.11 or later. Name one: make PYTHON=python3.11 $(MAKECMDGOALS)")'
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[etcd]'
+	@touch $@
+
+.venv/.tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[etcd,dev]'
+	@touch $@ .venv/.product
+
+$(NODE_TESTS)/node_modules/.package-lock.json: $(NODE_TESTS)/package-lock.json
+	cd $(NODE_TESTS) && npm ci --ignore-scripts

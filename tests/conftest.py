@@ -1,0 +1,88 @@
+"""Fixtures that run real nodes. See tests/harness for how a test uses them."""
+
+from collections.abc import Iterator
+
+import pytest
+
+from tests.harness import Cluster, Database, Lab, Node
+from tests.harness.lab import assert_no_traceback
+
+_SHOWN_LOG_CHARACTERS = 8000
+
+
+@pytest.fixture
+def lab(tmp_path_factory) -> Iterator[Lab]:
+    """Makes private nodes, clusters and etcds, which end with the test."""
+    with Lab(tmp_path_factory.mktemp("lab")) as lab:
+        yield lab
+
+
+@pytest.fixture(scope="module")
+def module_lab(tmp_path_factory) -> Iterator[Lab]:
+    """The same, for a module whose tests share a node with settings of its own."""
+    with Lab(tmp_path_factory.mktemp("module")) as lab:
+        yield lab
+
+
+@pytest.fixture(scope="session")
+def session_lab(tmp_path_factory) -> Iterator[Lab]:
+    with Lab(tmp_path_factory.mktemp("session")) as lab:
+        yield lab
+
+
+@pytest.fixture(scope="session")
+def server(session_lab) -> Node:
+    """A single node that all tests share."""
+    return session_lab.server()
+
+
+@pytest.fixture(scope="session")
+def cluster(session_lab) -> Cluster:
+    """Three nodes that all tests share."""
+    return session_lab.cluster(3)
+
+
+@pytest.fixture
+def db(server) -> Iterator[Database]:
+    """A new, empty database on the single node."""
+    yield from _for_one_test(server.create_db())
+
+
+@pytest.fixture
+def cluster_db(cluster) -> Iterator[Database]:
+    """A new, empty database of eight shards and three copies, through the cluster's first node."""
+    yield from _for_one_test(cluster.create_db(q=8, n=3))
+
+
+def _for_one_test(db: Database) -> Iterator[Database]:
+    yield db
+    # Not checked: the test may have deleted it.
+    db.endpoint.http.delete(db.path)
+    db.close()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    return (yield from _watching_logs(item, "setup"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    return (yield from _watching_logs(item, "call"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_teardown(item):
+    return (yield from _watching_logs(item, "teardown"))
+
+
+def _watching_logs(item, phase):
+    __tracebackhide__ = True
+    try:
+        result = yield
+    finally:
+        logs = [log for lab in Lab.open for log in lab.unread_logs()]
+        for name, text in logs:
+            item.add_report_section(phase, f"log of {name}", text[-_SHOWN_LOG_CHARACTERS:])
+    assert_no_traceback(logs)
+    return result

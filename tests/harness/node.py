@@ -1,0 +1,55 @@
+"""One `couchring serve`."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from couchring.cli.processes import ProcessGroup
+from tests.harness.checks import ok
+from tests.harness.endpoint import ADMIN, Endpoint
+from tests.harness.ports import free_port
+from tests.harness.program import COUCHRING, Program
+
+Settings = dict[str, dict[str, Any]]
+"""INI sections: `{"cluster": {"q": 4}}`."""
+
+# At full strength, hashing the admin's password would be most of the time that a start takes.
+_BASE: Settings = {"chttpd_auth": {"iterations": 10}}
+
+
+class Node(Program, Endpoint):
+    """Its `settings`, `flags` and `environment` may be changed; they take effect at the next start."""
+
+    def __init__(self, group: ProcessGroup, directory: Path, name: str, settings: Settings | None) -> None:
+        Endpoint.__init__(self, free_port())
+        Program.__init__(self, group, directory, name, self._serve, f"{self.url}/_up")
+        self.peer_port = free_port()
+        self.settings: Settings = {}
+        self.configure(_BASE).configure(settings or {})
+        self.flags: dict[str, Any] = {}
+        self.environment |= {"COUCHDB_USER": ADMIN[0], "COUCHDB_PASSWORD": ADMIN[1]}
+
+    def configure(self, settings: Settings) -> Self:
+        for section, values in settings.items():
+            self.settings.setdefault(section, {}).update(values)
+        return self
+
+    def status(self) -> dict[str, Any]:
+        return ok(self.http.get("/_cluster"))
+
+    def sees_up(self) -> list[str]:
+        return sorted(node["name"] for node in self.status()["nodes"] if node["up"])
+
+    def _serve(self) -> list[str]:
+        ini = self.directory / "local.ini"
+        ini.write_text(_ini(self.settings))
+        flags = {"--data": self.data, "--port": self.port, "--config": ini} | self.flags
+        return [*COUCHRING, "serve", *(str(word) for flag in flags.items() for word in flag)]
+
+
+def _ini(settings: Settings) -> str:
+    lines = []
+    for section, values in settings.items():
+        lines.append(f"[{section}]\n")
+        for key, value in values.items():
+            lines.append(f"{key} = {str(value).lower() if isinstance(value, bool) else value}\n")
+    return "".join(lines)
