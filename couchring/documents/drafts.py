@@ -1,0 +1,164 @@
+"""A document as a client sent it, checked against CouchDB's rules."""
+
+import base64
+import binascii
+import re
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.documents.model import DESIGN, LOCAL, Attachment
+from couchring.documents.revisions import is_rev_hash, join_rev, parse_rev
+from couchring.errors import BadRequest
+
+DEFAULT_CONTENT_TYPE = "application/octet-stream"
+
+_IGNORED = frozenset({"_revs_info", "_local_seq", "_conflicts", "_deleted_conflicts"})
+_KEPT_IN_BODY = frozenset(
+    {"_access", "_replication_id", "_replication_stats"}
+    | {"_replication_state", "_replication_state_time", "_replication_state_reason"}
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+class Upload(Struct):
+    """An attachment whose bytes came with the document and are not stored yet."""
+
+    index: int
+    """Its place in the draft's attachments."""
+    data: bytes | None
+    """None when the bytes follow in a later part of a multipart request."""
+    gzipped: bool = False
+    length: int | None = None
+    """As the client states it for bytes that follow, not gzipped."""
+
+
+class Draft(Struct):
+    id: str
+    fields: dict[str, Any]
+    """The body. A write check may change it."""
+    path: list[str] = []
+    """The revision being edited or, in a replicated write, this revision and its ancestors."""
+    deleted: bool = False
+    attachments: list[Attachment] = []
+    uploads: list[Upload] = []
+
+
+def check_id(doc_id: object, max_bytes: int) -> str:
+    if not isinstance(doc_id, str):
+        raise _illegal_id("Document id must be a string")
+    if not doc_id:
+        raise _illegal_id("Document id must not be empty")
+    if doc_id[0] == "_":
+        if doc_id in (DESIGN, LOCAL):
+            raise _illegal_id(f"Illegal document id `{doc_id}`")
+        if not doc_id.startswith((DESIGN, LOCAL)):
+            raise _illegal_id("Only reserved document ids may start with underscore.")
+    if len(doc_id) * 4 > max_bytes and len(doc_id.encode()) > max_bytes:
+        raise _illegal_id("Document id is too long")
+    return doc_id
+
+
+def check_partitioned_id(doc_id: str) -> None:
+    if doc_id.startswith((DESIGN, LOCAL)):
+        return
+    partition, colon, rest = doc_id.partition(":")
+    if not colon or not partition:
+        raise _illegal_id("Doc id must be of form partition:id")
+    if not rest:
+        raise _illegal_id("Document id must not be empty")
+    if rest[0] == "_":
+        raise _illegal_id("Only reserved document ids may start with underscore.")
+
+
+def check_partition(partition: str) -> str:
+    if not partition:
+        raise BadRequest("Partition must not be empty", error="illegal_partition")
+    if partition[0] == "_":
+        raise BadRequest("Partition must not start with an underscore", error="illegal_partition")
+    if ":" in partition:
+        raise BadRequest("Partition must not contain a colon", error="illegal_partition")
+    return partition
+
+
+def new_attachment(name: str, content_type: object, revpos: int = 0) -> Attachment:
+    """An attachment's name and type, checked. The type is served as a header, so it must be fit for one."""
+    if name.startswith("_"):
+        raise BadRequest(f"Attachment name '{name}' starts with prohibited character '_'")
+    if not isinstance(content_type, str) or _CONTROL.search(content_type):
+        raise BadRequest(f"The content_type of attachment '{name}' must be one line of text")
+    return Attachment(name, content_type, revpos)
+
+
+def parse_draft(value: object, max_id_bytes: int) -> Draft:
+    """Take the reserved members out of `value`, which becomes the draft's body. No `_id` gives the id ""."""
+    if not isinstance(value, dict):
+        raise BadRequest("Document must be a JSON object")
+    draft = Draft("", value)
+    for key in [key for key in value if key[:1] == "_" and key not in _KEPT_IN_BODY]:
+        member = value.pop(key)
+        if key == "_id":
+            draft.id = check_id(member, max_id_bytes)
+        elif key == "_rev":
+            draft.path = draft.path or [parse_rev(member)]
+        elif key == "_revisions" and isinstance(member, dict):
+            draft.path = _parse_history(member) or draft.path
+        elif key == "_deleted" and isinstance(member, bool):
+            draft.deleted = member
+        elif key == "_attachments" and isinstance(member, dict):
+            for name, properties in member.items():
+                _parse_attachment(draft, name, properties)
+        elif key not in _IGNORED:
+            raise _invalid(f"Bad special document member: {key}")
+    return draft
+
+
+def _parse_history(member: dict[str, Any]) -> list[str]:
+    start, ids = member.get("start"), member.get("ids")
+    if type(start) is not int:
+        raise _invalid("_revisions.start isn't an integer.")
+    if not isinstance(ids, list):
+        raise _invalid("_revisions.ids isn't a array.")
+    if not all(isinstance(text, str) for text in ids):
+        raise _invalid("RevId isn't a string")
+    if not all(map(is_rev_hash, ids)):
+        raise _invalid("RevId isn't a valid hexadecimal")
+    if not len(ids) - 1 <= start < 10**18:
+        raise _invalid("_revisions.start is out of range for the number of ids.")
+    return [join_rev(start - age, text) for age, text in enumerate(ids)]
+
+
+def _parse_attachment(draft: Draft, name: str, properties: object) -> None:
+    if not isinstance(properties, dict):
+        raise BadRequest(f"Attachment '{name}' must be a JSON object")
+    revpos, length = properties.get("revpos", 0), properties.get("length")
+    if type(revpos) is not int or not 0 <= revpos < 10**18:
+        raise BadRequest(f"The revpos of attachment '{name}' must be a whole number")
+    index = len(draft.attachments)
+    draft.attachments.append(
+        new_attachment(name, properties.get("content_type", DEFAULT_CONTENT_TYPE), revpos)
+    )
+    if properties.get("stub") is True:
+        return
+    if properties.get("follows") is True:
+        gzipped = properties.get("encoding") == "gzip"
+        draft.uploads.append(Upload(index, None, gzipped, length if type(length) is int else None))
+    else:
+        draft.uploads.append(Upload(index, _decode_inline(name, properties.get("data"))))
+
+
+def _decode_inline(name: str, text: object) -> bytes:
+    if isinstance(text, str):
+        try:
+            return base64.b64decode("".join(text.split()), validate=True)
+        except (binascii.Error, ValueError):
+            pass
+    raise BadRequest(f"Invalid attachment data for {name}")
+
+
+def _illegal_id(reason: str) -> BadRequest:
+    return BadRequest(reason, error="illegal_docid")
+
+
+def _invalid(reason: str) -> BadRequest:
+    return BadRequest(reason, error="doc_validation")

@@ -1,0 +1,149 @@
+"""What a write does to a document: the decision that only the lead makes."""
+
+from collections.abc import Callable
+from enum import IntEnum
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from couchring.documents import json
+from couchring.documents.drafts import Draft
+from couchring.documents.model import LOCAL, Attachment, Leaf, Revision, Tree
+from couchring.documents.revisions import generation, next_rev
+from couchring.documents.tree import ancestry, graft
+from couchring.errors import BadRequest, Conflict, PreconditionFailed, TooLarge
+
+
+class Kind(IntEnum):
+    EDIT = 0
+    """A new revision on top of `path[0]`, or the first one."""
+    REPLICATED = 1
+    """A revision made elsewhere: `path` is it and its ancestors."""
+    LOCAL = 2
+    PURGE = 3
+    """`path` lists the leaves to remove."""
+
+
+class Edit(Struct, array_like=True, gc=False):
+    id: str
+    kind: Kind
+    path: list[str]
+    rev: str = ""
+    """The resulting revision, where the coordinator could work it out. That spares the lead a parse."""
+    deleted: bool = False
+    body: bytes = b"{}"
+    attachments: tuple[Attachment, ...] = ()
+
+
+class UnknownParent(Conflict):
+    """The edit is based on a revision that this copy has never seen. Another copy may have."""
+
+
+Contents = Callable[[str], Revision | None]
+"""The content of a revision of the document, if the copy still has it."""
+
+
+def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
+    body = json.encode(draft.fields)
+    if len(body) > max_bytes:
+        raise TooLarge(draft.id, error="document_too_large")
+    path, attachments = draft.path, tuple(draft.attachments)
+    if draft.id.startswith(LOCAL):
+        return Edit(draft.id, Kind.LOCAL, [], _next_local_rev(draft), draft.deleted, body)
+    if replicated and not path:
+        raise BadRequest("When `new_edits: false`, the document needs `_rev` or `_revisions` specified")
+    # Worked out even where it is not used, because it is also the check on nesting and numbers.
+    rev = next_rev(path[0] if path else "", draft.deleted, draft.fields, attachments)
+    if replicated:
+        return Edit(draft.id, Kind.REPLICATED, path, path[0], draft.deleted, body, attachments)
+    if attachments and not all(attachment.blob for attachment in attachments):
+        rev = ""
+    return Edit(draft.id, Kind.EDIT, path[:1], rev, draft.deleted, body, attachments)
+
+
+def _next_local_rev(draft: Draft) -> str:
+    count = draft.path[0].partition("-")[2] if draft.path else "0"
+    if not (count.isascii() and count.isdigit() and len(count) < 18):
+        raise BadRequest("Invalid rev format")
+    return "0-0" if draft.deleted else f"0-{int(count) + 1}"
+
+
+def apply_edit(tree: Tree, edit: Edit, contents: Contents, limit: int, retry: bool) -> tuple[Tree, Revision]:
+    """The tree after an edit, and the revision it made. Raises Conflict unless it builds on a leaf.
+
+    `retry` says that this very edit may have been applied already, and is then no conflict with itself.
+    """
+    parent = edit.path[0] if edit.path else ""
+    if not parent and not tree.leaves:
+        return _grow(tree, edit, "", contents, limit)
+    if parent and parent not in tree.parents:
+        raise UnknownParent
+    if retry and (done := _already_applied(tree, edit, contents)):
+        return tree, done
+    dead = tree.leaves[0].deleted
+    if not parent and dead and not edit.deleted:
+        return _grow(tree, edit, tree.leaves[0].rev, contents, limit)
+    if dead or not any(leaf.rev == parent for leaf in tree.leaves):
+        raise Conflict
+    return _grow(tree, edit, parent, contents, limit)
+
+
+def apply_replicated(tree: Tree, edit: Edit, contents: Contents, limit: int) -> tuple[Tree, Revision | None]:
+    """The tree with a revision from elsewhere, and that revision if it is new here."""
+    if edit.rev in tree.parents:
+        return graft(tree, Leaf(edit.rev, edit.deleted, 0), edit.path[1:], limit), None
+    base = None
+    if edit.attachments:
+        known = next((rev for rev in edit.path if rev in tree.parents), None)
+        base = next(filter(None, map(contents, ancestry(tree, known))), None) if known else None
+    attachments = _resolve(edit, base, generation(edit.rev))
+    revision = Revision(edit.rev, edit.deleted, edit.body, attachments)
+    return graft(tree, Leaf(edit.rev, edit.deleted, revision.size), edit.path[1:], limit), revision
+
+
+def _grow(tree: Tree, edit: Edit, parent: str, contents: Contents, limit: int) -> tuple[Tree, Revision]:
+    revision = _revise(edit, parent, contents)
+    if revision.rev in tree.parents:
+        raise Conflict
+    leaf = Leaf(revision.rev, edit.deleted, revision.size)
+    return graft(tree, leaf, [parent] if parent else [], limit), revision
+
+
+def _revise(edit: Edit, parent: str, contents: Contents) -> Revision:
+    attachments = edit.attachments
+    if attachments:
+        attachments = _resolve(edit, contents(parent) if parent else None, generation(parent or "0-") + 1)
+    rev = edit.rev
+    if not rev or (parent and not edit.path):
+        rev = next_rev(parent, edit.deleted, json.decode(edit.body), attachments)
+    return Revision(rev, edit.deleted, edit.body, attachments)
+
+
+def _already_applied(tree: Tree, edit: Edit, contents: Contents) -> Revision | None:
+    # With no parent named, the edit went either at the root or on the tombstone that the winner follows.
+    for parent in edit.path or ("", tree.parents[tree.leaves[0].rev]):
+        if not edit.path and parent and not ((before := contents(parent)) and before.deleted):
+            continue
+        revision = _revise(edit, parent, contents)
+        if revision.rev in tree.parents:
+            return revision
+    return None
+
+
+def _resolve(edit: Edit, base: Revision | None, number: int) -> tuple[Attachment, ...]:
+    """Replace stubs by what they stand for, and share the stored bytes of content that was sent again."""
+    earlier = base.attachments if base else ()
+    by_name = {each.name: each for each in earlier}
+    blobs = {(each.digest, each.stored_length): each.blob for each in earlier}
+    resolved = []
+    for attachment in edit.attachments:
+        if attachment.blob:
+            revpos = attachment.revpos if edit.kind is Kind.REPLICATED and attachment.revpos else number
+            blob = blobs.setdefault((attachment.digest, attachment.stored_length), attachment.blob)
+            resolved.append(replace(attachment, revpos=revpos, blob=blob))
+        elif (kept := by_name.get(attachment.name)) and attachment.revpos in (0, kept.revpos):
+            resolved.append(kept)
+        else:
+            reason = f"Invalid attachment stub in {edit.id} for {attachment.name}"
+            raise PreconditionFailed(reason, error="missing_stub")
+    return tuple(resolved)

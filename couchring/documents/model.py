@@ -1,0 +1,92 @@
+"""A document as it is stored and as it travels between nodes.
+
+These structs are part of the on-disk format: a field may be added at the end, with a default, and no more.
+"""
+
+from msgspec import Struct
+
+DESIGN = "_design/"
+LOCAL = "_local/"
+
+
+class Attachment(Struct, frozen=True, array_like=True, gc=False):
+    name: str
+    content_type: str
+    revpos: int
+    """The generation that brought this content; 0 in an edit that does not say."""
+    digest: bytes = b""
+    """MD5 of the stored bytes, which are the gzipped ones where `gzipped` is set, as in CouchDB."""
+    length: int = 0
+    stored_length: int = 0
+    gzipped: bool = False
+    blob: bytes = b""
+    """Names the stored bytes. Empty in an edit's stub, which stands for the parent's attachment."""
+
+
+class Revision(Struct, array_like=True, gc=False):
+    """The content of one revision."""
+
+    rev: str
+    deleted: bool
+    body: bytes
+    """A JSON object, without `_id`, `_rev` and the other members that the server manages."""
+    attachments: tuple[Attachment, ...] = ()
+
+    @property
+    def size(self) -> int:
+        if not self.attachments:
+            return len(self.body)
+        return len(self.body) + sum(attachment.stored_length for attachment in self.attachments)
+
+
+class Leaf(Struct, frozen=True, array_like=True, gc=False):
+    rev: str
+    deleted: bool
+    size: int
+
+
+class Purge(Struct, frozen=True, array_like=True, gc=False):
+    """Kept in the tree, so that a copy that missed the purge cannot bring the revisions back."""
+
+    id: int
+    leaves: tuple[str, ...]
+    ancestors: tuple[str, ...]
+    """The revisions that went because only those leaves descended from them."""
+
+
+class Tree(Struct, frozen=True, array_like=True, gc=False):
+    leaves: list[Leaf]
+    """The winner first. Empty when everything has been purged."""
+    parents: dict[str, str]
+    """Every known revision, to its parent; "" where the history ends."""
+    purges: tuple[Purge, ...] = ()
+
+
+Stamp = tuple[int, int]
+"""A line and a sequence number in it. A line is the history of one copy during one run of its node."""
+
+
+class Document(Struct, array_like=True, gc=False):
+    id: str
+    seq: int
+    """Of its last change on the copy it was read from."""
+    stamps: list[Stamp]
+    """The write that made this state, then the latest writes on other lines that it includes."""
+    tree: Tree
+    revisions: list[Revision]
+    """The contents at hand. As read from a copy: the winner's first, then any others asked for."""
+
+    @property
+    def live(self) -> bool:
+        leaves = self.tree.leaves
+        return bool(leaves) and not leaves[0].deleted
+
+    @property
+    def winner(self) -> Revision:
+        return self.revisions[0]
+
+    def revision(self, rev: str) -> Revision | None:
+        for revision in self.revisions:
+            if revision.rev == rev:
+                return revision
+        return None

@@ -1,0 +1,145 @@
+"""Revision ids: reading them, ordering them, and making the one CouchDB would make."""
+
+import re
+import struct
+from collections.abc import Callable, Sequence
+from hashlib import md5
+from typing import Any
+
+from couchring.config.core import MAX_NESTING, MAX_NUMBER_DIGITS
+from couchring.documents.model import Attachment
+from couchring.errors import BadRequest
+
+_REV = re.compile(r"\+?([0-9]{1,18})-(.*)", re.DOTALL)
+_DIGEST = re.compile(r"[0-9a-fA-F]{32}")
+
+
+def parse_rev(value: object) -> str:
+    """A client's revision in its one spelling: no leading zeros, and an MD5 in lower case."""
+    match = _REV.fullmatch(value) if isinstance(value, str) else None
+    if match is None or not is_rev_hash(match[2]):
+        raise BadRequest("Invalid rev format")
+    return join_rev(int(match[1]), match[2])
+
+
+def parse_revs(values: object) -> list[str]:
+    if not isinstance(values, list):
+        raise BadRequest("Invalid list of revisions")
+    return [parse_rev(value) for value in values]
+
+
+def is_rev_hash(text: str) -> bool:
+    """Any text will do, except that 32 bytes are taken for an MD5 and must be hex."""
+    return len(text.encode()) != 32 or _DIGEST.fullmatch(text) is not None
+
+
+def join_rev(number: int, text: str) -> str:
+    return f"{number}-{text.lower() if _DIGEST.fullmatch(text) else text}"
+
+
+def generation(rev: str) -> int:
+    return int(rev[: rev.index("-")])
+
+
+def rev_order(rev: str) -> tuple[int, bytes]:
+    """CouchDB compares an MD5 by its 16 bytes, and any other id by its text."""
+    number, _, text = rev.partition("-")
+    return int(number), bytes.fromhex(text) if _DIGEST.fullmatch(text) else text.encode()
+
+
+def next_rev(parent: str, deleted: bool, fields: dict[str, Any], attachments: Sequence[Attachment]) -> str:
+    """The MD5 of the edit in Erlang's external term format, so that CouchDB makes the same id."""
+    out = [b"\x83l\0\0\0\x05", _TRUE if deleted else _FALSE]
+    add = out.append
+    number = 0
+    if parent:
+        number, text = rev_order(parent)
+        add(_integer(number) + _binary(text))
+    else:
+        add(b"a\0a\0")
+    _add_object(fields, add, 1)
+    if attachments:
+        add(_list(b"l", len(attachments)))
+        for each in reversed(attachments):
+            add(b"h\x03" + _binary(each.name.encode()) + _binary(each.content_type.encode()))
+            add(_binary(each.digest))
+    add(b"jj")
+    return f"{number + 1}-{md5(b''.join(out), usedforsecurity=False).hexdigest()}"
+
+
+_TRUE, _FALSE, _NULL = b"d\0\x04true", b"d\0\x05false", b"d\0\x04null"
+_list = struct.Struct(">cI").pack
+_int32 = struct.Struct(">ci").pack
+_float = struct.Struct(">cd").pack
+_BYTES = [b"a" + bytes([n]) for n in range(256)]
+_LARGEST = 10**MAX_NUMBER_DIGITS
+
+_KEYS: dict[str, bytes] = {}
+"""Documents of one application share their member names, and encoding those is half of the work."""
+_MAX_KEYS, _MAX_KEY_LENGTH = 4096, 64
+
+
+def _binary(data: bytes) -> bytes:
+    return _list(b"m", len(data)) + data
+
+
+def _integer(value: int) -> bytes:
+    if 0 <= value < 256:
+        return _BYTES[value]
+    if -(2**31) <= value < 2**31:
+        return _int32(b"b", value)
+    size = abs(value)
+    if size >= _LARGEST:
+        raise BadRequest(f"A number has more than {MAX_NUMBER_DIGITS} digits.")
+    digits = size.to_bytes((size.bit_length() + 7) // 8, "little")
+    return b"n" + bytes([len(digits), value < 0]) + digits
+
+
+def _member(key: str) -> bytes:
+    term = b"h\x02" + _binary(key.encode())
+    if len(key) <= _MAX_KEY_LENGTH:
+        if len(_KEYS) == _MAX_KEYS:
+            _KEYS.clear()
+        _KEYS[key] = term
+    return term
+
+
+def _add_object(fields: dict[str, Any], add: Callable[[bytes], None], depth: int) -> None:
+    add(b"h\x01" + _list(b"l", len(fields)) if fields else b"h\x01")
+    for key, value in fields.items():
+        add(_KEYS.get(key) or _member(key))
+        if type(value) is str:
+            data = value.encode()
+            add(_list(b"m", len(data)))
+            add(data)
+        else:
+            _add_value(value, add, depth)
+    add(b"j")
+
+
+def _add_value(value: Any, add: Callable[[bytes], None], depth: int) -> None:
+    kind = type(value)
+    if kind is int:
+        add(_integer(value))
+    elif kind is str:
+        add(_binary(value.encode()))
+    elif kind is float:
+        add(_float(b"F", value))
+    elif kind is bool:
+        add(_TRUE if value else _FALSE)
+    elif value is None:
+        add(_NULL)
+    elif depth == MAX_NESTING:
+        raise BadRequest(f"The document is nested more than {MAX_NESTING} levels deep.")
+    elif kind is dict:
+        _add_object(value, add, depth + 1)
+    elif not value:
+        add(b"j")
+    elif type(value[0]) is int and len(value) < 65536 and all(type(n) is int and 0 <= n < 256 for n in value):
+        # Erlang cannot tell a list of small integers from a string, and writes it as one.
+        add(b"k" + len(value).to_bytes(2) + bytes(value))
+    else:
+        add(_list(b"l", len(value)))
+        for item in value:
+            _add_value(item, add, depth + 1)
+        add(b"j")

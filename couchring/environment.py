@@ -1,0 +1,38 @@
+"""What a node takes from the world around it. A simulation hands in its own.
+
+Sleeping and timing out go through asyncio, so the event loop is the monotonic clock.
+"""
+
+import asyncio
+import random
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+
+class Listener(Protocol):
+    def close(self) -> None: ...
+
+
+class Network(Protocol):
+    async def listen(self, host: str, port: int, accept: Callable[[], asyncio.Protocol]) -> Listener: ...
+
+    async def connect(self, host: str, port: int, protocol: asyncio.Protocol) -> None:
+        """Raises OSError when nothing answers."""
+
+
+class TcpNetwork:
+    async def listen(self, host: str, port: int, accept: Callable[[], asyncio.Protocol]) -> Listener:
+        return await asyncio.get_running_loop().create_server(accept, host, port, reuse_address=True)
+
+    async def connect(self, host: str, port: int, protocol: asyncio.Protocol) -> None:
+        await asyncio.get_running_loop().create_connection(lambda: protocol, host, port)
+
+
+@dataclass(frozen=True)
+class Environment:
+    now: Callable[[], float] = time.time
+    """Wall time, in seconds. It may jump."""
+    random: "random.Random" = field(default_factory=random.SystemRandom)
+    network: Network = field(default_factory=TcpNetwork)

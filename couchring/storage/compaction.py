@@ -1,0 +1,100 @@
+"""Returning disk space: old revisions, attachments that nothing refers to, and dropped copies."""
+
+import asyncio
+from itertools import islice
+
+from couchring.config.core import PAGE_ROWS
+from couchring.partition.shardmap import Database
+from couchring.storage import keys, records
+from couchring.storage.blobs import BLOB_NAME_BYTES
+from couchring.storage.copy import ShardCopy
+from couchring.storage.disk import erase, prefix_end
+from couchring.storage.store import Store
+
+_RECLAIM_BYTES = 1 << 20
+"""Less than this is left to LevelDB's own compaction, since a manual one rewrites whole files."""
+
+
+async def compact(store: Store, db: Database) -> None:
+    """Compact this node's copies of a database. It goes on serving meanwhile."""
+    for prefix, _ in list(store.copies_of(db.key)):
+        copy = store.copy(db, keys.copy_id(prefix))
+        stale = copy.committed.stale_size
+        await _drop_old_revisions(store, copy)
+        await _drop_unused_references(store, copy)
+        copy.forget_stale(stale)
+        await store.journal.durable()
+        if stale > _RECLAIM_BYTES:
+            await store.disks.data.compact(copy.base, prefix_end(copy.base))
+    await drop_unused_blobs(store, db.key)
+
+
+async def drop_unused_blobs(store: Store, database_key: bytes) -> None:
+    erased = 0
+    for key in store.blobs.listed(database_key):
+        # A writer holds its pin until its reference is committed, so one of the two always shows.
+        if not store.blobs.is_pinned(key) and not _is_referred_to(store, database_key, key):
+            erased += await store.blobs.erase(key)
+        await asyncio.sleep(0)
+    if erased:
+        await store.blobs.reclaim(database_key)
+
+
+async def empty_trash(store: Store) -> None:
+    """Erase what has been dropped. A crash halfway leaves the note in the trash, and so only delays it."""
+    data, indexes = store.disks.data, store.disks.indexes
+    for note in data.keys(keys.TRASH, prefix_end(keys.TRASH)):
+        prefix = note[1:]
+        for disk, start in ((data, keys.DATA + prefix), (indexes, prefix)):
+            stop = prefix_end(start)
+            if await erase(disk, start, stop) > PAGE_ROWS or disk.size(start, stop) > _RECLAIM_BYTES:
+                await disk.compact(start, stop)
+        if len(prefix) > keys.DATABASE_KEY_BYTES:
+            if not data.get(keys.TRASH + prefix[: keys.DATABASE_KEY_BYTES]):
+                await drop_unused_blobs(store, prefix[: keys.DATABASE_KEY_BYTES])
+        elif await store.blobs.erase(prefix):
+            await store.blobs.reclaim(prefix)
+        store.journal.staged[note] = None
+        store.journal.commit_soon()
+        await asyncio.sleep(0)
+    await store.journal.durable()
+
+
+async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:
+    start = copy.base + keys.REVISION
+    found = copy.disk.keys(start, prefix_end(start))
+    while page := list(islice(found, PAGE_ROWS)):
+        loaded, losers = None, set()
+        for key in page:
+            rest = key[len(start) + 4 :]
+            length = int.from_bytes(key[len(start) : len(start) + 4])
+            if rest[:length] != loaded:
+                loaded = rest[:length]
+                doc = copy.staged(loaded.decode())
+                losers = {leaf.rev for leaf in doc.tree.leaves[1:]} if doc else set()
+            if rest[length:].decode() not in losers:
+                copy.stage(key, None)
+        await store.journal.durable()
+        await asyncio.sleep(0)
+
+
+async def _drop_unused_references(store: Store, copy: ShardCopy) -> None:
+    start = copy.base + keys.BLOB_USE
+    for key in copy.disk.keys(start, prefix_end(start)):
+        blob, doc_id = key[len(start) :][:BLOB_NAME_BYTES], key[len(start) + BLOB_NAME_BYTES :].decode()
+        if not store.journal.is_staged(copy.document_key(doc_id)) and not _uses(copy, doc_id, blob):
+            copy.stage(key, None)
+        await asyncio.sleep(0)
+
+
+def _uses(copy: ShardCopy, doc_id: str, blob: bytes) -> bool:
+    doc, start = copy.document(doc_id), copy.revision_key(doc_id, "")
+    others = [records.decode_revision(value) for _, value in copy.disk.scan(start, prefix_end(start))]
+    revisions = others + (doc.revisions if doc else [])
+    return any(each.blob == blob for revision in revisions for each in revision.attachments)
+
+
+def _is_referred_to(store: Store, database_key: bytes, blob_key: bytes) -> bool:
+    name = blob_key[len(database_key) :]
+    starts = (keys.DATA + prefix + keys.BLOB_USE + name for prefix, _ in store.copies_of(database_key))
+    return any(next(store.disks.data.keys(start, prefix_end(start)), None) for start in starts)

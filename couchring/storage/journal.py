@@ -1,0 +1,91 @@
+"""Group commit: the writes of every copy on a node share one fsync.
+
+A writer sees what is staged, so that the next edit builds on the last. Everyone else reads the disk, which
+shows a batch only once it is durable.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from couchring.storage.disk import Batch, Disk, DiskError
+
+Seal = Callable[[], Callable[[], None]]
+"""Called as a batch closes, to add last keys to it. What it returns is called once the batch is durable."""
+
+
+class Journal:
+    def __init__(self, disk: Disk) -> None:
+        self.disk = disk
+        self.staged: Batch = {}
+        """Put keys here, then call `durable` or `commit_soon`. It is replaced at every await."""
+        self.failure: DiskError | None = None
+        self._writing: Batch = {}
+        self._seals: list[Seal] = []
+        self._waiting: list[asyncio.Future[None]] = []
+        self._waiting_for_write: list[asyncio.Future[None]] = []
+        self._flusher: asyncio.Task[None] | None = None
+
+    def get(self, key: bytes) -> bytes | None:
+        if key in self.staged:
+            return self.staged[key]
+        if key in self._writing:
+            return self._writing[key]
+        return self.disk.get(key)
+
+    def is_staged(self, key: bytes) -> bool:
+        return key in self.staged or key in self._writing
+
+    def before_commit(self, seal: Seal) -> None:
+        self._seals.append(seal)
+        self.commit_soon()
+
+    def commit_soon(self) -> None:
+        if self._flusher is None:
+            self._flusher = asyncio.create_task(self._flush())
+
+    def durable(self) -> asyncio.Future[None]:
+        """Done when everything staged so far is on disk."""
+        done = asyncio.get_running_loop().create_future()
+        if self.failure:
+            done.set_exception(self.failure)
+        elif self.staged:
+            self._waiting.append(done)
+            self.commit_soon()
+        elif self._writing:
+            self._waiting_for_write.append(done)
+        else:
+            done.set_result(None)
+        return done
+
+    async def close(self) -> None:
+        if self._flusher is not None:
+            await self._flusher
+
+    async def _flush(self) -> None:
+        try:
+            while self.staged and not self.failure:
+                await self._commit()
+        finally:
+            self._flusher = None
+
+    async def _commit(self) -> None:
+        seals, self._seals = self._seals, []
+        committed = [seal() for seal in seals]
+        self._writing, self.staged = self.staged, {}
+        self._waiting_for_write, self._waiting = self._waiting, []
+        try:
+            await self.disk.write(self._writing, sync=True)
+        except DiskError as error:
+            # What was staged meanwhile builds on the lost batch, so it fails too.
+            self.failure, self.staged, committed = error, {}, []
+            self._waiting_for_write += self._waiting
+        self._writing = {}
+        for notify in committed:
+            notify()
+        for waiter in self._waiting_for_write:
+            if waiter.done():
+                continue
+            if self.failure:
+                waiter.set_exception(self.failure)
+            else:
+                waiter.set_result(None)

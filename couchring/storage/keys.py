@@ -1,0 +1,45 @@
+"""The keys of the data LevelDB. docs/format.md describes their values."""
+
+FORMAT_VERSION = 1
+
+CATALOG = b"c"
+NODE = b"n"
+"""What a node knows about itself."""
+META = b"m"
+"""Then a copy's prefix. Apart from the copies' data, so that one short scan lists them all."""
+TRASH = b"x"
+"""Then the prefix of a copy or a database whose keys are still to be erased."""
+DATA = b"d"
+"""Then a copy's prefix, one of the kinds below, and the key within that kind."""
+
+DOCUMENT = b"D"
+LIVE = b"I"
+"""The ids of the documents that are not deleted: `_all_docs` reads no body and passes no tombstone."""
+CHANGE = b"S"
+PURGED = b"X"
+"""Like CHANGE, for documents that have been purged whole. Indexes and other copies read it; clients do not."""
+REVISION = b"B"
+"""The content of every revision but the winner."""
+LOCAL_DOCUMENT = b"L"
+LOCAL_CHANGE = b"M"
+BLOB_USE = b"T"
+PARTITION = b"P"
+LINES = b"R"
+CHECKPOINT = b"C"
+TRAILS = b"H"
+
+DATABASE_KEY_BYTES = 8
+
+
+def copy_prefix(database_key: bytes, copy_id: int) -> bytes:
+    return database_key + copy_id.to_bytes(4)
+
+
+def copy_id(prefix: bytes) -> int:
+    return int.from_bytes(prefix[DATABASE_KEY_BYTES:])
+
+
+def sized(doc_id: str) -> bytes:
+    """An id that something else can follow. No separator would do, since an id may hold any character."""
+    data = doc_id.encode()
+    return len(data).to_bytes(4) + data

@@ -1,0 +1,92 @@
+"""Reading one copy: only what is committed, as it is now or as a snapshot shows it."""
+
+from collections.abc import Iterable, Iterator
+from heapq import merge
+from itertools import islice
+
+from couchring.documents.model import LOCAL, Document, Revision, Stamp
+from couchring.storage import keys, records
+from couchring.storage.disk import Reader, prefix_end
+from couchring.storage.records import Change, Meta, Totals
+
+LAST_ID = b"\xff"
+"""After every id, since no UTF-8 text has this byte."""
+
+
+class CopyReader:
+    def __init__(self, disk: Reader, prefix: bytes) -> None:
+        self.disk = disk
+        self.prefix = prefix
+        self.base = keys.DATA + prefix
+
+    def document_key(self, doc_id: str) -> bytes:
+        kind = keys.LOCAL_DOCUMENT if doc_id.startswith(LOCAL) else keys.DOCUMENT
+        return self.base + kind + doc_id.encode()
+
+    def revision_key(self, doc_id: str, rev: str) -> bytes:
+        return self.base + keys.REVISION + keys.sized(doc_id) + rev.encode()
+
+    def partition_key(self, partition: str) -> bytes:
+        return self.base + keys.PARTITION + partition.encode()
+
+    def meta(self) -> Meta:
+        stored = self.disk.get(keys.META + self.prefix)
+        return records.decode_meta(stored) if stored else Meta()
+
+    def partition(self, name: str) -> Totals:
+        stored = self.disk.get(self.partition_key(name))
+        return records.decode_totals(stored) if stored else Totals()
+
+    def document(self, doc_id: str) -> Document | None:
+        """With the winner's content. It may be deleted, or purged and have no leaves."""
+        stored = self.disk.get(self.document_key(doc_id))
+        return records.decode_document(stored) if stored else None
+
+    def stamps(self, doc_id: str) -> list[Stamp]:
+        stored = self.disk.get(self.document_key(doc_id))
+        return records.decode_stamped(stored).stamps if stored else []
+
+    def revision(self, doc_id: str, rev: str) -> Revision | None:
+        """The content of a revision other than the winner."""
+        stored = self.disk.get(self.revision_key(doc_id, rev))
+        return records.decode_revision(stored) if stored else None
+
+    def add_revisions(self, doc: Document, revs: Iterable[str]) -> Document:
+        """Add to the document the contents of those revisions that the copy has."""
+        loaded = {revision.rev for revision in doc.revisions}
+        for rev in dict.fromkeys(revs):
+            if rev not in loaded and rev in doc.tree.parents and (found := self.revision(doc.id, rev)):
+                doc.revisions.append(found)
+        return doc
+
+    def documents(
+        self, start: bytes = b"", stop: bytes = LAST_ID, reverse: bool = False, *, local: bool = False
+    ) -> Iterator[tuple[bytes, Document]]:
+        """By id, from `start` up to `stop` in UTF-8; deleted and purged ones too."""
+        base = self.base + (keys.LOCAL_DOCUMENT if local else keys.DOCUMENT)
+        cut, decode = len(base), records.decode_document
+        return (
+            (key[cut:], decode(value)) for key, value in self.disk.scan(base + start, base + stop, reverse)
+        )
+
+    def live(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
+        """The id and the winning revision of each document that is not deleted."""
+        base = self.base + keys.LIVE
+        cut = len(base)
+        return ((key[cut:], rev) for key, rev in self.disk.scan(base + start, base + stop, reverse))
+
+    def log(
+        self, kind: bytes, after: int, before: int | None = None, reverse: bool = False
+    ) -> Iterator[Change]:
+        """One of the copy's three sequences: CHANGE, PURGED or LOCAL_CHANGE."""
+        base = self.base + kind
+        stop = prefix_end(base) if before is None else base + before.to_bytes(8)
+        decode = records.decode_change
+        return (decode(value) for _, value in self.disk.scan(base + (after + 1).to_bytes(8), stop, reverse))
+
+    def changes(self, since: int, limit: int | None = None) -> Iterator[Change]:
+        """Every document changed, deleted or purged after `since`, once, in sequence order."""
+        changed = self.log(keys.CHANGE, since)
+        if self.meta().purge_count:
+            changed = merge(changed, self.log(keys.PURGED, since), key=lambda change: change.seq)
+        return islice(changed, limit)

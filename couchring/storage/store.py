@@ -1,0 +1,141 @@
+"""Everything that a node keeps on disk, and the copies in it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from hashlib import blake2b
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from couchring.errors import StartupError
+from couchring.partition.shardmap import Database
+from couchring.storage import keys, records
+from couchring.storage.blobs import Blobs
+from couchring.storage.copy import Committed, ShardCopy
+from couchring.storage.disk import Disk, LevelDisk, prefix_end
+from couchring.storage.journal import Journal
+from couchring.storage.records import Meta
+from couchring.tasks import Signal
+
+OPEN_COPIES = 8192
+"""Copies whose totals stay in memory, at the least; twice as many at the most."""
+
+
+@dataclass(frozen=True)
+class Disks:
+    data: Disk
+    attachments: Disk
+    indexes: Disk
+    """Can be rebuilt from the data, so it is written without fsync."""
+
+    def close(self) -> None:
+        for disk in (self.data, self.attachments, self.indexes):
+            disk.close()
+
+
+def open_directory(directory: Path) -> Disks:
+    """Open or make a data directory. One of a newer format is refused before anything in it is touched."""
+    marker = directory / "FORMAT"
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = marker.read_text().strip() if marker.exists() else ""
+        if not found:
+            marker.write_text(f"{keys.FORMAT_VERSION}\n")
+        elif found != str(keys.FORMAT_VERSION):
+            raise StartupError(
+                f"{directory} has data format {found[:20]}, and this release reads format "
+                f"{keys.FORMAT_VERSION}: run the release that wrote it, or a later one"
+            )
+    except OSError as error:
+        raise StartupError(f"cannot use {directory} as the data directory: {error.strerror}") from None
+    return Disks(
+        data=LevelDisk(directory / "data"),
+        # LevelDB maps its open files into memory. Few and small ones keep a large attachment from
+        # swelling the process; its bytes are compressed already, or not worth it.
+        attachments=LevelDisk(
+            directory / "attachments",
+            write_buffer_size=1 << 20,
+            lru_cache_size=1 << 20,
+            max_file_size=1 << 20,
+            max_open_files=74,
+        ),
+        indexes=LevelDisk(directory / "indexes"),
+    )
+
+
+class Store:
+    def __init__(self, disks: Disks, run: bytes) -> None:
+        """`run` is random, and new at every start of the node."""
+        self.disks = disks
+        self.journal = Journal(disks.data)
+        self.blobs = Blobs(disks.attachments)
+        self.trashed = Signal()
+        self._run = run
+        self._recent: dict[bytes, ShardCopy] = {}
+        self._older: dict[bytes, ShardCopy] = {}
+        # A copy that has left the cache may still be in use, and two of one copy would number writes twice.
+        self._alive: WeakValueDictionary[bytes, ShardCopy] = WeakValueDictionary()
+        self._commit_listeners: list[Committed] = []
+        self._drop_listeners: list[Callable[[bytes], None]] = []
+
+    def copy(self, db: Database, copy_id: int) -> ShardCopy:
+        """A copy takes no room on disk until it is written to."""
+        prefix = db.key + copy_id.to_bytes(4)
+        return self._recent.get(prefix) or self._open(db, prefix)
+
+    def copies(self, start: bytes = b"", stop: bytes | None = None) -> Iterator[tuple[bytes, Meta]]:
+        """The prefix and totals of every copy and hint that has been written to, in order of prefix."""
+        end = prefix_end(keys.META) if stop is None else keys.META + stop
+        for key, value in self.disks.data.scan(keys.META + start, end):
+            yield key[1:], records.decode_meta(value)
+
+    def copies_of(self, database_key: bytes) -> Iterator[tuple[bytes, Meta]]:
+        return self.copies(database_key, prefix_end(database_key))
+
+    def on_commit(self, listener: Committed) -> None:
+        self._commit_listeners.append(listener)
+
+    def on_drop(self, listener: Callable[[bytes], None]) -> None:
+        """The listener gets the prefix of a dropped copy, or the key of a dropped database.
+
+        The store itself erases everything under that prefix, in the index LevelDB too.
+        """
+        self._drop_listeners.append(listener)
+
+    def drop(self, prefix: bytes) -> None:
+        """Stage the end of a copy, by its prefix, or of a database's copies, hints and blobs, by its key."""
+        self._recent.pop(prefix, None)
+        self._older.pop(prefix, None)
+        if copy := self._alive.pop(prefix, None):
+            copy.dropped = True
+        if len(prefix) == keys.DATABASE_KEY_BYTES:
+            for each, _ in self.copies_of(prefix):
+                self.drop(each)
+        else:
+            self.journal.staged[keys.META + prefix] = None
+        self.journal.staged[keys.TRASH + prefix] = b""
+        self.journal.before_commit(lambda: self.trashed.fire)
+        for listener in self._drop_listeners:
+            listener(prefix)
+
+    def note(self, name: str) -> bytes | None:
+        """One of the few things that a node keeps about itself."""
+        return self.journal.get(keys.NODE + name.encode())
+
+    async def set_note(self, name: str, value: bytes | None) -> None:
+        self.journal.staged[keys.NODE + name.encode()] = value
+        await self.journal.durable()
+
+    def _open(self, db: Database, prefix: bytes) -> ShardCopy:
+        copy = self._alive.get(prefix)
+        if copy is None:
+            line = int.from_bytes(blake2b(prefix, key=self._run, digest_size=4).digest()) or 1
+            copy = ShardCopy(self.journal, prefix, db.name, db.partitioned, line, self._committed)
+            self._alive[prefix] = copy
+        if len(self._recent) == OPEN_COPIES:
+            self._older, self._recent = self._recent, {}
+        self._recent[prefix] = copy
+        return copy
+
+    def _committed(self, copy: ShardCopy, ids: list[str]) -> None:
+        for listener in self._commit_listeners:
+            listener(copy, ids)
