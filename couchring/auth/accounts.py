@@ -63,11 +63,8 @@ class Accounts:
         return await asyncio.shield(loading or self._start(name))
 
     def forget(self, name: str) -> None:
-        """The user's document has changed. A user who was active is read again before the next request."""
-        was_loading = self._loading.pop(name, None)
-        was_cached = self._cached.pop(name, None)
-        if was_loading or (was_cached and was_cached[1]):
-            self._start(name)
+        self._loading.pop(name, None)
+        self._cached.pop(name, None)
 
     def forget_all(self) -> None:
         self._cached.clear()

@@ -14,7 +14,7 @@ Security = Mapping[str, Any]
 
 def default_security(config: Config) -> dict[str, Any]:
     """For a new database."""
-    if config[settings.DEFAULT_SECURITY] == "everyone":
+    if config[settings.DEFAULT_SECURITY] != "admin_only":
         return {}
     return {"members": {"roles": ["_admin"]}, "admins": {"roles": ["_admin"]}}
 

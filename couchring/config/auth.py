@@ -120,7 +120,7 @@ DEFAULT_SECURITY = Setting(
     "default_security",
     "admin_only",
     one_of("admin_only", "admin_local", "everyone"),
-    "`everyone` makes new databases public.",
+    "`everyone` or `admin_local` makes new databases public.",
 )
 USERS_SECURITY_EDITABLE = Setting(
     "couchdb", "users_db_security_editable", False, boolean, "Allow a change of the users' `_security`."
