@@ -1,0 +1,82 @@
+"""Settings and limits of design functions and the processes that run them."""
+
+from couchring.config.setting import Setting, boolean, integer, one_of
+
+BATCH_BYTES = 256 << 10
+"""JSON that goes to a worker in one message, unless a single document is larger."""
+
+IDLE_SECONDS = 60.0
+"""A worker with nothing to do for this long is stopped. A new one takes some 20 ms to start."""
+
+QUEUE_SECONDS = 30.0
+"""How long a client's request waits for a free worker before it gets a 503."""
+
+STALL_SECONDS = 60.0
+"""How long a list keeps its worker while the client reads nothing."""
+
+MAX_LISTS = 16
+"""Lists that run at once. Each holds a worker for as long as its client reads."""
+
+MAX_REWRITE_RULES = 10_000
+"""Rules in one design document. They are tried in turn on the event loop."""
+
+TIMEOUT = Setting(
+    "couchdb",
+    "os_process_timeout",
+    5000,
+    integer(1, 86_400_000),
+    "Milliseconds of processor time that one call of a design function may take.",
+)
+MEMORY_LIMIT = Setting(
+    "quickjs",
+    "memory_limit_bytes",
+    64 << 20,
+    integer(1 << 20, 1 << 31),
+    "Bytes of memory that the functions of one design document may use in a worker.",
+)
+WORKERS = Setting(
+    "quickjs",
+    "workers",
+    0,
+    integer(0, 256),
+    "Workers that one design document may keep busy; 0 for one per core, from 2 to 8. Read at start.",
+)
+MAX_EMITS = Setting(
+    "query_server_config",
+    "max_rows_per_document",
+    100_000,
+    integer(1),
+    "Rows that one map function may emit for one document.",
+)
+REDUCE_LIMIT = Setting(
+    "query_server_config",
+    "reduce_limit",
+    "true",
+    one_of("true", "false", "log"),
+    "Whether a reduction over 4096 characters must be under half the size of its input.",
+)
+REVS_LIMIT = Setting(
+    "query_server_config",
+    "revs_limit",
+    20,
+    integer(1),
+    "Revisions in the `_revisions` of a stored document that a design function is given.",
+)
+SCRUB_REQUEST = Setting(
+    "chttpd", "scrub_json_request", True, boolean, "Hide credentials and cookies from design functions."
+)
+SECURE_REWRITES = Setting(
+    "chttpd",
+    "secure_rewrites",
+    True,
+    boolean,
+    "Refuse rewrite rules that lead out of their database.",
+    also_in=("httpd",),
+)
+REWRITE_LIMIT = Setting(
+    "chttpd", "rewrite_limit", 100, integer(0, 100), "Rewrites of one request.", also_in=("httpd",)
+)
+CSP_ENABLE = Setting(
+    "csp", "showlist_enable", True, boolean, "Send a Content-Security-Policy with design functions' output."
+)
+CSP_VALUE = Setting("csp", "showlist_header_value", "sandbox", str, "That policy.")

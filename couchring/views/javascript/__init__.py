@@ -1,0 +1,1 @@
+"""Design functions in QuickJS worker processes. `engine.JavaScript` is the way in."""

@@ -1,0 +1,75 @@
+// What goes wrong in a design function, and the lines it leaves in the log.
+// The files of this directory share one scope, which no design function can see.
+
+const { parse, stringify } = JSON;
+const { isArray } = Array;
+const { freeze, hasOwn } = Object;
+const now = Date.now;
+
+const MAX_LOG_LINES = 50;
+const MAX_LOG_CHARACTERS = 4000;
+
+// An error in the terms of the HTTP API. It ends the whole call.
+class Failure {
+  constructor(error, reason) {
+    this.error = error;
+    this.reason = reason;
+  }
+}
+
+let logLines = [];
+
+function log(message) {
+  if (logLines.length < MAX_LOG_LINES) {
+    logLines.push(describe(message).slice(0, MAX_LOG_CHARACTERS));
+  } else if (logLines.length === MAX_LOG_LINES) {
+    logLines.push("(more lines from this batch are left out)");
+  }
+}
+
+function takeLog() {
+  const lines = logLines;
+  logLines = [];
+  return lines;
+}
+
+function describe(value) {
+  if (typeof value === "string") return value;
+  if (value instanceof Failure) return `${value.error}: ${describe(value.reason)}`;
+  try {
+    return value instanceof Error ? String(value) : (stringify(value) ?? String(value));
+  } catch {
+    return "a value with no JSON form";
+  }
+}
+
+// Running out of memory or stack is never put down to one document: a view would silently lack rows.
+// QuickJS throws null when it has no memory left even for the error.
+function passOnExhaustion(thrown) {
+  if (thrown === null || (thrown instanceof InternalError && thrown.message === "out of memory")) throw null;
+  if (thrown instanceof RangeError && thrown.message === "Maximum call stack size exceeded") {
+    throw new Failure("os_process_error", "A design function recursed too deeply.");
+  }
+}
+
+// The failure that a function asks for by throwing one of the shapes that CouchDB knows, if it does.
+function requestedFailure(thrown) {
+  passOnExhaustion(thrown);
+  if (thrown instanceof Failure) return thrown;
+  if (typeof thrown !== "object") return undefined;
+  if (isArray(thrown) && (thrown[0] === "error" || thrown[0] === "fatal")) {
+    return new Failure(describe(thrown[1]), thrown[2]);
+  }
+  for (const name of ["forbidden", "unauthorized"]) {
+    if (hasOwn(thrown, name)) return new Failure(name, thrown[name]);
+  }
+  return thrown.error && thrown.reason ? new Failure(describe(thrown.error), thrown.reason) : undefined;
+}
+
+function asFailure(thrown) {
+  const requested = requestedFailure(thrown);
+  if (requested) return requested;
+  if (thrown instanceof Error) return new Failure(describe(thrown.name), thrown.message);
+  const parts = typeof thrown === "object" ? Object.values(thrown) : [];
+  return new Failure("unknown_error", parts.length === 1 ? parts[0] : thrown);
+}

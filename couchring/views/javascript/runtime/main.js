@@ -1,0 +1,50 @@
+// The globals that design functions see, and the entry point that the worker calls.
+
+Object.assign(globalThis, { emit, getRow, isArray, log, provides, registerType, send, start, sum });
+globalThis.toJSON = stringify;
+
+const OPERATIONS = {
+  __proto__: null,
+  check() {
+    compile(design.sources[0]);
+    return "null";
+  },
+  map: mapBatch,
+  reduce: reduceBatch,
+  validate: validateBatch,
+  filter: filterBatch,
+  view_filter: viewFilterBatch,
+  show,
+  update,
+  rewrite,
+  list,
+};
+
+function reply(json, field = "value") {
+  return `{"${field}":${json},"log":${stringify(takeLog())}}`;
+}
+
+design = parse(designJson);
+
+// Throws only when memory has run out.
+return (operation, argumentsJson, itemsJson) => {
+  newPage();
+  try {
+    return reply(OPERATIONS[operation](parse(argumentsJson), parse(itemsJson)));
+  } catch (thrown) {
+    return reply(failureJson(thrown), "failure");
+  } finally {
+    emitted = [];
+    newPage();
+  }
+};
+
+function failureJson(thrown) {
+  try {
+    return stringify(asFailure(thrown));
+  } catch (second) {
+    if (second instanceof Failure) return stringify(second);
+    passOnExhaustion(second);
+    return stringify(new Failure("unknown_error", "A design function threw a value with no JSON form."));
+  }
+}

@@ -1,0 +1,137 @@
+// Functions that answer one HTTP request: shows, lists, update handlers and rewrites.
+
+const FLUSH_CHARACTERS = 1 << 16;
+
+// What the running function has produced through `start`, `send` and `provides`, and a list's unread rows.
+let page;
+
+function newPage() {
+  page = { head: {}, text: [], characters: 0, provided: [], type: undefined, rows: [], next: 0, more: false };
+}
+
+function start(head) {
+  page.head = head ?? {};
+}
+
+function send(chunk) {
+  const text = String(chunk);
+  page.text.push(text);
+  page.characters += text.length;
+}
+
+function provides(format, render) {
+  page.provided.push([format, render]);
+}
+
+function takeText() {
+  const text = page.text.join("");
+  page.text = [];
+  page.characters = 0;
+  return text;
+}
+
+function renderProvided(request) {
+  const { render, type } = negotiate(page.provided, request);
+  page.type = type;
+  return render.call(design);
+}
+
+function withProvidedType(response) {
+  const headers = response.headers ?? {};
+  const hasType = Object.keys(headers).some((name) => name.toLowerCase() === "content-type");
+  if (!page.type || hasType || page.type.includes("*")) return response;
+  return { ...response, headers: { ...headers, "Content-Type": page.type } };
+}
+
+function asResponse(value, kind) {
+  if (typeof value === "string") return { body: value };
+  if (typeof value === "object" && value !== null && !isArray(value)) return value;
+  throw new Failure("render_error", `undefined response from ${kind} function`);
+}
+
+function renderFailure(thrown, name = "render_error") {
+  const requested = requestedFailure(thrown);
+  if (requested) return requested;
+  const reason = `function raised error: ${describe(thrown)}`;
+  log(reason);
+  return new Failure(name, reason);
+}
+
+// In a show, `start` takes headers. A list's `{code, headers}` is understood too.
+function startedHead() {
+  const { head } = page;
+  return head.headers || head.code ? head : { headers: head };
+}
+
+function show([name, doc, request]) {
+  const render = functionAt(["shows", name]);
+  try {
+    const returned = asResponse(render.call(design, doc, request) || {}, "show");
+    let body = takeText() + (returned.body ?? "");
+    let provided = {};
+    if (page.provided.length) {
+      provided = asResponse(renderProvided(request) || {}, "show");
+      body += takeText() + (provided.body ?? "");
+    }
+    const head = startedHead();
+    const headers = { ...returned.headers, ...provided.headers, ...head.headers };
+    const response = { code: head.code, ...returned, ...provided, headers };
+    if (body) response.body = body;
+    return stringify(withProvidedType(response));
+  } catch (thrown) {
+    const missing = doc === null && request.id !== null;
+    throw requestedFailure(thrown) ?? (missing ? new Failure("not_found", "document not found") : renderFailure(thrown));
+  }
+}
+
+function update([name, doc, request]) {
+  const handle = functionAt(["updates", name]);
+  try {
+    const result = handle.call(design, doc, request);
+    const response = asResponse(result?.[1], "update");
+    const changed = typeof result[0] === "object" && !isArray(result[0]) ? result[0] : null;
+    return stringify([changed, response]);
+  } catch (thrown) {
+    throw renderFailure(thrown);
+  }
+}
+
+function rewrite([request]) {
+  const route = functionAt(["rewrites"]);
+  try {
+    const result = route.call(design, request);
+    return stringify(typeof result === "string" && result ? { path: result } : result || null);
+  } catch (thrown) {
+    throw renderFailure(thrown, "rewrite_error");
+  }
+}
+
+function listOutput(wantsRows) {
+  return stringify({ head: withProvidedType(page.head), text: takeText(), wants_rows: wantsRows });
+}
+
+// Rows come a batch at a time. Output goes back with the request for the next batch, or sooner when there is
+// much of it or time has passed: each exchange with the node starts the time limit afresh.
+function getRow() {
+  const exhausted = page.next === page.rows.length;
+  if (exhausted && !page.more) return null;
+  if (exhausted || page.characters > FLUSH_CHARACTERS || now() > page.deadline) {
+    const rows = parse(askNode(reply(listOutput(exhausted))));
+    if (exhausted) Object.assign(page, { rows, next: 0, more: rows.length > 0 });
+    page.deadline = now() + SLICE_MILLISECONDS;
+  }
+  return page.next < page.rows.length ? page.rows[page.next++] : null;
+}
+
+function list([name, head, request]) {
+  const render = functionAt(["lists", name]);
+  page.more = true;
+  try {
+    let tail = render.call(design, head, request);
+    if (page.provided.length) tail = renderProvided(request);
+    if (tail !== undefined && tail !== null) send(tail);
+    return listOutput(false);
+  } catch (thrown) {
+    throw renderFailure(thrown);
+  }
+}

@@ -1,0 +1,159 @@
+"""The program of a worker process. It imports almost nothing, to start quickly and stay small.
+
+Each program (a design document of one database) gets a QuickJS runtime of its own, which has no way to reach
+files, the network or another runtime. The kernel ends the process when a call overruns or the node dies, so
+neither depends on the interpreter noticing.
+"""
+
+import fcntl
+import marshal
+import os
+import resource
+import signal
+import struct
+import sys
+
+HEADER = struct.Struct("!BQ")
+"""Starts every frame: its kind, and the length of what follows."""
+
+CALL, ROWS = 0, 1
+"""Frames from the node."""
+
+ANSWER, LAST_ANSWER, QUESTION, UNKNOWN_PROGRAM, OUT_OF_MEMORY, ERROR = range(6)
+"""Frames to the node. After `LAST_ANSWER` and `OUT_OF_MEMORY` the process is to be replaced."""
+
+TIME_SIGNAL = signal.SIGPROF
+
+RUNTIME_FILES = ("failures.js", "compile.js", "batches.js", "formats.js", "render.js", "main.js")
+MAX_PROGRAMS = 32
+STACK_BYTES = 2 << 20
+MAX_GROWTH_BYTES = 40 << 20
+"""A process seldom gives memory back, so one that has grown this much makes way for a fresh one."""
+
+
+class Channel:
+    def __init__(self, descriptor: int) -> None:
+        self._input = open(descriptor, "rb")  # noqa: SIM115
+        self._output = open(descriptor, "wb", closefd=False)  # noqa: SIM115
+        self._statm = os.open("/proc/self/statm", os.O_RDONLY) if sys.platform == "linux" else None
+        self._ceiling = self._private_bytes() + MAX_GROWTH_BYTES
+
+    def read(self) -> bytes:
+        header = self._input.read(HEADER.size)
+        if len(header) < HEADER.size:
+            os._exit(0)
+        return self._input.read(HEADER.unpack(header)[1])
+
+    def write(self, kind: int, payload: bytes = b"") -> None:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        self._output.write(HEADER.pack(kind, len(payload)) + payload)
+        self._output.flush()
+
+    def answer(self, payload: bytes) -> None:
+        self.write(LAST_ANSWER if self._private_bytes() > self._ceiling else ANSWER, payload)
+
+    def _private_bytes(self) -> int:
+        if self._statm is None:
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        _, resident, shared, *_ = os.pread(self._statm, 128, 0).split()
+        return (int(resident) - int(shared)) * resource.getpagesize()
+
+
+class Interpreter:
+    def __init__(self, channel: Channel) -> None:
+        # The `quickjs` package only adds threads to this extension module.
+        import _quickjs  # type: ignore[import-not-found]
+
+        self._quickjs = _quickjs
+        self._channel = channel
+        self._runtime = _runtime_source()
+        self._programs: dict[bytes, tuple[_quickjs.Context, _quickjs.Object]] = {}
+        self._seconds = 0.0
+
+    def serve(self) -> None:
+        # A second line of defence, should QuickJS have a flaw: no new files or sockets, and no core dumps.
+        for limit in (resource.RLIMIT_NOFILE, resource.RLIMIT_CORE):
+            resource.setrlimit(limit, (0, 0))
+        while True:
+            key, design, self._seconds, memory, *arguments = marshal.loads(self._channel.read())
+            if design is None and key not in self._programs:
+                self._channel.write(UNKNOWN_PROGRAM)
+                continue
+            signal.setitimer(signal.ITIMER_PROF, self._seconds)
+            try:
+                self._channel.answer(self._call(key, design, memory, arguments))
+            except (self._quickjs.JSException, MemoryError):
+                self._channel.write(OUT_OF_MEMORY)
+                os._exit(0)
+
+    def _call(self, key: bytes, design: bytes, memory: int, arguments: list[bytes]) -> bytes:
+        # Taken out and put back, which leaves the least recently used program first.
+        program = self._programs.pop(key, None)
+        if program is None:
+            context = self._quickjs.Context()
+            context.set_max_stack_size(STACK_BYTES)
+            context.set_memory_limit(memory)
+            context.add_callable("askNode", self._ask_node)
+            program = context, context.eval(self._runtime)(design.decode())
+        self._programs[key] = context, entry = program
+        if len(self._programs) > MAX_PROGRAMS:
+            del self._programs[next(iter(self._programs))]
+        context.set_memory_limit(memory)
+        answer: str = entry(*(argument.decode() for argument in arguments))
+        return answer.encode()
+
+    def _ask_node(self, question: str) -> str:
+        self._channel.write(QUESTION, question.encode())
+        rows = self._channel.read().decode()
+        signal.setitimer(signal.ITIMER_PROF, self._seconds)
+        return rows
+
+
+def _serve_python(channel: Channel) -> None:
+    """Run the server's own functions, for index builds. No user's code ever enters such a process."""
+    from importlib import import_module
+
+    from couchring.errors import CouchError, pack
+
+    while True:
+        module, name, arguments = marshal.loads(channel.read())
+        try:
+            channel.answer(getattr(import_module(module), name)(*arguments))
+        except CouchError as error:
+            channel.write(ERROR, marshal.dumps(pack(error)))
+
+
+def _runtime_source() -> str:
+    parts = []
+    for name in RUNTIME_FILES:
+        with open(os.path.join(os.path.dirname(__file__), "runtime", name), encoding="utf-8") as file:
+            parts.append(file.read())
+    prologue = '"use strict"; const askNode = globalThis.askNode; delete globalThis.askNode;'
+    return f"(function (designJson) {{ {prologue}\n{''.join(parts)} }})"
+
+
+def _end_with_the_node() -> None:
+    """The node holds the other end of standard input and never writes to it. Its closing raises SIGIO."""
+    for fatal in (signal.SIGIO, signal.SIGPIPE, TIME_SIGNAL):
+        signal.signal(fatal, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    fcntl.fcntl(0, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(0, fcntl.F_SETFL, os.O_ASYNC)
+    # These reach a whole process group, while the node still needs its workers to finish requests.
+    for ignored in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ignored, signal.SIG_IGN)
+
+
+def main(descriptor: str, language: str, niceness: str, *path: str) -> None:
+    _end_with_the_node()
+    os.nice(int(niceness))
+    sys.path.extend(path)
+    channel = Channel(int(descriptor))
+    if language == "python":
+        _serve_python(channel)
+    else:
+        Interpreter(channel).serve()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
