@@ -1,0 +1,37 @@
+"""Settings and limits of view indexes."""
+
+from couchring.config.setting import Setting, integer
+
+BLOCK_ENTRIES = 64
+BLOCK_BYTES = 16 << 10
+"""The most in one block of an index. A write redoes a whole block, and a query adds up about half of one."""
+
+BLOCK_CACHE_BYTES = 48 << 20
+"""Memory for decoded blocks, over all the indexes of a node."""
+
+MAP_DOCUMENTS = 250
+MAP_BYTES = 1 << 20
+"""One batch for a worker. Reading it holds the event loop for two or three milliseconds."""
+
+FOLD_ROWS = 1000
+FOLD_BYTES = 1 << 20
+"""Rows that go into a tree in one write."""
+
+BLOCKS_AT_ONCE = 32
+"""Blocks rewritten or reduced before the event loop gets a turn."""
+
+OPEN_INDEXES = 4096
+"""Indexes whose state stays in memory, at the least; twice as many at the most."""
+
+MAX_RANK = 100
+"""The greatest N in `_top_N` and `_bottom_N`, as in CouchDB."""
+
+MAX_VIEWS = 2**16 - 1
+"""Views in a design document. A view's number takes two bytes of its rows' keys."""
+
+QUERY_LIMIT = Setting(
+    "query_server_config", "query_limit", 2**63 - 1, integer(1), "Rows in the answer to a view query."
+)
+PARTITION_QUERY_LIMIT = Setting(
+    "query_server_config", "partition_query_limit", 2**63 - 1, integer(1), "The same, within one partition."
+)
