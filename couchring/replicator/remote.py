@@ -1,0 +1,263 @@
+"""HTTP to one database on any server that speaks CouchDB's protocol, with retries and errors fit to show."""
+
+import asyncio
+import functools
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+from urllib.parse import quote, urlencode
+
+import httpx
+import msgspec
+
+from couchring import __version__
+from couchring.config import replicator as settings
+from couchring.config.values import Config
+from couchring.errors import CouchError
+from couchring.replicator.endpoint import Endpoint
+from couchring.replicator.spec import Spec
+
+T = TypeVar("T")
+
+_REASON_CHARACTERS = 500
+
+
+class ReplicationError(CouchError):
+    """A job cannot go on. The reason never holds credentials."""
+
+    status = 502
+    error = "replication_failed"
+
+
+class Passing(ReplicationError):
+    """A failure of the network or the server that may be over in a moment."""
+
+    error = "http_request_failed"
+
+
+class Oversized(ReplicationError):
+    """An answer is longer than its reader is willing to hold."""
+
+
+class _Complaint(msgspec.Struct):
+    error: Any = ""
+    reason: Any = ""
+
+
+@dataclass(frozen=True)
+class Answer:
+    request: str
+    """Method and address, fit to show."""
+    status: int
+    headers: httpx.Headers
+    body: bytes
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    def read(self, shape: type[T]) -> T:
+        """The body of a success. Anything else raises."""
+        if not self.ok:
+            raise self.failure()
+        try:
+            return msgspec.json.decode(self.body, type=shape)
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise ReplicationError(f"{self.request} did not answer as CouchDB does: {error}") from None
+
+    def complaint(self) -> tuple[str, str]:
+        """The server's `error` and `reason`. Other bodies are not repeated: they could be anything."""
+        try:
+            said = msgspec.json.decode(self.body, type=_Complaint)
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            return "", ""
+        return str(said.error)[:_REASON_CHARACTERS], str(said.reason)[:_REASON_CHARACTERS]
+
+    def failure(self) -> ReplicationError:
+        text = " ".join(
+            filter(
+                None, (f"{self.request} answered {self.status}", ": ".join(filter(None, self.complaint())))
+            )
+        )
+        if self.status in (408, 429) or (self.status >= 500 and self.status != 501):
+            return Passing(text)
+        names = {400: "bad_request", 401: "unauthorized", 403: "forbidden", 404: "not_found"}
+        if self.status in names:
+            return ReplicationError(text, error=names[self.status], status=self.status)
+        return ReplicationError(text)
+
+
+class DatabaseInfo(msgspec.Struct):
+    update_seq: Any
+    instance_start_time: Any = "0"
+
+
+class Remote:
+    """Uses httpx's transport, not its client, which logs addresses and takes proxies from the environment."""
+
+    def __init__(self, endpoint: Endpoint, spec: Spec, config: Config) -> None:
+        self.url = endpoint.url
+        self._query = endpoint.query
+        self._headers = {"user-agent": f"couchring-replicator/{__version__}"} | endpoint.request_headers()
+        self._retries = spec.retries_per_request
+        self._timeout = httpx.Timeout(spec.connection_timeout / 1000, pool=None).as_dict()
+        self._transport = httpx.AsyncHTTPTransport(
+            verify=_tls(config),
+            # A waiting feed takes one connection for itself.
+            limits=httpx.Limits(max_connections=max(2, spec.http_connections), keepalive_expiry=2),
+            proxy=httpx.Proxy(endpoint.proxy_url, auth=endpoint.proxy_login) if endpoint.proxy_url else None,
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._transport.aclose()
+
+    async def open(self, create: Mapping[str, str] | None = None) -> DatabaseInfo:
+        """Check that the database is there and lets us in. `create` has the parameters to make it with."""
+        answer = await self.request("GET", "")
+        if answer.status in (301, 302, 307, 308):
+            self._follow(answer.headers.get("location", ""))
+            answer = await self.request("GET", "")
+        if answer.status == 404 and create is not None:
+            answer = await self.request("PUT", "", create)
+            if answer.ok or answer.status == 412:
+                answer = await self.request("GET", "")
+        if answer.status in (401, 403):
+            error = "unauthorized" if answer.status == 401 else "forbidden"
+            reason = f"{error} to access or create database {self.url}"
+            raise ReplicationError(reason, error=error, status=answer.status)
+        if answer.status == 404:
+            raise ReplicationError(f"could not open {self.url}", error="db_not_found", status=404)
+        return answer.read(DatabaseInfo)
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        params: Mapping[str, str] | None = None,
+        body: bytes | None = None,
+        *,
+        limit: int = settings.LISTING_BYTES,
+    ) -> Answer:
+        """Send JSON and read the whole answer, trying again while the failure may be a passing one."""
+        headers = {} if body is None else {"content-type": "application/json"}
+        return await self.persist(lambda: self.request_once(method, path, params, body, headers, limit=limit))
+
+    async def persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        pause = settings.FIRST_RETRY_SECONDS
+        for _ in range(self._retries):
+            try:
+                return await attempt()
+            except Passing:
+                await asyncio.sleep(pause)
+                pause = min(pause * 2, settings.LONGEST_RETRY_SECONDS)
+        return await attempt()
+
+    async def request_once(
+        self,
+        method: str,
+        path: str,
+        params: Mapping[str, str] | None,
+        body: bytes | AsyncIterator[bytes] | None,
+        headers: Mapping[str, str],
+        *,
+        limit: int = settings.LISTING_BYTES,
+    ) -> Answer:
+        async with self.stream(method, path, params, body, headers) as response:
+            return await self.read_whole(method, path, response, limit)
+
+    @asynccontextmanager
+    async def stream(
+        self,
+        method: str,
+        path: str,
+        params: Mapping[str, str] | None,
+        body: bytes | AsyncIterator[bytes] | None,
+        headers: Mapping[str, str],
+    ) -> AsyncIterator[httpx.Response]:
+        query = "&".join(filter(None, (self._query, urlencode(params or {}, quote_via=quote))))
+        try:
+            request = httpx.Request(
+                method,
+                self.url + path + (query and "?" + query),
+                headers={**self._headers, "accept": "application/json", **headers},
+                content=body,
+                extensions={"timeout": self._timeout},
+            )
+            response = await self._transport.handle_async_request(request)
+            try:
+                yield response
+            finally:
+                await response.aclose()
+        except httpx.InvalidURL:
+            raise ReplicationError(f"{method} {self.url}{path} has too long an address") from None
+        except (httpx.RequestError, OSError) as error:
+            raise self.broken(method, path, error) from None
+
+    async def read_whole(self, method: str, path: str, response: httpx.Response, limit: int) -> Answer:
+        request = f"{method} {self.url}{path}"
+        chunks: list[bytes] = []
+        size = 0
+        async for chunk in response.aiter_bytes():
+            chunks.append(chunk)
+            size += len(chunk)
+            if size > limit:
+                raise Oversized(f"{request} answered with more than {limit} bytes")
+        answer = Answer(request, response.status_code, response.headers, b"".join(chunks))
+        if not answer.ok and isinstance(failure := answer.failure(), Passing):
+            raise failure
+        return answer
+
+    def broken(self, method: str, path: str, error: Exception) -> Passing:
+        # A protocol error quotes the bytes it stumbled on: our own headers, or some other service's banner.
+        detail = "" if isinstance(error, httpx.ProtocolError) else str(error)
+        return Passing(f"{method} {self.url}{path} failed: {type(error).__name__} {detail}".strip())
+
+    def _follow(self, location: str) -> None:
+        """Credentials are for the host that the user named, and never go from HTTPS back to HTTP."""
+        old = httpx.URL(self.url)
+        try:
+            new = old.join(location)
+        except httpx.InvalidURL:
+            return
+        if new.host != old.host or new.scheme not in (old.scheme, "https"):
+            raise ReplicationError(
+                f"{self.url} redirects to another host or to plain HTTP; name that address instead"
+            )
+        self.url = str(new.copy_with(userinfo=b"", query=None, fragment=None)).removesuffix("/") + "/"
+
+
+def document_path(doc_id: str) -> str:
+    prefix = next((prefix for prefix in ("_design/", "_local/") if doc_id.startswith(prefix)), "")
+    name = quote(doc_id.removeprefix(prefix), safe="")
+    # As they are, these two would be taken for steps in the path.
+    return prefix + (name.replace(".", "%2E") if name in (".", "..") else name)
+
+
+def _tls(config: Config) -> ssl.SSLContext:
+    files = (settings.TRUSTED_CERTIFICATES, settings.CERT_FILE, settings.KEY_FILE, settings.KEY_PASSWORD)
+    try:
+        return _tls_context(config[settings.VERIFY_CERTIFICATES], *(config[setting] for setting in files))
+    except OSError as error:
+        raise ReplicationError(
+            f"cannot load the certificates named in [replicator]: {error}", status=500
+        ) from None
+
+
+@functools.lru_cache(maxsize=1)
+def _tls_context(verify: bool, trusted: str, cert: str, key: str, password: str) -> ssl.SSLContext:
+    """Kept, as loading the authorities holds the event loop for tens of milliseconds."""
+    if verify:
+        context = ssl.create_default_context(cafile=trusted or None)
+    else:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_NONE
+    if cert:
+        # With None for a password, OpenSSL would ask for one at the terminal.
+        context.load_cert_chain(cert, key or None, password)
+    return context

@@ -1,0 +1,319 @@
+"""Copies the revisions that the target lacks: in batches where they fit, as a stream where they do not."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any, TypeVar
+
+import httpx
+import msgspec
+
+from couchring.config import replicator as settings
+from couchring.documents import json
+from couchring.replicator.checkpoints import Counts
+from couchring.replicator.remote import Answer, Oversized, Remote, ReplicationError, document_path
+from couchring.replicator.spec import Spec
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_MAX_ANCESTORS = 50
+"""Revisions named in an `atts_since`, so that it fits in a URL."""
+
+_NOT_A_VERDICT = ("missing_stub", "service_unavailable", "internal_server_error", "timeout")
+"""Errors in a row of `_bulk_docs` that say nothing against the document, so it must not be passed over."""
+
+
+class _Wanted(msgspec.Struct, gc=False, omit_defaults=True):
+    """Also an entry of a `_bulk_get` request."""
+
+    id: str
+    rev: str
+    atts_since: list[str] = []
+
+
+class _Diff(msgspec.Struct, gc=False):
+    missing: list[str]
+    possible_ancestors: list[str] = []
+
+
+class _Found(msgspec.Struct):
+    ok: msgspec.Raw = msgspec.Raw()
+
+
+class _Result(msgspec.Struct):
+    id: str
+    docs: list[_Found]
+
+
+class _Results(msgspec.Struct):
+    results: list[_Result]
+
+
+class _Stub(msgspec.Struct, gc=False):
+    length: int = 0
+    encoding: str = "identity"
+
+
+class _Head(msgspec.Struct, rename=lambda name: "_" + name, gc=False):
+    """All of a document that is parsed here. The rest goes through as the text that it came as."""
+
+    id: str
+    rev: str
+    attachments: dict[str, _Stub] = {}
+
+
+class _Outcome(msgspec.Struct):
+    id: str = ""
+    rev: str | None = None
+    error: Any = None
+    reason: Any = None
+
+
+_read_head = msgspec.json.Decoder(_Head).decode
+
+_Revision = tuple[_Head, msgspec.Raw]
+
+
+class Transfer:
+    def __init__(
+        self, source: Remote, target: Remote, spec: Spec, counts: Counts, retry_seconds: float
+    ) -> None:
+        self.source = source
+        self.target = target
+        self.counts = counts
+        self.streams = asyncio.Semaphore(max(1, min(settings.MAX_STREAMS, spec.http_connections // 2)))
+        self.use_bulk_get = spec.use_bulk_get
+        self.fetch_size = spec.worker_batch_size
+        """Revisions in one `_bulk_get`. It follows the size of the documents."""
+        self._most = spec.worker_batch_size
+        self._retry_seconds = retry_seconds
+
+    async def copy(self, leaves: dict[str, list[str]]) -> None:
+        """On return the target has each of these revisions, or a later one, or has refused it for good."""
+        answer = await self.target.request("POST", "_revs_diff", body=json.encode(leaves))
+        wanted = [
+            _Wanted(doc_id, rev, diff.possible_ancestors[:_MAX_ANCESTORS])
+            for doc_id, diff in answer.read(dict[str, _Diff]).items()
+            for rev in diff.missing
+        ]
+        left = await _Attempt(self).run(wanted)
+        if left:
+            # A copy of the source may lag, or the target may lack an attachment that it seemed to have.
+            await asyncio.sleep(self._retry_seconds)
+            left = await _Attempt(self).run([_Wanted(each.id, each.rev) for each, _ in left])
+        if left:
+            first, cause = left[0]
+            raise ReplicationError(f"cannot copy revision {first.rev} of {first.id!r}: {cause}")
+        self.counts.missing_checked += sum(map(len, leaves.values()))
+        self.counts.missing_found += len(wanted)
+
+    def fetched(self, revisions: int, size: int) -> None:
+        """Aim the next `_bulk_get` at half of what a worker may hold."""
+        self.fetch_size = max(1, min(self._most, revisions * settings.BATCH_BYTES // (2 * size + 1)))
+
+    def written(self, count: int) -> None:
+        self.counts.docs_read += count
+        self.counts.docs_written += count
+
+    def refused(self, doc_id: str, error: Any, reason: Any) -> None:
+        self.counts.docs_read += 1
+        self.counts.doc_write_failures += 1
+        log.warning("%s refused document %r: %.500r", self.target.url, doc_id, f"{error}: {reason}")
+
+
+class _Attempt:
+    """One try at a list of revisions."""
+
+    def __init__(self, transfer: Transfer) -> None:
+        self._transfer = transfer
+        self._source = transfer.source
+        self._target = transfer.target
+        self._ancestors: dict[str, list[str]] = {}
+        self._with_small_attachments: list[_Wanted] = []
+        self._to_stream: list[_Wanted] = []
+        self._left: list[tuple[_Wanted, str]] = []
+
+    async def run(self, wanted: list[_Wanted]) -> list[tuple[_Wanted, str]]:
+        """Returns those that are worth another try, each with what went wrong."""
+        self._ancestors = {each.id: each.atts_since for each in wanted}
+        await self._in_batches([_Wanted(each.id, each.rev) for each in wanted], attachments=False)
+        await self._in_batches(self._with_small_attachments, attachments=True)
+        await _each(self._to_stream, self._stream, self._transfer.streams)
+        return self._left
+
+    async def _in_batches(self, wanted: list[_Wanted], *, attachments: bool) -> None:
+        done = 0
+        while done < len(wanted):
+            size = self._transfer.fetch_size if self._transfer.use_bulk_get else settings.MAX_STREAMS
+            batch = wanted[done : done + size]
+            try:
+                revisions = await self._fetch(batch, attachments)
+            except Oversized:
+                self._transfer.fetch_size = max(1, len(batch) // 4)
+                continue
+            done += len(batch)
+            await self._store(revisions if attachments else self._set_attachments_aside(revisions))
+
+    def _set_attachments_aside(self, revisions: list[_Revision]) -> list[_Revision]:
+        for head, _ in revisions:
+            if stubs := head.attachments.values():
+                # JSON carries an attachment decoded, and the target would give it another digest.
+                inline = all(stub.encoding == "identity" for stub in stubs) and (
+                    sum(stub.length for stub in stubs) <= settings.INLINE_ATTACHMENT_BYTES
+                )
+                queue = self._with_small_attachments if inline else self._to_stream
+                queue.append(self._want(head.id, head.rev))
+        return [revision for revision in revisions if not revision[0].attachments]
+
+    def _want(self, doc_id: str, rev: str) -> _Wanted:
+        return _Wanted(doc_id, rev, self._ancestors.get(doc_id, []))
+
+    async def _fetch(self, batch: list[_Wanted], attachments: bool) -> list[_Revision]:
+        """The revisions, or the leaves that have since replaced them. Raises Oversized if fewer would do."""
+        params = {"revs": "true", "latest": "true"}
+        params |= {"attachments": "true"} if attachments else {"att_encoding_info": "true"}
+        texts: list[msgspec.Raw] = []
+        if self._transfer.use_bulk_get:
+            texts, batch = await self._bulk_get(batch, params)
+
+        async def get(wanted: _Wanted) -> None:
+            texts.extend(await self._get(wanted, params))
+
+        await _each(batch, get, self._transfer.streams)
+        try:
+            revisions = [(_read_head(text), text) for text in texts]
+        except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+            raise ReplicationError(f"{self._source.url} sent a malformed document: {error}") from None
+        # Two wanted revisions can have the same successor.
+        return list({(head.id, head.rev): (head, text) for head, text in revisions}.values())
+
+    async def _bulk_get(
+        self, batch: list[_Wanted], params: dict[str, str]
+    ) -> tuple[list[msgspec.Raw], list[_Wanted]]:
+        """What it found, and what has to be asked for singly."""
+        body = json.encode({"docs": batch})
+        try:
+            answer = await self._source.request("POST", "_bulk_get", params, body, limit=settings.BATCH_BYTES)
+        except Oversized:
+            if len(batch) > 1:
+                raise
+            self._to_stream.append(self._want(batch[0].id, batch[0].rev))
+            return [], []
+        if not answer.ok:
+            # An old server has no `_bulk_get`. Any other trouble will show again in the single requests.
+            self._transfer.use_bulk_get = False
+            return [], batch
+        self._transfer.fetched(len(batch), len(answer.body))
+        # Servers differ in how they order and group results, so only ids are matched.
+        texts: list[msgspec.Raw] = []
+        answered: set[str] = set()
+        failed: set[str] = set()
+        for result in answer.read(_Results).results:
+            texts += [found.ok for found in result.docs if found.ok]
+            (answered if result.docs and all(found.ok for found in result.docs) else failed).add(result.id)
+        rest = [each for each in batch if each.id in failed or each.id not in answered]
+        if "attachments" not in params:
+            self._transfer.counts.bulk_get_attempts += len(batch)
+            self._transfer.counts.bulk_get_docs += len(batch) - len(rest)
+        return texts, rest
+
+    async def _get(self, wanted: _Wanted, params: dict[str, str]) -> list[msgspec.Raw]:
+        params = params | {"open_revs": json.encode([wanted.rev]).decode()} | _since(wanted)
+        try:
+            answer = await self._source.request(
+                "GET", document_path(wanted.id), params, limit=settings.BATCH_BYTES // settings.MAX_STREAMS
+            )
+        except Oversized:
+            self._to_stream.append(self._want(wanted.id, wanted.rev))
+            return []
+        texts = [] if answer.status == 404 else [found.ok for found in answer.read(list[_Found]) if found.ok]
+        if not texts:
+            self._left.append((wanted, "the source does not have it"))
+        return texts
+
+    async def _store(self, revisions: list[_Revision]) -> None:
+        if not revisions:
+            return
+        body = b'{"new_edits":false,"docs":[%b]}' % b",".join(text for _, text in revisions)
+        answer = await self._target.request("POST", "_bulk_docs", body=body)
+        if answer.ok:
+            self._count(revisions, [row for row in answer.read(list[_Outcome]) if row.error is not None])
+        elif answer.status in (400, 412, 413) and len(revisions) > 1:
+            # One document can fail the whole request. Halving finds it, and gets the others in.
+            await self._store(revisions[: len(revisions) // 2])
+            await self._store(revisions[len(revisions) // 2 :])
+        else:
+            await self._rejected(_Wanted(revisions[0][0].id, revisions[0][0].rev), answer, alone=False)
+
+    def _count(self, revisions: list[_Revision], failures: list[_Outcome]) -> None:
+        self._transfer.written(len(revisions) - len(failures))
+        for row in failures:
+            if row.error not in _NOT_A_VERDICT:
+                self._transfer.refused(row.id, row.error, row.reason)
+                continue
+            revs = [row.rev] if row.rev else [head.rev for head, _ in revisions if head.id == row.id]
+            self._left += [(_Wanted(row.id, rev), f"{row.error}: {row.reason}") for rev in revs]
+
+    async def _rejected(self, wanted: _Wanted, answer: Answer, *, alone: bool) -> None:
+        """Pass over a revision only if the fault is surely its own: a checkpoint makes that final."""
+        error, reason = answer.complaint()
+        if error == "missing_stub":
+            self._left.append((wanted, reason))
+        elif answer.status in (413, 415) or (answer.status == 400 and reason.startswith("Attachment name")):
+            self._transfer.refused(wanted.id, error, reason)
+        elif alone and answer.status in (401, 403):
+            # The same statuses come from a validation function and from a password that has been changed.
+            await self._target.open()
+            self._transfer.refused(wanted.id, error, reason)
+        else:
+            raise answer.failure()
+
+    async def _stream(self, wanted: _Wanted) -> None:
+        answer = await self._source.persist(lambda: self._pipe(wanted))
+        if answer is None:
+            self._left.append((wanted, "the source does not have it"))
+        elif answer.ok:
+            self._transfer.written(1)
+        else:
+            await self._rejected(wanted, answer, alone=True)
+
+    async def _pipe(self, wanted: _Wanted) -> Answer | None:
+        """The source's answer to a GET is, byte for byte, the body that the target takes in a PUT."""
+        path = document_path(wanted.id)
+        params = {"rev": wanted.rev, "revs": "true", "attachments": "true"} | _since(wanted)
+        accept = {"accept": "multipart/related, application/json"}
+        async with self._source.stream("GET", path, params, None, accept) as response:
+            if response.status_code == 404:
+                return None
+            if response.status_code != 200:
+                raise (await self._source.read_whole("GET", path, response, settings.BATCH_BYTES)).failure()
+            names = ("content-type", "content-length", "content-encoding")
+            headers = {name: response.headers[name] for name in names if name in response.headers}
+            body = self._body(path, response)
+            return await self._target.request_once("PUT", path, {"new_edits": "false"}, body, headers)
+
+    async def _body(self, path: str, response: httpx.Response) -> AsyncIterator[bytes]:
+        try:
+            async for chunk in response.aiter_raw():
+                yield chunk
+        except httpx.RequestError as error:
+            # Left as it is, it would be blamed on the target, whose request is reading this.
+            raise self._source.broken("GET", path, error) from None
+
+
+def _since(wanted: _Wanted) -> dict[str, str]:
+    return {"atts_since": json.encode(wanted.atts_since).decode()} if wanted.atts_since else {}
+
+
+async def _each(items: list[T], work: Callable[[T], Awaitable[None]], slots: asyncio.Semaphore) -> None:
+    async def take_turns() -> None:
+        for item in queue:
+            async with slots:
+                await work(item)
+
+    queue = iter(items)
+    if items:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(settings.MAX_STREAMS):
+                group.create_task(take_turns())
