@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pytest
 
-from tests.harness import Cluster, Database, Lab, Node
+from tests.harness import Cluster, Database, Endpoint, Lab, Node
 from tests.harness.lab import assert_no_traceback
 
 _SHOWN_LOG_CHARACTERS = 8000
@@ -40,6 +40,12 @@ def server(session_lab) -> Node:
 def cluster(session_lab) -> Cluster:
     """Three nodes that all tests share."""
     return session_lab.cluster(3)
+
+
+@pytest.fixture(scope="session")
+def balancer(session_lab, cluster) -> Endpoint:
+    """In front of the shared cluster: each request goes to another node."""
+    return session_lab.balancer(cluster)
 
 
 @pytest.fixture

@@ -1,11 +1,12 @@
 """The owner of the processes that a test, a module or the whole run has started."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import ClassVar, Self, TypeVar
 
 from couchring.cli.processes import ProcessGroup, terminate
+from tests.harness.balancer import Balancer
 from tests.harness.cluster import Cluster
 from tests.harness.endpoint import Endpoint
 from tests.harness.etcd import Etcd
@@ -47,6 +48,10 @@ class Lab:
             cluster.start()
             cluster.wait_settled()
         return cluster
+
+    def balancer(self, nodes: Iterable[Endpoint]) -> Balancer:
+        """Round robin over these nodes, request by request: `lab.balancer(cluster).create_db()`."""
+        return self.own(Balancer(self.group, self.new_directory(), [node.port for node in nodes])).start()
 
     def own(self, program: P) -> P:
         self._programs.append(program)
