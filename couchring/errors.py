@@ -83,8 +83,12 @@ class Unavailable(CouchError):
     error = "service_unavailable"
 
 
-class PeerDown(Unavailable):
-    """The link to a node broke. The node may or may not have done what was asked."""
+class Interrupted(Unavailable):
+    """The cluster changed under a call, which may or may not have been carried out."""
+
+
+class PeerDown(Interrupted):
+    """The link to a node broke, or there is none."""
 
 
 class Misrouted(Unavailable):

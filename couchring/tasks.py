@@ -13,14 +13,22 @@ T = TypeVar("T")
 
 class Tasks:
     def __init__(self) -> None:
-        # A dict, not a set: a simulated run must stop tasks in the same order every time.
-        self._running: dict[asyncio.Task[Any], None] = {}
+        self._running: dict[asyncio.Future[Any], bool] = {}
+        """Each task, and whether its failure is ours to log."""
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
-        self._running[task] = None
+        self._running[task] = True
         task.add_done_callback(self._finished)
         return task
+
+    def adopt(self, work: Awaitable[T]) -> asyncio.Future[T]:
+        """Like `spawn`, for work whose failure the caller deals with."""
+        future = asyncio.ensure_future(work)
+        if future is not work:
+            self._running[future] = False
+            future.add_done_callback(self._finished)
+        return future
 
     def every(self, seconds: float, step: Callable[[], Awaitable[None]]) -> None:
         """Run `step` again and again, with a pause between. A failure ends only that round."""
@@ -42,9 +50,8 @@ class Tasks:
                 task.cancel()
             await asyncio.wait(running)
 
-    def _finished(self, task: asyncio.Task[Any]) -> None:
-        del self._running[task]
-        if not task.cancelled() and (error := task.exception()):
+    def _finished(self, task: asyncio.Future[Any]) -> None:
+        if self._running.pop(task) and not task.cancelled() and (error := task.exception()):
             report(error)
 
 

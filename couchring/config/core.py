@@ -24,9 +24,15 @@ PAGE_BYTES = 1 << 20
 ATTACHMENT_CHUNK_BYTES = 256 << 10
 """Part of the on-disk format: every chunk of an attachment but the last has this size."""
 
-HEARTBEAT_SECONDS = 0.25
-SILENCE_SECONDS = 1.5
+HEARTBEAT_SECONDS = 0.2
+SILENCE_SECONDS = 1.4
 """A peer that has sent nothing for this long is down. With one heartbeat, it stays under two seconds."""
+
+MAX_FRAME_BYTES = 1 << 30
+"""One message between nodes. Requests are cut into pages, so only a single huge document comes near."""
+
+MAX_UNANSWERED_BYTES = 32 << 20
+"""Writes sent to a peer and not yet acknowledged. Past this, a slow copy slows its lead."""
 
 HEDGE_SECONDS = 0.05
 """How long a read waits for the copies it asked first before it asks the rest."""
@@ -82,7 +88,11 @@ MAX_REQUEST_SIZE = Setting(
     also_in=("httpd",),
 )
 MAX_JSON_REQUEST_SIZE = Setting(
-    "chttpd", "max_json_request_size", 256 << 20, integer(1), "Bytes in a request body that is held in memory."
+    "chttpd",
+    "max_json_request_size",
+    256 << 20,
+    integer(1),
+    "Bytes in a request body that is held in memory.",
 )
 ALLOW_JSONP = Setting("chttpd", "allow_jsonp", False, boolean, "Honour `?callback=`.", also_in=("httpd",))
 CHANGES_TIMEOUT = Setting(
@@ -96,7 +106,7 @@ CHANGES_TIMEOUT = Setting(
 MAX_DBS_INFO = Setting(
     "chttpd", "max_db_number_for_dbs_info_req", 100, integer(1), "Keys in a `POST /_dbs_info`."
 )
-COMPRESSIBLE_TYPES = Setting(
+COMPRESSIBLE_TYPES: Setting[tuple[str, ...]] = Setting(
     "attachments",
     "compressible_types",
     ("text/*", "application/javascript", "application/json", "application/xml"),

@@ -55,7 +55,7 @@ class Blobs:
 
     @contextmanager
     def pinned(self, blob_keys: Iterable[bytes] = ()) -> Iterator["Pins"]:
-        """Keep blobs from compaction while no committed revision refers to them yet, or they are being read."""
+        """Keep blobs from compaction while they are read, or no committed revision refers to them."""
         pins = Pins(self._pins)
         try:
             for key in blob_keys:

@@ -45,7 +45,7 @@ async def empty_trash(store: Store) -> None:
     data, indexes = store.disks.data, store.disks.indexes
     for note in data.keys(keys.TRASH, prefix_end(keys.TRASH)):
         prefix = note[1:]
-        for disk, start in ((data, keys.DATA + prefix), (indexes, prefix)):
+        for disk, start in ((data, keys.META + prefix), (data, keys.DATA + prefix), (indexes, prefix)):
             stop = prefix_end(start)
             if await erase(disk, start, stop) > PAGE_ROWS or disk.size(start, stop) > _RECLAIM_BYTES:
                 await disk.compact(start, stop)

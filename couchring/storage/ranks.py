@@ -24,7 +24,7 @@ class Ranks:
         snapshot: Callable[[], tuple[Reader, int]],
         settle: Callable[[], Awaitable[None]],
     ) -> None:
-        """`snapshot` also says which sequence number it shows; `settle` waits until `note` has heard of it."""
+        """`snapshot` also says which sequence number it shows; `settle` waits until that is noted."""
         self._fences = [start, stop]
         self._counts = [total]
         self._snapshot, self._settle = snapshot, settle

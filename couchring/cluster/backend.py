@@ -1,0 +1,38 @@
+"""Where changes to the catalog are decided: on this node alone, or in etcd."""
+
+from typing import Any, Protocol
+
+from couchring.cluster.mirror import Entry, Mirror
+
+
+class Backend(Protocol):
+    """A lost race is a result. A store that cannot be reached is Unavailable."""
+
+    async def commit(self, changes: list[Entry]) -> int | None:
+        """Make all the changes if every record still has the epoch given; return the new epoch, or None."""
+
+    async def hold(self, role: str, seconds: int) -> bool:
+        """Take or renew a role that one node has at a time. It lapses after `seconds` without a call."""
+
+    def health(self) -> dict[str, Any]: ...
+
+
+class LocalBackend:
+    def __init__(self, mirror: Mirror) -> None:
+        self._mirror = mirror
+
+    async def commit(self, changes: list[Entry]) -> int | None:
+        mirror = self._mirror
+        if mirror.journal.failure:
+            raise mirror.journal.failure
+        if any(mirror.entry(change.key).epoch != change.epoch for change in changes):
+            return None
+        epoch = mirror.epoch + 1
+        mirror.apply([Entry(change.key, change.value, epoch) for change in changes], epoch)
+        return epoch
+
+    async def hold(self, role: str, seconds: int) -> bool:
+        return True
+
+    def health(self) -> dict[str, Any]:
+        return {"store": "local", "healthy": True}

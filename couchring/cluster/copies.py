@@ -1,0 +1,69 @@
+"""The copies that the catalog gives this node: opening them, guarding calls to them, dropping them."""
+
+from collections.abc import Callable
+from inspect import isawaitable
+from typing import Any, TypeVar
+
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.peers import Peers
+from couchring.cluster.tables import DATABASES
+from couchring.errors import Misrouted
+from couchring.partition.shardmap import Database
+from couchring.storage import keys
+from couchring.storage.copy import ShardCopy
+from couchring.storage.store import Store
+
+D = TypeVar("D", bound=DatabaseCall[Any])
+
+
+class LocalCopies:
+    def __init__(self, catalog: Catalog, peers: Peers, store: Store) -> None:
+        self._catalog, self._peers, self._store = catalog, peers, store
+        catalog.on_change(DATABASES, self._drop_departed)
+
+    def open(self, db: Database, copy_id: int) -> ShardCopy:
+        """Raises Misrouted if the map has changed since `db` was read, as it may have at any await."""
+        self.check(db)
+        return self._store.copy(db, copy_id)
+
+    def of(self, db: Database) -> list[ShardCopy]:
+        """This node's copies, in any layout."""
+        return [self.open(db, copy_id) for copy_id in db.copies_on(self._peers.name)]
+
+    def check(self, db: Database) -> None:
+        now = self._catalog.get(DATABASES, db.name)
+        if now is not db and (now is None or now.map_id != db.map_id):
+            raise Misrouted(f"The shard map of {db.name} has changed.")
+
+    def serve(self, kind: type[D], handler: Callable[[Database, D, str], Any]) -> None:
+        """Like `Peers.serve`. The handler runs only when both nodes have the same map, and gets it first."""
+
+        def routed(call: D) -> Database | None:
+            db = self._catalog.get(DATABASES, call.db)
+            return db if db is not None and db.map_id == call.map_id else None
+
+        async def after_catching_up(call: D, sender: str) -> Any:
+            await self._catalog.catch_up()
+            db = routed(call)
+            if db is None:
+                raise Misrouted(f"Node {self._peers.name} has another shard map of {call.db}.")
+            result = handler(db, call, sender)
+            return await result if isawaitable(result) else result
+
+        def guarded(call: D, sender: str) -> Any:
+            db = routed(call)
+            return after_catching_up(call, sender) if db is None else handler(db, call, sender)
+
+        self._peers.serve(kind, guarded)
+
+    def _drop_departed(self, _name: str, old: Database | None, new: Database | None) -> None:
+        if old is None:
+            return
+        same = new is not None and new.id == old.id
+        kept = new.shard_of_copy if new is not None and same else {}
+        for copy_id in old.copies_on(self._peers.name):
+            if copy_id not in kept:
+                self._store.drop(keys.copy_prefix(old.key, copy_id))
+        if not same:
+            self._store.drop(old.key)

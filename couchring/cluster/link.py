@@ -1,0 +1,251 @@
+"""One TCP connection between two nodes: proof of the secret, then frames of calls and replies, both ways.
+
+Everything sent in one turn of the event loop goes in one frame, and so in one system call.
+"""
+
+import asyncio
+import hmac
+import logging
+from collections.abc import Awaitable
+from functools import partial
+from inspect import isawaitable
+from typing import Any, Protocol, cast
+
+from msgspec import MsgspecError, Raw, Struct, msgpack
+
+from couchring import errors
+from couchring.cluster.messages import Call, R, State, reply_decoder
+from couchring.config.core import MAX_FRAME_BYTES
+from couchring.errors import CouchError, PeerDown
+
+log = logging.getLogger(__name__)
+
+_MAGIC = b"couchring/1\n"
+NONCE_BYTES = 16
+_OPENING_BYTES = len(_MAGIC) + NONCE_BYTES
+_PROOF_BYTES = 32
+_CALL, _REPLY, _ERROR = range(3)
+
+
+class Hello(Struct, array_like=True):
+    name: str
+    cluster: str
+    run: bytes
+    bulk: bool
+    """A connection for large transfers, so that they do not delay requests and heartbeats."""
+
+
+class _Item(Struct, array_like=True, gc=False):
+    kind: int
+    number: int
+    name: str
+    payload: Raw
+
+
+class _Frame(Struct, array_like=True, gc=False):
+    epoch: int
+    state: State
+    items: list[_Item]
+    hello: Hello | None = None
+
+
+_encode = msgpack.Encoder().encode
+_decode_frame = msgpack.Decoder(_Frame).decode
+
+
+class Owner(Protocol):
+    """The node at this end."""
+
+    def standing(self) -> tuple[int, State]: ...
+
+    def hello(self, bulk: bool) -> Hello: ...
+
+    def admit(self, link: "Link") -> bool: ...
+
+    def heard(self, link: "Link") -> None:
+        """The peer's epoch or state has changed. Called before the frame's calls are run."""
+
+    def lost(self, link: "Link") -> None: ...
+
+    def answer(self, name: str, payload: Raw, sender: str) -> Any: ...
+
+    def run(self, work: Awaitable[Any]) -> asyncio.Future[Any]: ...
+
+
+class Link(asyncio.Protocol):
+    def __init__(self, owner: Owner, secret: bytes, nonce: bytes, dialled: bool, bulk: bool = False) -> None:
+        self._loop = asyncio.get_running_loop()
+        self.dialled, self.bulk = dialled, bulk
+        self.peer = ""
+        self.greeting: Hello | None = None
+        self.epoch, self.state = 0, State.DOWN
+        self.last_heard = self._loop.time()
+        self.unanswered_bytes = 0
+        self.settled = asyncio.Event()
+        """Set once the link is admitted or closed."""
+        self.closed = False
+        self._owner, self._secret, self._nonce = owner, secret, nonce
+        self._transport: asyncio.Transport | None = None
+        self._nonces = b""
+        self._proven = False
+        self._inbox = bytearray()
+        self._outbox: list[_Item] = []
+        self._calls: dict[int, tuple[asyncio.Future[Any], type[Call[Any]], int]] = {}
+        self._last_number = 0
+
+    def call(self, message: Call[R]) -> asyncio.Future[R]:
+        reply: asyncio.Future[R] = self._loop.create_future()
+        if self.closed:
+            reply.set_exception(PeerDown(f"Node {self.peer} is down."))
+            return reply
+        payload = _encode(message)
+        self._last_number += 1
+        self._calls[self._last_number] = reply, type(message), len(payload)
+        self.unanswered_bytes += len(payload)
+        self._queue(_Item(_CALL, self._last_number, type(message).__name__, Raw(payload)))
+        return reply
+
+    def flush(self, hello: Hello | None = None) -> None:
+        """Send what is queued. A frame with nothing in it is a heartbeat."""
+        items, self._outbox = self._outbox, []
+        if self._transport is not None and not self._transport.is_closing():
+            frame = _encode(_Frame(*self._owner.standing(), items, hello))
+            self._transport.write(len(frame).to_bytes(4) + frame)
+
+    def close(self) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        if self._transport is not None:
+            self._transport.abort()
+        self._owner.lost(self)
+        self.settled.set()
+        calls, self._calls = self._calls, {}
+        for reply, _, _ in calls.values():
+            if not reply.done():
+                reply.set_exception(PeerDown(f"Node {self.peer} is down."))
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self.closed:
+            self._transport.abort()
+        else:
+            self._transport.write(_MAGIC + self._nonce)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close()
+
+    def data_received(self, data: bytes) -> None:
+        inbox = self._inbox
+        inbox += data
+        if not self._proven and not self._shake_hands():
+            return
+        self.last_heard = self._loop.time()
+        try:
+            while len(inbox) >= 4 and not self.closed:
+                end = 4 + int.from_bytes(inbox[:4])
+                if end > MAX_FRAME_BYTES:
+                    raise MsgspecError(f"a frame of {end} bytes")
+                if len(inbox) < end:
+                    break
+                frame = _decode_frame(inbox[4:end])
+                del inbox[:end]
+                self._receive(frame)
+        except (MsgspecError, UnicodeError) as error:
+            log.warning("closing the link to %s, which sent something unreadable: %s", self.peer, error)
+            self.close()
+
+    def _shake_hands(self) -> bool:
+        """The caller proves itself first, so a stranger who connects gets nothing to test guesses against."""
+        inbox, transport = self._inbox, self._transport
+        assert transport is not None
+        if not _MAGIC.startswith(inbox[: len(_MAGIC)]):
+            self.close()
+            return False
+        if not self._nonces and len(inbox) >= _OPENING_BYTES:
+            theirs = bytes(inbox[len(_MAGIC) : _OPENING_BYTES])
+            self._nonces = self._nonce + theirs if self.dialled else theirs + self._nonce
+            if self.dialled:
+                transport.write(self._proof(True))
+        if len(inbox) < _OPENING_BYTES + _PROOF_BYTES:
+            return False
+        if not hmac.compare_digest(inbox[_OPENING_BYTES:][:_PROOF_BYTES], self._proof(not self.dialled)):
+            log.warning("refused a peer that has another COUCHRING_SECRET")
+            self.close()
+            return False
+        del inbox[: _OPENING_BYTES + _PROOF_BYTES]
+        self._proven = True
+        if self.dialled:
+            self.flush(self._owner.hello(self.bulk))
+        else:
+            transport.write(self._proof(False))
+        return True
+
+    def _proof(self, of_caller: bool) -> bytes:
+        return hmac.digest(self._secret, bytes([of_caller]) + self._nonces, "sha256")
+
+    def _receive(self, frame: _Frame) -> None:
+        news = frame.epoch != self.epoch or frame.state != self.state
+        self.epoch, self.state = frame.epoch, frame.state
+        if self.greeting is None:
+            self._greet(frame.hello)
+            return
+        if news:
+            self._owner.heard(self)
+        for item in frame.items:
+            if item.kind == _CALL:
+                self._serve(item)
+            else:
+                self._resolve(item)
+
+    def _greet(self, hello: Hello | None) -> None:
+        if hello is None:
+            raise MsgspecError("no greeting")
+        self.greeting, self.peer, self.bulk = hello, hello.name, hello.bulk
+        if not self.dialled:
+            self.flush(self._owner.hello(self.bulk))
+        if not self._owner.admit(self):
+            self.close()
+        self.settled.set()
+
+    def _serve(self, item: _Item) -> None:
+        try:
+            result = self._owner.answer(item.name, item.payload, self.peer)
+        except Exception as error:
+            self._fail(item.number, error)
+            return
+        if isawaitable(result):
+            self._owner.run(result).add_done_callback(partial(self._finish, item.number))
+        else:
+            self._queue(_Item(_REPLY, item.number, "", Raw(_encode(result))))
+
+    def _finish(self, number: int, work: asyncio.Future[Any]) -> None:
+        if work.cancelled():
+            self._fail(number, PeerDown("The node is stopping."))
+        elif error := work.exception():
+            self._fail(number, error)
+        else:
+            self._queue(_Item(_REPLY, number, "", Raw(_encode(work.result()))))
+
+    def _fail(self, number: int, error: BaseException) -> None:
+        if not isinstance(error, CouchError):
+            log.error("a call from %s failed", self.peer, exc_info=error)
+            error = CouchError(f"A peer failed with {type(error).__name__}; its log has the details.")
+        self._queue(_Item(_ERROR, number, "", Raw(_encode(errors.pack(error)))))
+
+    def _resolve(self, item: _Item) -> None:
+        if item.number not in self._calls:
+            raise MsgspecError("a reply to no call")
+        reply, kind, size = self._calls[item.number]
+        if not reply.done():
+            if item.kind == _REPLY:
+                reply.set_result(reply_decoder(kind).decode(item.payload))
+            else:
+                reply.set_exception(errors.unpack(msgpack.decode(item.payload, type=errors.Packed)))
+        del self._calls[item.number]
+        self.unanswered_bytes -= size
+
+    def _queue(self, item: _Item) -> None:
+        if not self._outbox:
+            self._loop.call_soon(self.flush)
+        self._outbox.append(item)

@@ -1,0 +1,40 @@
+"""What nodes say to each other. A call is a struct whose class names it and the type of its reply."""
+
+from enum import IntEnum
+from functools import cache
+from typing import Any, Generic, TypeVar, get_args
+
+from msgspec import Struct, msgpack
+
+R = TypeVar("R")
+
+
+class Call(Struct, Generic[R], array_like=True):
+    """Subclass `Call[Reply]`. Nodes of two releases talk during an upgrade, so add fields only at the end."""
+
+
+class DatabaseCall(Call[R], array_like=True):
+    """A call about copies of one database. It is refused unless both nodes have the same shard map."""
+
+    db: str
+    map_id: int
+
+
+class State(IntEnum):
+    """What a node says of itself in every frame. Of a shard's copies, one in the lowest state leads."""
+
+    SERVING = 0
+    LEAVING = 1
+    """Shutting down: it finishes its requests, and others take the lead."""
+    CATCHING_UP = 2
+    """It has been down or cut off. What it has is good, but it may lack recent writes."""
+    REFILLING = 3
+    """It lost its disk. It is written to, but not read, not counted in a quorum, and never leads."""
+    DOWN = 4
+
+
+@cache
+def reply_decoder(kind: type[Call[Any]]) -> "msgpack.Decoder[Any]":
+    bases = (base for cls in kind.__mro__ for base in vars(cls).get("__orig_bases__", ()))
+    reply = next(args[0] for base in bases if (args := get_args(base)))
+    return msgpack.Decoder(reply)

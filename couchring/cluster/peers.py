@@ -1,0 +1,309 @@
+"""The other nodes: which of them are up, and calling them.
+
+Two nodes share one link, and a peer is up exactly while that link is. So the two always agree, and a call
+needs no timeout of its own: it fails when the link does.
+"""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from inspect import isawaitable
+from typing import Any, TypeVar
+
+from msgspec import Raw, msgpack
+
+from couchring.cluster.link import NONCE_BYTES, Hello, Link
+from couchring.cluster.messages import Call, R, State
+from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILENCE_SECONDS
+from couchring.environment import Environment, Listener
+from couchring.errors import CouchError, PeerDown, Unavailable
+from couchring.tasks import Signal, Tasks, report, within
+
+log = logging.getLogger(__name__)
+
+C = TypeVar("C", bound=Call[Any])
+Address = tuple[str, int]
+
+_PAUSE_SECONDS = SILENCE_SECONDS - 2 * HEARTBEAT_SECONDS
+"""After standing still for this long, a node must assume that its peers have given it up."""
+
+
+class Ping(Call[None]):
+    pass
+
+
+class Peers:
+    def __init__(self, name: str, secret: bytes, run: bytes, env: Environment, epoch: Callable[[], int]):
+        self.name = name
+        self.cluster = ""
+        self.addresses: dict[str, Address] = {}
+        """Of every other member."""
+        self.state = State.SERVING
+        self.view = 0
+        """Goes up whenever a node, this one included, changes state."""
+        self.changed = Signal()
+        self._loop = asyncio.get_running_loop()
+        self._secret, self._run, self._env, self._epoch = secret, run, env, epoch
+        self._links: dict[str, Link] = {}
+        self._states: dict[str, State] = {}
+        self._bulk: dict[str, Link] = {}
+        self._dialling: dict[str, Link] = {}
+        self._open: dict[Link, None] = {}
+        self._handlers: dict[str, tuple[Callable[[Raw], Any], Callable[[Any, str], Any]]] = {}
+        self._view_listeners: list[Callable[[], None]] = []
+        self._epoch_listeners: list[Callable[[], None]] = []
+        self._link_listeners: list[Callable[[str], None]] = []
+        self._listener: Listener | None = None
+        self._last_tick = float("inf")
+        self._reconfirming: asyncio.Task[None] | None = None
+        self._tasks = Tasks()
+        self.serve(Ping, lambda _message, _sender: None)
+
+    async def start(self, address: Address) -> None:
+        """Listen, and return once every member has been tried."""
+        self._listener = await self._env.network.listen(*address, lambda: self._new_link(dialled=False))
+        self._last_tick = self._loop.time()
+        self._tasks.spawn(self._beat())
+        await asyncio.gather(*map(self.reach, self.addresses))
+
+    async def stop(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
+        self.addresses = {}
+        for link in list(self._open):
+            link.close()
+        await self._tasks.stop()
+
+    # Calls
+
+    def serve(self, kind: type[C], handler: Callable[[C, str], Any]) -> None:
+        """The handler gets the call and the sender's name, and returns the reply or an awaitable of it."""
+        assert kind.__name__ not in self._handlers, f"two calls are named {kind.__name__}"
+        self._handlers[kind.__name__] = msgpack.Decoder(kind).decode, handler
+
+    def call(self, node: str, message: Call[R]) -> Awaitable[R]:
+        """Fails with PeerDown, or with what the handler raised. A call to this node is not copied."""
+        return self._call_self(message) if node == self.name else self.send(node, message)
+
+    def send(self, node: str, message: Call[R]) -> asyncio.Future[R]:
+        """Like `call`, but under way at once, in order, whether or not anyone awaits it."""
+        if link := self._links.get(node):
+            return link.call(message)
+        if node == self.name:
+            return self.run(self._call_self(message))
+        down: asyncio.Future[R] = self._loop.create_future()
+        down.set_exception(PeerDown(f"Node {node} is down."))
+        return down
+
+    async def call_bulk(self, node: str, message: Call[R]) -> R:
+        """For a large request or reply: on a second connection, where it delays nothing else."""
+        if node not in self._links or node not in self.addresses:
+            return await self.call(node, message)
+        link = self._bulk.get(node)
+        if link is None:
+            link = self._bulk[node] = self._dial(node, bulk=True)
+        await link.settled.wait()
+        return await link.call(message)
+
+    async def tell(self, nodes: Iterable[str], message: Call[R]) -> dict[str, R]:
+        """Call the nodes together. Those that are down, or go down, are left out of the answer."""
+        calls = {node: self.send(node, message) for node in nodes}
+        answers = await asyncio.gather(*calls.values(), return_exceptions=True)
+        for answer in answers:
+            if isinstance(answer, BaseException) and not isinstance(answer, Unavailable):
+                raise answer
+        return {node: call.result() for node, call in calls.items() if not call.exception()}
+
+    async def broadcast(self, message: Call[R]) -> dict[str, R]:
+        """`tell` this node and every other that is up."""
+        return await self.tell([self.name, *self._links], message)
+
+    def notify(self, node: str, message: Call[Any]) -> None:
+        """Send, and want no answer."""
+        self.send(node, message).add_done_callback(discard)
+
+    def congested(self) -> bool:
+        return any(link.unanswered_bytes > MAX_UNANSWERED_BYTES for link in self._links.values())
+
+    # Liveness
+
+    def state_of(self, node: str) -> State:
+        if link := self._links.get(node):
+            return link.state
+        return self.state if node == self.name else State.DOWN
+
+    def is_up(self, node: str) -> bool:
+        return node in self._links or node == self.name
+
+    def up(self) -> list[str]:
+        """The other nodes that are up."""
+        return list(self._links)
+
+    def epoch_of(self, node: str) -> int:
+        link = self._links.get(node)
+        return link.epoch if link else 0
+
+    def set_state(self, state: State) -> None:
+        if state != self.state:
+            self.state = state
+            for link in self._links.values():
+                link.flush()
+            self._new_view()
+
+    def doubt(self) -> Awaitable[None] | None:
+        """After this process has stood still, something to await before trusting its view of the cluster."""
+        if self._loop.time() - self._last_tick > _PAUSE_SECONDS:
+            self._last_tick = self._loop.time()
+            for link in self._open:
+                link.last_heard = self._last_tick
+            self._new_view()
+            self._reconfirming = self._tasks.spawn(self._reconfirm())
+        if self._reconfirming is None or self._reconfirming.done():
+            return None
+        return asyncio.shield(self._reconfirming)
+
+    def on_view(self, listener: Callable[[], None]) -> None:
+        self._view_listeners.append(listener)
+
+    def on_link(self, listener: Callable[[str], None]) -> None:
+        """The listener gets the name of a peer whose link has just been made, or made anew."""
+        self._link_listeners.append(listener)
+
+    def on_epoch(self, listener: Callable[[], None]) -> None:
+        """The listener is called when a peer shows a later epoch than this node's."""
+        self._epoch_listeners.append(listener)
+
+    async def reach(self, node: str) -> None:
+        """Try once to link to the node, unless that is done or under way."""
+        if node not in self._links and node in self.addresses:
+            if node not in self._dialling:
+                self._dialling[node] = self._dial(node, bulk=False)
+            await self._dialling[node].settled.wait()
+
+    async def _reconfirm(self) -> None:
+        await self.tell(self.up(), Ping())
+        await asyncio.gather(*map(self.reach, self.addresses))
+
+    async def _beat(self) -> None:
+        ticks = 0
+        while True:
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            self.doubt()
+            self._last_tick = now = self._loop.time()
+            ticks += 1
+            for link in list(self._open):
+                if now - link.last_heard > SILENCE_SECONDS:
+                    link.close()
+                elif link.greeting is not None:
+                    link.flush()
+            for node in self.addresses:
+                # Mostly the lower name calls, so that two links seldom cross.
+                if node not in self._links and (self.name < node or ticks % 5 == 0):
+                    self._tasks.spawn(self.reach(node))
+
+    def _dial(self, node: str, bulk: bool) -> Link:
+        link = self._new_link(dialled=True, bulk=bulk)
+        link.peer, address = node, self.addresses[node]
+
+        async def connect() -> None:
+            try:
+                async with asyncio.timeout(SILENCE_SECONDS):
+                    await self._env.network.connect(*address, link)
+            except OSError:
+                link.close()
+            if not await within(SILENCE_SECONDS, link.settled):
+                link.close()
+
+        self._tasks.spawn(connect())
+        return link
+
+    def _new_link(self, dialled: bool, bulk: bool = False) -> Link:
+        link = Link(self, self._secret, self._env.random.randbytes(NONCE_BYTES), dialled, bulk)
+        self._open[link] = None
+        return link
+
+    def _new_view(self) -> None:
+        self.view += 1
+        self.changed.fire()
+        for listener in self._view_listeners:
+            listener()
+
+    async def _call_self(self, message: Call[R]) -> R:
+        result = self._handlers[type(message).__name__][1](message, self.name)
+        reply: R = await result if isawaitable(result) else result
+        return reply
+
+    # What a link asks of its owner
+
+    def standing(self) -> tuple[int, State]:
+        return self._epoch(), self.state
+
+    def hello(self, bulk: bool) -> Hello:
+        return Hello(self.name, self.cluster, self._run, bulk)
+
+    def admit(self, link: Link) -> bool:
+        assert link.greeting is not None
+        _forget(self._dialling, link)
+        if link.greeting.cluster != self.cluster or link.peer == self.name:
+            log.warning("refused node %s: it has this node's name, or is of another cluster", link.peer)
+            return False
+        if link.bulk:
+            return True
+        old = self._links.get(link.peer)
+        if old is not None and old.greeting is not None and old.greeting.run == link.greeting.run:
+            # When two links cross, both ends keep the one that the lower name dialled.
+            preferred = self.name < link.peer
+            if old.dialled == preferred and link.dialled != preferred:
+                return False
+        self._links[link.peer] = link
+        if old is not None:
+            old.close()
+        log.info("node %s is up", link.peer)
+        for listener in self._link_listeners:
+            listener(link.peer)
+        self._new_view()
+        self.heard(link)
+        return True
+
+    def heard(self, link: Link) -> None:
+        main = self._links.get(link.peer)
+        if main is None:
+            return
+        main.epoch = max(main.epoch, link.epoch)
+        if link is main and self._states.get(link.peer) != link.state:
+            self._states[link.peer] = link.state
+            self._new_view()
+        if link.epoch > self._epoch():
+            for listener in self._epoch_listeners:
+                listener()
+
+    def lost(self, link: Link) -> None:
+        del self._open[link]
+        _forget(self._dialling, link)
+        _forget(self._bulk, link)
+        if self._links.get(link.peer) is link:
+            del self._links[link.peer]
+            if bulk := self._bulk.get(link.peer):
+                bulk.close()
+            log.info("node %s is down", link.peer)
+            self._new_view()
+
+    def answer(self, name: str, payload: Raw, sender: str) -> Any:
+        if name not in self._handlers:
+            raise CouchError(f"Node {self.name} does not know the call {name}; it may be an older release.")
+        decode, handler = self._handlers[name]
+        return handler(decode(payload), sender)
+
+    def run(self, work: Awaitable[Any]) -> asyncio.Future[Any]:
+        return self._tasks.adopt(work)
+
+
+def discard(call: asyncio.Future[Any]) -> None:
+    """A done-callback for a call whose answer nobody needs."""
+    if not call.cancelled() and (error := call.exception()):
+        report(error)
+
+
+def _forget(links: dict[str, Link], link: Link) -> None:
+    for node in [node for node, each in links.items() if each is link]:
+        del links[node]

@@ -1,0 +1,21 @@
+"""The parts of a node that every layer above the cluster builds on."""
+
+from dataclasses import dataclass
+
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
+from couchring.config.values import Config
+from couchring.environment import Environment
+from couchring.storage.store import Store
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    env: Environment
+    config: Config
+    store: Store
+    peers: Peers
+    catalog: Catalog
+    copies: LocalCopies

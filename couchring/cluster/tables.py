@@ -1,0 +1,48 @@
+"""What the catalog holds. Each record is JSON under the key `table/name`."""
+
+from collections.abc import Callable
+from typing import Generic, Literal, TypeVar
+
+from msgspec import Struct, json
+
+from couchring.partition.shardmap import Database
+
+T = TypeVar("T")
+
+
+class Table(Generic[T]):
+    def __init__(self, name: str, record: type[T]) -> None:
+        self.prefix = name + "/"
+        self.decode: Callable[[bytes], T] = json.Decoder(record).decode
+
+
+class Identity(Struct, frozen=True):
+    id: str
+    salt: str
+    """With COUCHRING_SECRET, it makes the key that signs cookies."""
+    generation: int = 0
+    """Goes up each time that etcd is filled from a node's copy. It is the high part of the epoch."""
+    space: str = ""
+    """The random key prefix of that filling."""
+    inherits: int = 0
+    """The epoch of the copy that it was filled from."""
+
+
+class Member(Struct, frozen=True):
+    name: str
+    host: str
+    peer_port: int
+    url: str
+    zone: str
+    disk: str
+    """Made with the data directory. A member that comes back with another has lost its data."""
+    state: Literal["active", "draining", "removed"] = "active"
+
+
+IDENTITY = Table("cluster", Identity)
+SELF = "identity"
+"""The one name in IDENTITY."""
+MEMBERS = Table("node", Member)
+DATABASES = Table("db", Database)
+SETTINGS = Table("config", dict[str, str])
+"""Defaults for every node, one record per section."""
