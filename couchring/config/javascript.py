@@ -17,7 +17,10 @@ STALL_SECONDS = 60.0
 MAX_LISTS = 16
 """Lists that run at once. Each holds a worker for as long as its client reads."""
 
-MAX_REWRITE_RULES = 10_000
+MAX_FORM_FIELDS = 10_000
+"""Fields in a form that is posted to a design function. They are decoded on the event loop."""
+
+MAX_REWRITE_RULES = 5000
 """Rules in one design document. They are tried in turn on the event loop."""
 
 TIMEOUT = Setting(

@@ -76,7 +76,7 @@ class Worker:
 
     @property
     def reusable(self) -> bool:
-        return self._between_calls and not self._reader.at_eof()
+        return self._between_calls and self._process.poll() is None
 
     async def call(
         self, program: Program, limits: Limits, operation: str, arguments: bytes, items: bytes = b"null"

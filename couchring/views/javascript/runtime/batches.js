@@ -129,6 +129,7 @@ function validateBatch(context, edits) {
 
 function filterBatch([name, request], docs) {
   const filter = functionAt(["filters", name]);
+  anyCase(request);
   return answerEach(docs, (doc) => (filter.call(design, doc, request) ? "true" : "false"));
 }
 

@@ -9,6 +9,17 @@ function newPage() {
   page = { head: {}, text: [], characters: 0, provided: [], type: undefined, rows: [], next: 0, more: false };
 }
 
+// Header names reach us as `X-Like-This`, however the client spelled them, so any spelling must find them.
+function anyCase(request) {
+  const usual = (name) =>
+    typeof name === "string" ? name.toLowerCase().replace(/(?<=^|-)./g, (first) => first.toUpperCase()) : name;
+  request.headers = new Proxy(request.headers, {
+    get: (headers, name) => headers[name in headers ? name : usual(name)],
+    has: (headers, name) => name in headers || usual(name) in headers,
+  });
+  return request;
+}
+
 function start(head) {
   page.head = head ?? {};
 }
@@ -66,7 +77,7 @@ function startedHead() {
 function show([name, doc, request]) {
   const render = functionAt(["shows", name]);
   try {
-    const returned = asResponse(render.call(design, doc, request) || {}, "show");
+    const returned = asResponse(render.call(design, doc, anyCase(request)) || {}, "show");
     let body = takeText() + (returned.body ?? "");
     let provided = {};
     if (page.provided.length) {
@@ -79,15 +90,15 @@ function show([name, doc, request]) {
     if (body) response.body = body;
     return stringify(withProvidedType(response));
   } catch (thrown) {
-    const missing = doc === null && request.id !== null;
-    throw requestedFailure(thrown) ?? (missing ? new Failure("not_found", "document not found") : renderFailure(thrown));
+    if (doc !== null || request.id === null) throw renderFailure(thrown);
+    throw requestedFailure(thrown) ?? new Failure("not_found", "document not found");
   }
 }
 
 function update([name, doc, request]) {
   const handle = functionAt(["updates", name]);
   try {
-    const result = handle.call(design, doc, request);
+    const result = handle.call(design, doc, anyCase(request));
     const response = asResponse(result?.[1], "update");
     const changed = typeof result[0] === "object" && !isArray(result[0]) ? result[0] : null;
     return stringify([changed, response]);
@@ -99,7 +110,7 @@ function update([name, doc, request]) {
 function rewrite([request]) {
   const route = functionAt(["rewrites"]);
   try {
-    const result = route.call(design, request);
+    const result = route.call(design, anyCase(request));
     return stringify(typeof result === "string" && result ? { path: result } : result || null);
   } catch (thrown) {
     throw renderFailure(thrown, "rewrite_error");
@@ -127,7 +138,7 @@ function list([name, head, request]) {
   const render = functionAt(["lists", name]);
   page.more = true;
   try {
-    let tail = render.call(design, head, request);
+    let tail = render.call(design, head, anyCase(request));
     if (page.provided.length) tail = renderProvided(request);
     if (tail !== undefined && tail !== null) send(tail);
     return listOutput(false);
