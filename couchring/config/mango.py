@@ -1,0 +1,36 @@
+"""Settings and limits of Mango queries."""
+
+from couchring.config.setting import Setting, integer
+
+MAX_SELECTOR_DEPTH = 64
+"""Levels of objects in a selector. Each level costs a few stack frames to parse, plan and match."""
+
+MAX_SELECTOR_TERMS = 20_000
+"""Conditions and listed values in a selector, which is compiled in one go on the event loop."""
+
+MAX_FIELDS = 1000
+"""Names in a query's `fields` or `sort`, or in an index."""
+
+MAX_RANGES = 10_000
+"""Key ranges in one scan. Past this, the planner narrows by fewer fields and the selector does the rest."""
+
+MAX_ALTERNATIVES = 256
+"""Combinations of `$or` branches that the planner keeps apart. Their count grows exponentially."""
+
+MAX_PATTERN_SIZE = 4096
+"""Characters in a selector's `$regex` patterns, with `x{n}` counted n times. Compiling cannot be paused."""
+
+REGEX_SECONDS = 0.05
+"""Processor time that a selector's patterns get for one document. The event loop waits meanwhile."""
+
+SLICE_BYTES = 256 << 10
+"""Document text that a simple selector gets through in a millisecond or two, before the scan gives way."""
+
+DEFAULT_LIMIT = Setting("mango", "default_limit", 25, integer(), "Documents in an answer with no `limit`.")
+SCAN_WARNING_THRESHOLD = Setting(
+    "mango",
+    "index_scan_warning_threshold",
+    10,
+    integer(),
+    "Documents examined for each one returned, above which `_find` warns; 0 for never.",
+)

@@ -1,0 +1,1 @@
+"""Mango: selectors, JSON indexes and the planner that joins the two."""
