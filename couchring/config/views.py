@@ -13,6 +13,9 @@ MAP_DOCUMENTS = 250
 MAP_BYTES = 1 << 20
 """One batch for a worker. Reading it holds the event loop for two or three milliseconds."""
 
+INLINE_MAP_BYTES = 2 << 10
+"""This little JSON becomes rows on the event loop, sooner than a worker would answer."""
+
 FOLD_ROWS = 1000
 FOLD_BYTES = 1 << 20
 """Rows that go into a tree in one write."""
@@ -22,6 +25,15 @@ BLOCKS_AT_ONCE = 32
 
 OPEN_INDEXES = 4096
 """Indexes whose state stays in memory, at the least; twice as many at the most."""
+
+WARM_SECONDS = 2.0
+"""How long changes gather before they are indexed in the background. A row costs less in a larger batch."""
+
+WARM_DATABASES = 4
+"""Databases that are indexed in the background at once."""
+
+RETRY_SECONDS = 60.0
+"""How long the background leaves an index alone after its update failed. A query tries at once."""
 
 MAX_RANK = 100
 """The greatest N in `_top_N` and `_bottom_N`, as in CouchDB."""

@@ -239,7 +239,7 @@ class Outermost(BuiltIn):
 
 
 def built_in(source: str, collation: Collation = UNICODE, must_shrink: bool = True) -> Reducer:
-    """The reducer for a source that starts with an underscore. As in CouchDB, anything may follow its name."""
+    """The reducer for a source that starts with an underscore. As in CouchDB, any text may follow a name."""
     if source.startswith("_sum"):
         return Sum(must_shrink)
     if source.startswith("_count"):

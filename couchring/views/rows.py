@@ -4,7 +4,6 @@ A row is its JSON, as a client reads it. Its key is the partition if the view ha
 was emitted, the document's id, and a counter if the document emits that key again.
 """
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import msgspec
 from msgspec import Struct, msgpack
 
 from couchring.documents.json import decode, encode
+from couchring.errors import BadRequest
 from couchring.views.collation import RAW, UNICODE, Collation, text_key
 from couchring.views.design import View
 
@@ -48,7 +48,6 @@ unpack_back = msgpack.Decoder(list[bytes]).decode
 
 _pack = msgpack.Encoder().encode
 _decode_emitted = msgspec.json.Decoder(list[list[list[tuple[Any, msgspec.Raw]]]]).decode
-_ESCAPE = re.compile(rb"\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)|\\.", re.IGNORECASE)
 
 
 def collation_of(view: View) -> Collation:
@@ -57,10 +56,10 @@ def collation_of(view: View) -> Collation:
 
 def encode_emitted(layout: bytes, emitted: bytes) -> bytes:
     """Packed `Mapped` rows, from a packed `Layout` and the JSON of each document's `Emitted`."""
-    if b"\\ud" in emitted:
-        # JavaScript can cut a string between the halves of a character, which UTF-8 cannot hold.
-        emitted = _ESCAPE.sub(lambda match: rb"\ufffd" if match[1] else match[0], emitted)
-    return encode_rows(unpack_layout(layout), _decode_emitted(emitted))
+    try:
+        return encode_rows(unpack_layout(layout), _decode_emitted(emitted))
+    except RecursionError:
+        raise BadRequest("A map function emitted a key or value that is nested too deeply.") from None
 
 
 def encode_rows(layout: Layout, emitted: Iterable[Emitted]) -> bytes:

@@ -1,0 +1,245 @@
+"""The indexes of one node: which are open, and who updates each and waits for it."""
+
+import asyncio
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
+
+from msgspec import Struct
+
+from couchring.config.values import Config
+from couchring.config.views import OPEN_INDEXES, RETRY_SECONDS
+from couchring.environment import Environment
+from couchring.errors import CouchError, Misrouted
+from couchring.storage.copy import ShardCopy
+from couchring.storage.keys import DATABASE_KEY_BYTES
+from couchring.storage.store import Store
+from couchring.tasks import Tasks
+from couchring.views.blocks import BlockCache
+from couchring.views.design import Definition
+from couchring.views.functions import Functions
+from couchring.views.index import Index, stored_signatures
+from couchring.views.javascript.engine import JavaScript
+from couchring.views.tree import Tree
+from couchring.views.updater import update
+
+
+class Figures(Struct, array_like=True):
+    """About one index on some copies. Each adds up across nodes."""
+
+    seq: int = 0
+    pending: int = 0
+    size: int = 0
+    file_size: int = 0
+    updating: int = 0
+    compacting: int = 0
+    waiting: int = 0
+
+
+@dataclass(eq=False)
+class _Open:
+    index: Index
+    foreign: bool
+    """It was made from a history that the copy does not have, as when the data comes from a backup."""
+    writer: asyncio.Lock = field(default_factory=asyncio.Lock)
+    updating: asyncio.Task[CouchError | None] | None = None
+    waiting: int = 0
+    compacting: int = 0
+    failed_at: float | None = None
+
+    def shows(self, seq: int) -> bool:
+        return self.index.seq >= seq and not self.foreign and self.index.readable
+
+
+@dataclass(frozen=True)
+class Running:
+    """An update in progress."""
+
+    copy: ShardCopy
+    design_id: str
+    index: Index
+    since: int
+    until: int
+    started: float
+
+
+class Indexes:
+    def __init__(self, store: Store, js: JavaScript, config: Config, env: Environment) -> None:
+        self.running: dict[_Open, Running] = {}
+        self._updating: dict[_Open, ShardCopy] = {}
+        self._disk = store.disks.indexes
+        self._js = js
+        self._config = config
+        self._env = env
+        self._cache = BlockCache()
+        self._tasks = Tasks()
+        self._recent: dict[bytes, _Open] = {}
+        self._older: dict[bytes, _Open] = {}
+        # An index that has left the cache may still be in use, and it must never have two writers.
+        self._alive: WeakValueDictionary[bytes, _Open] = WeakValueDictionary()
+        self._turns: WeakValueDictionary[bytes, asyncio.Semaphore] = WeakValueDictionary()
+        store.on_drop(self._dropped)
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    def functions(
+        self, database_key: bytes, database: str, definition: Definition, design_id: str
+    ) -> Functions:
+        return Functions(self._js, self._config, definition, database_key.hex(), f"{database}/{design_id}")
+
+    async def open(
+        self,
+        copies: Sequence[ShardCopy],
+        definition: Definition,
+        view: int,
+        *,
+        update: bool = True,
+        design_id: str = "",
+    ) -> list[Tree]:
+        """A tree for each copy. With `update`, it has everything that the copy has at this call."""
+        signature = definition.signature
+        wanted = [(self._open(copy, signature), copy, copy.seq if update else 0) for copy in copies]
+        while behind := [(entry, copy) for entry, copy, seq in wanted if not entry.shows(seq)]:
+            await self._update(behind, definition, design_id)
+        snapshot = self._disk.snapshot()
+        return [entry.index.tree(view, snapshot) for entry, _, _ in wanted]
+
+    def seqs(self, copies: Sequence[ShardCopy], definition: Definition) -> list[int]:
+        """How far each copy's index goes, as `open` would show it now."""
+        return [self._open(copy, definition.signature).index.seq for copy in copies]
+
+    def update_soon(self, copies: Sequence[ShardCopy], definition: Definition, design_id: str) -> None:
+        for copy in copies:
+            entry = self._open(copy, definition.signature)
+            if not entry.shows(copy.seq):
+                self._start(entry, copy, definition, design_id)
+
+    async def warm(self, copy: ShardCopy, definition: Definition, design_id: str) -> None:
+        """Like `open`, but for nobody who is waiting: an index that has just failed is left alone."""
+        failed_at = self._open(copy, definition.signature).failed_at
+        if failed_at is None or asyncio.get_running_loop().time() > failed_at + RETRY_SECONDS:
+            await self.open([copy], definition, 0, design_id=design_id)
+
+    def figures(self, copies: Sequence[ShardCopy], definition: Definition) -> Figures:
+        total = Figures()
+        for copy in copies:
+            entry = self._open(copy, definition.signature)
+            total.seq += entry.index.seq
+            total.pending += max(0, copy.seq - entry.index.seq)
+            total.size += entry.index.state.size
+            total.file_size += entry.index.file_size()
+            total.updating += entry.updating is not None
+            total.compacting += entry.compacting
+            total.waiting += entry.waiting
+        return total
+
+    def compact_soon(self, copies: Sequence[ShardCopy], definition: Definition) -> None:
+        """Return the space of replaced blocks to the file system."""
+
+        async def compact(entry: _Open) -> None:
+            try:
+                await entry.index.compact()
+            finally:
+                entry.compacting = 0
+
+        for copy in copies:
+            entry = self._open(copy, definition.signature)
+            if not entry.compacting:
+                entry.compacting = 1
+                self._tasks.spawn(compact(entry))
+
+    def stored(self, copy: ShardCopy) -> list[bytes]:
+        """The signatures of the copy's indexes."""
+        return stored_signatures(self._disk, copy.prefix)
+
+    async def remove(self, copy: ShardCopy, signatures: Collection[bytes]) -> None:
+        for signature in signatures:
+            entry = self._open(copy, signature)
+            if entry.waiting:
+                continue
+            if entry.updating is not None:
+                entry.updating.cancel()
+            await self._erase(entry)
+
+    async def _erase(self, entry: _Open) -> None:
+        async with entry.writer:
+            large = entry.index.file_size() + entry.index.state.size > 1 << 20
+            await entry.index.erase()
+        if large:
+            await entry.index.compact()
+
+    def _open(self, copy: ShardCopy, signature: bytes) -> _Open:
+        name = copy.prefix + signature
+        entry = self._recent.get(name)
+        if entry is None:
+            entry = self._alive.get(name)
+            if entry is None:
+                index = Index(self._disk, copy.prefix, signature, self._cache)
+                mapped = index.state.mapped
+                entry = self._alive[name] = _Open(index, mapped.seq > 0 and copy.own(mapped) != mapped)
+            if len(self._recent) == OPEN_INDEXES:
+                self._older, self._recent = self._recent, {}
+            self._recent[name] = entry
+        return entry
+
+    async def _update(
+        self, behind: list[tuple[_Open, ShardCopy]], definition: Definition, design_id: str
+    ) -> None:
+        """Wait for one round of updates. They go on if the caller gives up, since the next will need them."""
+        tasks = [self._start(entry, copy, definition, design_id) for entry, copy in behind]
+        for entry, _ in behind:
+            entry.waiting += 1
+        try:
+            for task in tasks:
+                await asyncio.wait([task])
+                if not task.cancelled() and (failure := task.result()):
+                    raise failure
+        finally:
+            for entry, _ in behind:
+                entry.waiting -= 1
+
+    def _start(
+        self, entry: _Open, copy: ShardCopy, definition: Definition, design_id: str
+    ) -> asyncio.Task[CouchError | None]:
+        if copy.dropped:
+            raise Misrouted("The copy has left this node.")
+        if entry.updating is None:
+            entry.updating = self._tasks.spawn(self._run(entry, copy, definition, design_id))
+            self._updating[entry] = copy
+            entry.updating.add_done_callback(lambda _: self._finished(entry))
+        return entry.updating
+
+    def _finished(self, entry: _Open) -> None:
+        entry.updating = None
+        del self._updating[entry]
+
+    async def _run(
+        self, entry: _Open, copy: ShardCopy, definition: Definition, design_id: str
+    ) -> CouchError | None:
+        key, index = copy.prefix[:DATABASE_KEY_BYTES], entry.index
+        # Turns are per definition, so that a long build never holds up another index.
+        turns = self._turns.setdefault(key + definition.signature, asyncio.Semaphore(self._js.parallelism))
+        async with turns, entry.writer:
+            try:
+                if entry.foreign or not index.usable:
+                    await index.erase()
+                    entry.foreign = False
+                since = index.state.mapped.seq
+                self.running[entry] = Running(copy, design_id, index, since, copy.seq, self._env.now())
+                await update(
+                    index, copy.snapshot(), self.functions(key, copy.database, definition, design_id)
+                )
+            except CouchError as failure:
+                entry.failed_at = asyncio.get_running_loop().time()
+                return failure
+            finally:
+                self.running.pop(entry, None)
+        entry.failed_at = None
+        return None
+
+    def _dropped(self, prefix: bytes) -> None:
+        """The store erases the indexes of a dropped copy, but not what an update is just writing."""
+        for entry, copy in self._updating.items():
+            if copy.prefix.startswith(prefix) and entry.updating is not None and entry.updating.cancel():
+                self._tasks.spawn(self._erase(entry))
