@@ -2,7 +2,7 @@
 
 from couchring.config.setting import Setting, integer
 
-BLOCK_ENTRIES = 64
+BLOCK_ENTRIES = 32
 BLOCK_BYTES = 16 << 10
 """The most in one block of an index. A write redoes a whole block, and a query adds up about half of one."""
 

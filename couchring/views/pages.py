@@ -13,7 +13,7 @@ from couchring.config.core import PAGE_BYTES
 from couchring.documents.json import encode
 from couchring.views.collation import HIGHEST, Collation
 from couchring.views.reducers import Reducer
-from couchring.views.tree import Tree
+from couchring.views.tree import Tree, merged
 
 EXACT = -1
 """The group level at which every distinct key is a group."""
@@ -61,12 +61,6 @@ class _Keyed(Struct, gc=False):
 unpack_group = msgpack.Decoder(Group).decode
 _pack = msgpack.Encoder().encode
 _decode_keyed = msgspec.json.Decoder(_Keyed).decode
-
-
-def merged(trees: Sequence[Tree], start: bytes, stop: bytes, reverse: bool = False) -> Iterator[Pair]:
-    if len(trees) == 1:
-        return trees[0].scan(start, stop, reverse)
-    return iter(heapq.merge(*[tree.scan(start, stop, reverse) for tree in trees], reverse=reverse))
 
 
 def position(trees: Sequence[Tree], selection: Selection) -> tuple[int, int]:

@@ -1,62 +1,57 @@
 """Reading one view of one copy: a B+-tree whose inner blocks hold counts and partial reductions."""
 
-from bisect import bisect_left
-from collections.abc import Iterator
-from itertools import chain
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterator, Sequence
 
 from couchring.storage.disk import Reader
 from couchring.views.blocks import Block, Blocks
 
-Run = tuple[list[bytes], list[bytes]]
-"""The keys and the rows of a part of a leaf."""
+Place = tuple[int, Block, int]
+"""A row's rank in its tree, its leaf, and where it is in the leaf."""
 
 
 class Tree:
     """The view at one moment, whatever is written later. Every range is `start <= key < stop`."""
 
-    __slots__ = ("_blocks", "_disk", "_root")
+    __slots__ = ("_blocks", "_disk", "_found", "_root", "_sought", "total")
 
     def __init__(self, blocks: Blocks, snapshot: Reader, root: int) -> None:
         self._blocks = blocks
         self._disk = snapshot
         self._root = blocks.get(snapshot, root)
+        self._sought: bytes | None = None
+        self._found: Place
+        self.total = self._root.before[-1]
 
-    @property
-    def total(self) -> int:
-        return self._root.before[-1]
-
-    def seek(self, key: bytes) -> tuple[int, Block, int]:
-        """How many rows sort before the key, and the block and the place in it of the first that does not.
-
-        Past the last row, the place is past the end of the block.
-        """
-        block, before = self._root, 0
-        at = bisect_left(block.keys, key)
-        if at == len(block.keys):
-            return block.before[-1], block, at
-        while block.height:
-            before += block.before[at]
-            block = self._blocks.get(self._disk, block.children[at])
+    def seek(self, key: bytes) -> Place:
+        """The first row at or after the key. If there is none, the rank is `total` and the rest is void."""
+        # A query seeks its start twice: for its offset, and for its rows.
+        if key is not self._sought:
+            block, rank = self._root, 0
             at = bisect_left(block.keys, key)
-        return before + at, block, at
+            if at == len(block.keys):
+                return self.total, block, at
+            while block.height:
+                rank += block.before[at]
+                block = self._blocks.get(self._disk, block.children[at])
+                at = bisect_left(block.keys, key)
+            self._sought, self._found = key, (rank + at, block, at)
+        return self._found
+
+    def locate(self, rank: int) -> Place:
+        block, at = self._root, rank
+        while block.height:
+            child = bisect_right(block.before, at) - 1
+            at -= block.before[child]
+            block = self._blocks.get(self._disk, block.children[child])
+        return rank, block, at
 
     def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
-        runs = self._runs(self._root, start, stop, reverse)
-        return chain.from_iterable(zip(keys, rows, strict=True) for keys, rows in runs)
+        return merged([self], start, stop, reverse)
 
     def cover(self, start: bytes, stop: bytes, rows: list[bytes], partials: list[bytes]) -> None:
         """Add to the lists the few rows and partial reductions that together stand for the range."""
         self._cover(self._root, start, stop, rows, partials)
-
-    def _runs(self, block: Block, start: bytes, stop: bytes, reverse: bool) -> Iterator[Run]:
-        first, last = bisect_left(block.keys, start), bisect_left(block.keys, stop)
-        if not block.height:
-            keys, rows = block.keys[first:last], block.items[first:last]
-            yield (keys[::-1], rows[::-1]) if reverse else (keys, rows)
-            return
-        children = block.children[first : last + 1]
-        for child in reversed(children) if reverse else children:
-            yield from self._runs(self._blocks.get(self._disk, child), start, stop, reverse)
 
     def _cover(
         self, block: Block, start: bytes | None, stop: bytes | None, rows: list[bytes], partials: list[bytes]
@@ -78,3 +73,31 @@ class Tree:
             partials += block.items[first:last]
             if last < size:
                 self._cover(self._blocks.get(self._disk, block.children[last]), None, stop, rows, partials)
+
+
+def merged(
+    trees: Sequence[Tree], start: bytes, stop: bytes, reverse: bool = False
+) -> Iterator[tuple[bytes, bytes]]:
+    """The keys and rows of all the trees, in order. A tree that gives no row costs only one descent."""
+    step, end = (-1, -1) if reverse else (1, 0)
+    heads = []
+    for number, tree in enumerate(trees):
+        rank, leaf, at = tree.seek(stop if reverse else start)
+        if reverse and rank:
+            rank, leaf, at = tree.locate(rank - 1)
+        elif reverse or rank == tree.total:
+            continue
+        heads.append((leaf.keys[at], number, rank, leaf, at))
+    heads.sort()
+    while heads:
+        key, number, rank, leaf, at = heads.pop(end)
+        if not start <= key < stop:
+            return
+        yield key, leaf.items[at]
+        rank += step
+        at += step
+        if not 0 <= at < len(leaf.keys):
+            if not 0 <= rank < trees[number].total:
+                continue
+            rank, leaf, at = trees[number].locate(rank)
+        insort(heads, (leaf.keys[at], number, rank, leaf, at))
