@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.etcd_backend import RETRY_SECONDS, EtcdBackend, new_identity
+from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
 from couchring.environment import Environment
@@ -58,12 +59,13 @@ class Membership:
         await self._register()
 
     async def start_with(self, etcd: EtcdBackend) -> None:
-        """Return once the node can serve. A node that has been a member before does not need etcd for that."""
+        """Return once the node can serve. One that has been a member before does not need etcd."""
         await self._take_name()
         returning = self._has_used_etcd() and self._catalog.get(MEMBERS, self._seat.name) is not None
         if not returning:
             await self._wait_for(etcd)
         await self._note_lost_disk()
+        self._peers.set_state(State.REFILLING if self._store.note(REFILLING_NOTE) else State.CATCHING_UP)
         self._peers.cluster = self._catalog.identity.id
         self._learn_addresses()
         try:
@@ -139,7 +141,7 @@ class Membership:
         return (self._store.note("name") or self._seat.name.encode()).decode()
 
     async def _take_name(self) -> None:
-        """A node alone may change its name, as it does when it becomes the first member of a cluster."""
+        """A node alone may change its name, as it does to become the first member of a cluster."""
         old, new, mirror = self._store_name(), self._seat.name, self._catalog.mirror
         if old != new:
             if self._has_used_etcd():
@@ -169,7 +171,7 @@ def join_proof(secret: bytes) -> str:
 
 
 async def ask_for_etcd(url: str, secret: bytes, known: list[str]) -> list[str]:
-    """Learn etcd's URLs from a running member. Wait for one, unless they are `known` from an earlier start."""
+    """Learn etcd's URLs from a member. Wait for it, unless they are `known` from an earlier start."""
     told = False
     async with httpx.AsyncClient(timeout=_FIRST_CONTACT_SECONDS, trust_env=False) as http:
         while True:

@@ -122,8 +122,11 @@ class Peers:
         """Send, and want no answer."""
         self.send(node, message).add_done_callback(discard)
 
-    def congested(self) -> bool:
-        return any(link.unanswered_bytes > MAX_UNANSWERED_BYTES for link in self._links.values())
+    async def room(self) -> None:
+        """Wait while some peer has too much sent to it that it has not answered."""
+        for link in list(self._links.values()):
+            while link.unanswered_bytes > MAX_UNANSWERED_BYTES and not link.closed:
+                await asyncio.sleep(0.005)
 
     # Liveness
 

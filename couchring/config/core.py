@@ -34,11 +34,17 @@ MAX_FRAME_BYTES = 1 << 30
 MAX_UNANSWERED_BYTES = 32 << 20
 """Writes sent to a peer and not yet acknowledged. Past this, a slow copy slows its lead."""
 
-HEDGE_SECONDS = 0.05
+HEDGE_SECONDS = 0.1
 """How long a read waits for the copies it asked first before it asks the rest."""
 
 SYNC_SECONDS = 0.5
 """How often a node tells its peers which of its copies have changed."""
+
+REROUTE_SECONDS = 10.0
+"""How long a request goes on looking for a lead while nodes disagree about who that is."""
+
+INSIST_SECONDS = 0.5
+"""After so long, a coordinator makes the copy that it can reach lead, even if that sees a better one."""
 
 QUORUM_WORDS = ("one", "quorum", "all", "local_quorum")
 
@@ -127,3 +133,16 @@ UUID_SUFFIX = Setting("uuids", "utc_id_suffix", "", str, "The suffix of `utc_id`
 MAX_UUIDS = Setting("uuids", "max_count", 1000, integer(1), "Ids in one `/_uuids` request.")
 MAX_PURGE_IDS = Setting("purge", "max_document_id_number", 100, integer(1), "Documents in one purge.")
 MAX_PURGE_REVS = Setting("purge", "max_revisions_number", 1000, integer(1), "Revisions in one purge.")
+AUTO_COMPACT_RATIO = Setting(
+    "compaction",
+    "stale_ratio",
+    0.5,
+    number,
+    "A database is compacted when old revisions take this much for each byte of current ones; 0 for never.",
+)
+AUTO_COMPACT_BYTES = Setting(
+    "compaction", "min_stale_bytes", 1 << 20, integer(), "Old revisions of a copy are kept up to this size."
+)
+AUTO_COMPACT_SECONDS = Setting(
+    "compaction", "check_seconds", 60.0, number, "How often a node looks at the databases written to."
+)

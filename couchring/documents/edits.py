@@ -35,10 +35,6 @@ class Edit(Struct, array_like=True, gc=False):
     attachments: tuple[Attachment, ...] = ()
 
 
-class UnknownParent(Conflict):
-    """The edit is based on a revision that this copy has never seen. Another copy may have."""
-
-
 Contents = Callable[[str], Revision | None]
 """The content of a revision of the document, if the copy still has it."""
 
@@ -77,7 +73,7 @@ def apply_edit(tree: Tree, edit: Edit, contents: Contents, limit: int, retry: bo
     if not parent and not tree.leaves:
         return _grow(tree, edit, "", contents, limit)
     if parent and parent not in tree.parents:
-        raise UnknownParent
+        raise Conflict
     if retry and (done := _already_applied(tree, edit, contents)):
         return tree, done
     dead = tree.leaves[0].deleted

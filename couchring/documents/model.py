@@ -82,6 +82,10 @@ class Document(Struct, array_like=True, gc=False):
         return bool(leaves) and not leaves[0].deleted
 
     @property
+    def is_local(self) -> bool:
+        return self.id.startswith(LOCAL)
+
+    @property
     def winner(self) -> Revision:
         return self.revisions[0]
 

@@ -67,6 +67,13 @@ def next_rev(parent: str, deleted: bool, fields: dict[str, Any], attachments: Se
     return f"{number + 1}-{md5(b''.join(out), usedforsecurity=False).hexdigest()}"
 
 
+def json_term(value: Any) -> bytes:
+    """A JSON value in Erlang's external term format, without the version byte."""
+    out: list[bytes] = []
+    _add_value(value, out.append, 0)
+    return b"".join(out)
+
+
 _TRUE, _FALSE, _NULL = b"d\0\x04true", b"d\0\x05false", b"d\0\x04null"
 _list = struct.Struct(">cI").pack
 _int32 = struct.Struct(">ci").pack

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import copy as shallow_copy
 from functools import cached_property
 
-from couchring.documents.model import DESIGN, LOCAL, Document, Leaf, Revision, Stamp
+from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp
 from couchring.errors import Misrouted
 from couchring.partition.ring import partition_of
 from couchring.storage import keys, records
@@ -30,9 +30,9 @@ class ShardCopy(CopyReader):
         self.line = line
         """The line that this run of the node writes."""
         self.committed = self.meta()
+        self.committed.database = database
         self.next = shallow_copy(self.committed)
         """The totals once everything staged is committed."""
-        self.next.database = database
         self.dropped = False
         self.led_in: tuple[int, int] | None = None
         """The view of the cluster and the shard map in which this copy last caught up to lead."""
@@ -83,6 +83,10 @@ class ShardCopy(CopyReader):
         stored = self._journal.get(self.document_key(doc_id))
         return records.decode_document(stored) if stored else None
 
+    def staged_stamps(self, doc_id: str) -> list[Stamp]:
+        stored = self._journal.get(self.document_key(doc_id))
+        return records.decode_stamped(stored).stamps if stored else []
+
     def content(self, doc: Document | None, rev: str) -> Revision | None:
         """The content of a revision of a staged document."""
         if doc is None or rev not in doc.tree.parents:
@@ -95,6 +99,9 @@ class ShardCopy(CopyReader):
     def staged_partition(self, name: str) -> Totals:
         stored = self._journal.get(self.partition_key(name))
         return records.decode_totals(stored) if stored else Totals()
+
+    def staged_value(self, key: bytes) -> bytes | None:
+        return self._journal.get(key)
 
     def next_stamp(self) -> Stamp:
         return self.line, self.next.seq + 1
@@ -111,7 +118,7 @@ class ShardCopy(CopyReader):
         `new` carries the contents of the leaves that `old` does not have.
         """
         self._check_writable()
-        if new.id.startswith(LOCAL):
+        if new.is_local:
             return self._put_local(old, new)
         if old is not None and old.tree == new.tree:
             same = Document(old.id, old.seq, new.stamps, old.tree, old.revisions)

@@ -19,6 +19,10 @@ class CopyReader:
         self.prefix = prefix
         self.base = keys.DATA + prefix
 
+    def snapshot(self) -> "CopyReader":
+        """A reader whose successive reads agree with each other."""
+        return self
+
     def document_key(self, doc_id: str) -> bytes:
         kind = keys.LOCAL_DOCUMENT if doc_id.startswith(LOCAL) else keys.DOCUMENT
         return self.base + kind + doc_id.encode()

@@ -1,0 +1,46 @@
+"""Writes kept for a copy whose node is down.
+
+A hint is an ordinary copy that is in no shard map. It is offered to its target like any other, and dropped
+once it has been pulled.
+"""
+
+from couchring.cluster.site import Site
+from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.storage.copy import ShardCopy
+
+_FIRST_HINT_ID = 1 << 31
+
+
+def is_hint(copy_id: int) -> bool:
+    return copy_id >= _FIRST_HINT_ID
+
+
+def stand_in(site: Site, shard: Shard, down: Copy) -> str | None:
+    """The next node after the one that is down that is up and holds no copy of the shard."""
+    others = [node for node in site.peers.up() if node in site.peers.addresses and not shard.copy_on(node)]
+    return min(others, key=lambda node: (node < down.node, node), default=None)
+
+
+def targets_of(db: Database, hint: ShardCopy) -> list[Copy]:
+    """The copy that the hint was kept for or, if that has left the map, those that now have its range."""
+    written = db.written_copies(hint.committed.hint_range)
+    return [copy for copy in written if copy.id == hint.committed.hint_for] or written
+
+
+class Hints:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._open: dict[tuple[bytes, int], int] = {}
+        """The hint that takes the writes for each target."""
+
+    def open(self, db: Database, target: int) -> ShardCopy:
+        if (db.key, target) not in self._open:
+            self._open[db.key, target] = _FIRST_HINT_ID + self._site.env.random.getrandbits(31)
+        hint = self._site.copies.open(db, self._open[db.key, target])
+        hint.next.hint_for, hint.next.hint_range = target, db.shard_of_copy[target].range
+        return hint
+
+    def drop(self, db: Database, hint: ShardCopy) -> None:
+        if self._open.get((db.key, hint.committed.hint_for)) == hint.id:
+            del self._open[db.key, hint.committed.hint_for]
+        self._site.store.drop(hint.prefix)

@@ -1,0 +1,70 @@
+"""What a copy keeps on disk about the others: a checkpoint in each one's history, and trails."""
+
+from msgspec import Struct, msgpack
+
+from couchring.handoff import trails
+from couchring.handoff.trails import Trail
+from couchring.partition.ring import Range
+from couchring.storage import keys
+from couchring.storage.copy import ShardCopy
+from couchring.storage.disk import prefix_end
+from couchring.storage.records import Line, Position, encode
+
+_RECENT_LINES = 16
+
+
+class Checkpoint(Struct, frozen=True, array_like=True):
+    span: Range = (0, 0)
+    reached: Position = Position()
+    """Every document whose last change there is at or before this is here."""
+    whole: Position = Position()
+    """The latest point at which this copy had everything that the other had."""
+
+
+_decode_checkpoint = msgpack.Decoder(Checkpoint).decode
+_decode_trails = msgpack.Decoder(list[Trail]).decode
+
+
+def checkpoint(copy: ShardCopy, source: int) -> Checkpoint:
+    stored = copy.disk.get(copy.base + keys.CHECKPOINT + source.to_bytes(4))
+    return _decode_checkpoint(stored) if stored else Checkpoint()
+
+
+def checkpoints(copy: ShardCopy) -> dict[int, Checkpoint]:
+    start = copy.base + keys.CHECKPOINT
+    found = copy.disk.scan(start, prefix_end(start))
+    return {int.from_bytes(key[len(start) :]): _decode_checkpoint(value) for key, value in found}
+
+
+def set_checkpoint(copy: ShardCopy, source: int, value: Checkpoint) -> None:
+    copy.stage(copy.base + keys.CHECKPOINT + source.to_bytes(4), encode(value))
+
+
+def all_trails(copy: ShardCopy) -> dict[int, list[Trail]]:
+    start = copy.base + keys.TRAILS
+    found = copy.disk.scan(start, prefix_end(start))
+    return {int.from_bytes(key[len(start) :]): _decode_trails(value) for key, value in found}
+
+
+def trails_for(copy: ShardCopy, other: int) -> list[Trail]:
+    stored = copy.staged_value(copy.base + keys.TRAILS + other.to_bytes(4))
+    return _decode_trails(stored) if stored else []
+
+
+def set_trails(copy: ShardCopy, other: int, value: list[Trail]) -> None:
+    copy.stage(copy.base + keys.TRAILS + other.to_bytes(4), encode(value))
+
+
+def mark(copy: ShardCopy, other: int, span: Range, lines: list[Line], theirs: int, ours: int) -> None:
+    old = trails_for(copy, other)
+    new = trails.marked(old, span, lines, theirs, ours)
+    if new != old:
+        set_trails(copy, other, new)
+
+
+def recent_lines(copy: ShardCopy) -> list[Line]:
+    """With the line that this run will write, so that others know it before any token names it."""
+    lines = copy.lines[-_RECENT_LINES:]
+    if lines and lines[-1].id == copy.line:
+        return lines
+    return [*lines, Line(copy.line, copy.next.seq, copy.next.local_seq)]

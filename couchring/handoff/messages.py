@@ -1,0 +1,119 @@
+"""What copies say to each other."""
+
+from msgspec import Struct
+
+from couchring.cluster.messages import Call, DatabaseCall
+from couchring.documents.model import Document, Stamp
+from couchring.handoff.trails import Piece, Trail
+from couchring.partition.ring import Range
+from couchring.storage.records import Line, Position
+
+Listed = tuple[str, Stamp]
+"""A document's id and the write that made its state: enough to tell whether a copy needs it."""
+
+
+class Backlog(Struct, array_like=True):
+    listed: list[Listed]
+    reached: Position
+    more: bool
+    lines: list[Line]
+
+
+class Pull(DatabaseCall[Backlog]):
+    """List what changed in a range of the copy `source` after a checkpoint."""
+
+    source: int
+    span: Range
+    since: Position
+    known: list[Piece]
+    """With no checkpoint yet: other histories that the puller has whole, which may spare most of the list."""
+    buckets: list[int] | None = None
+    """List only the documents in these buckets of a digest."""
+
+
+class Reached(DatabaseCall[None]):
+    """The copy `target` had, by its sequence number `seq`, all that `source` had at `since`."""
+
+    source: int
+    span: Range
+    since: Position
+    target: int
+    lines: list[Line]
+    seq: int
+
+
+class Fetched(Struct, array_like=True):
+    line: int
+    docs: list[Document]
+    """With the content of every leaf."""
+    answered: int
+    """How many of the ids this covers. A large answer stops early."""
+
+
+class Fetch(DatabaseCall[Fetched]):
+    source: int
+    ids: list[str]
+
+
+class FetchChunk(Call[bytes | None]):
+    blob_key: bytes
+    index: int
+
+
+class FetchTrails(DatabaseCall[dict[int, list[Trail]]]):
+    source: int
+
+
+class Translate(DatabaseCall[list[Piece]]):
+    """Where a position on some other copy falls in this one's history. Empty if it has never heard of it."""
+
+    copy: int
+    piece: Piece
+
+
+class Digest(DatabaseCall[list[int]]):
+    copy: int
+    span: Range
+
+
+class Parcel(Struct, array_like=True):
+    """New states from the lead's copy `source`, with the contents that are new."""
+
+    target: int
+    source: int
+    line: int
+    docs: list[Document]
+    hint: bool = False
+    """The receiver keeps them for `target`, whose node is down."""
+
+
+class Replicate(DatabaseCall[None]):
+    """Answered once the parcels are on disk."""
+
+    parcels: list[Parcel]
+
+
+class Repair(DatabaseCall[None]):
+    """A read has found that `target` lacks what `source` has."""
+
+    target: int
+    source: int
+    listed: list[Listed]
+
+
+class Offer(Struct, array_like=True):
+    db: str
+    map_id: int
+    source: int
+    span: Range
+    head: Position
+
+
+class Announce(Call[list[int]]):
+    """These copies have changed. Answered once the receiver has pulled them, with the places of failures."""
+
+    offers: list[Offer]
+
+
+class Surveyed(Call[None]):
+    """The receiver has pulled all that the sender had when their link was made."""

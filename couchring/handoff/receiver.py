@@ -1,0 +1,123 @@
+"""The taking side of a transfer: the one place where a copy accepts what another has decided."""
+
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+
+from msgspec import Struct
+
+from couchring.cluster.site import Site
+from couchring.documents.model import Attachment, Document
+from couchring.documents.reconcile import includes, reconcile
+from couchring.handoff.blobs import BlobTransfer
+from couchring.handoff.hints import Hints
+from couchring.handoff.messages import Fetch, Listed, Parcel, Repair, Replicate
+from couchring.partition.shardmap import Copy, Database
+from couchring.storage.copy import ShardCopy
+from couchring.storage.records import NO_STAMP
+
+Throttle = Callable[[int], Awaitable[None]]
+"""Is told of so many bytes moved, and waits for as long as that deserves."""
+
+_IDS_PER_FETCH = 250
+
+
+class Taken(Struct):
+    documents: int = 0
+    passed_over: int = 0
+
+
+class Receiver:
+    def __init__(self, site: Site, blobs: BlobTransfer, hints: Hints) -> None:
+        self._site, self._blobs, self._hints = site, blobs, hints
+        site.copies.serve(Replicate, self._on_replicate)
+        site.copies.serve(Repair, self._on_repair)
+
+    def lacking(self, copy: ShardCopy, listed: Iterable[Listed]) -> list[str]:
+        # A write on the line of this very run is one that the copy made itself.
+        return [
+            name
+            for name, stamp in listed
+            if stamp[0] != copy.line and not includes(copy.staged_stamps(name), stamp)
+        ]
+
+    async def take(
+        self,
+        db: Database,
+        copy: ShardCopy,
+        source: Copy,
+        ids: list[str],
+        throttle: Throttle | None = None,
+        newest: int | None = None,
+    ) -> Taken:
+        """Fetch the documents and stage them, but none that the source has changed after `newest`."""
+        taken, at = Taken(), 0
+        while at < len(ids):
+            call = Fetch(db.name, db.map_id, source.id, ids[at : at + _IDS_PER_FETCH])
+            fetched = await self._site.peers.call_bulk(source.node, call)
+            at += fetched.answered
+            docs = [doc for doc in fetched.docs if newest is None or doc.is_local or doc.seq <= newest]
+            with self._site.store.blobs.pinned() as pins:
+                await self._blobs.ensure(db, _attachments(docs), [source.node], pins)
+                self._site.copies.check(db)
+                for doc in docs:
+                    _absorb(copy, doc, fetched.line, db.revs_limit)
+                await self._site.store.journal.durable()
+            taken.documents += len(docs)
+            taken.passed_over += len(fetched.docs) - len(docs)
+            if throttle is not None:
+                await throttle(sum(revision.size for doc in docs for revision in doc.revisions))
+        return taken
+
+    def _on_replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:
+        if any(next(_attachments(parcel.docs), None) for parcel in call.parcels):
+            return self._replicate_with_blobs(db, call, sender)
+        return self._replicate(db, call, sender)
+
+    async def _replicate_with_blobs(self, db: Database, call: Replicate, sender: str) -> None:
+        with self._site.store.blobs.pinned() as pins:
+            for parcel in call.parcels:
+                await self._blobs.ensure(db, _attachments(parcel.docs), [sender], pins)
+            await self._replicate(db, call, sender)
+
+    def _replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:
+        """Staged at once, so that a copy applies its lead's writes in the lead's order."""
+        incomplete = []
+        for parcel in call.parcels:
+            copy = self._target(db, parcel)
+            if ids := [doc.id for doc in parcel.docs if not _absorb(copy, doc, parcel.line, db.revs_limit)]:
+                incomplete.append((copy, Copy(parcel.source, sender), ids))
+        return self._complete(db, incomplete) if incomplete else self._site.store.journal.durable()
+
+    async def _complete(self, db: Database, incomplete: list[tuple[ShardCopy, Copy, list[str]]]) -> None:
+        for copy, source, ids in incomplete:
+            await self.take(db, copy, source, ids)
+        await self._site.store.journal.durable()
+
+    def _target(self, db: Database, parcel: Parcel) -> ShardCopy:
+        return (
+            self._hints.open(db, parcel.target) if parcel.hint else self._site.copies.open(db, parcel.target)
+        )
+
+    async def _on_repair(self, db: Database, call: Repair, _sender: str) -> None:
+        copy = self._site.copies.open(db, call.target)
+        source = next(each for each in db.shard_of_copy[call.source].copies if each.id == call.source)
+        await self.take(db, copy, source, self.lacking(copy, call.listed))
+
+
+def _absorb(copy: ShardCopy, theirs: Document, line: int, revs_limit: int) -> bool:
+    """Stage another copy's state. False if it has a leaf whose content neither it nor this copy carries."""
+    ours = copy.staged(theirs.id)
+    merged = reconcile(ours, theirs, revs_limit, copy.next_stamp())
+    if merged is None:
+        return True
+    leaves = merged.tree.leaves
+    if len(leaves) != 1 or not theirs.revision(leaves[0].rev):
+        at_hand = {each.rev for each in theirs.revisions}
+        at_hand.update(leaf.rev for leaf in (ours.tree.leaves if ours else ()))
+        if any(leaf.rev not in at_hand for leaf in leaves):
+            return False
+    copy.put(ours, merged, (line, theirs.seq) if merged is theirs or merged.tree == theirs.tree else NO_STAMP)
+    return True
+
+
+def _attachments(docs: list[Document]) -> Iterator[Attachment]:
+    return (each for doc in docs for revision in doc.revisions for each in revision.attachments)

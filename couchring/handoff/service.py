@@ -1,0 +1,31 @@
+"""The parts of handoff on one node, put together."""
+
+from couchring.cluster.site import Site
+from couchring.handoff.blobs import BlobTransfer
+from couchring.handoff.hints import Hints
+from couchring.handoff.positions import Positions
+from couchring.handoff.receiver import Receiver
+from couchring.handoff.source import Source
+from couchring.handoff.standing import Standing
+from couchring.handoff.sync import Sync
+from couchring.handoff.transfer import Transfer
+
+
+class Handoff:
+    def __init__(self, site: Site) -> None:
+        hints = Hints(site)
+        self.blobs = BlobTransfer(site)
+        self.receiver = Receiver(site, self.blobs, hints)
+        self.transfer = Transfer(site, self.receiver)
+        self.positions = Positions(site)
+        self.sync = Sync(site, self.transfer, hints)
+        self._source = Source(site)
+        self._standing = Standing(site)
+
+    def start(self) -> None:
+        self.sync.start()
+        self._standing.start()
+
+    async def stop(self) -> None:
+        await self._standing.stop()
+        await self.sync.stop()

@@ -1,0 +1,133 @@
+"""The giving side of a transfer."""
+
+import asyncio
+from collections.abc import Callable
+from hashlib import blake2b
+from itertools import chain, islice
+
+from couchring.cluster.site import Site
+from couchring.config.core import PAGE_BYTES, PAGE_ROWS
+from couchring.documents.model import Document
+from couchring.handoff import ledger, trails
+from couchring.handoff.hints import is_hint
+from couchring.handoff.messages import (
+    Backlog,
+    Digest,
+    Fetch,
+    FetchChunk,
+    Fetched,
+    FetchTrails,
+    Pull,
+    Reached,
+)
+from couchring.partition.ring import Range
+from couchring.partition.shardmap import Database
+from couchring.storage import keys
+from couchring.storage.copy import ShardCopy
+from couchring.storage.records import Position, encode
+
+BUCKETS = 1024
+"""In a digest. A difference costs a listing of one bucket's share of the range."""
+
+
+def bucket_of(db: Database, doc_id: str) -> int:
+    return db.hash_of(doc_id) % BUCKETS
+
+
+def range_filter(db: Database, copy_id: int, span: Range) -> Callable[[str], bool] | None:
+    """Which ids of the copy are in the range; None when all are."""
+    shard = db.shard_of_copy.get(copy_id)
+    if shard is not None and shard.range == span:
+        return None
+    return lambda doc_id: span[0] <= db.hash_of(doc_id) <= span[1]
+
+
+class Source:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        site.copies.serve(Pull, self._list)
+        site.copies.serve(Reached, self._note_reached)
+        site.copies.serve(Fetch, self._fetch)
+        site.copies.serve(Digest, self._digest)
+        site.copies.serve(
+            FetchTrails, lambda db, call, _: ledger.all_trails(site.copies.open(db, call.source))
+        )
+        site.peers.serve(FetchChunk, self._chunk)
+
+    async def _settled(self, db: Database, copy_id: int) -> ShardCopy:
+        """What this copy has accepted as lead must be in the answer, or the next lead would miss it."""
+        copy = self._site.copies.open(db, copy_id)
+        if copy.next != copy.committed:
+            await self._site.store.journal.durable()
+        return copy
+
+    async def _list(self, db: Database, call: Pull, _sender: str) -> Backlog:
+        copy = await self._settled(db, call.source)
+        since = copy.own(call.since) or Position(0, _known_through(copy, call))
+        reader = copy.snapshot()
+        head = reader.meta()
+        changes = list(reader.changes(since.seq, PAGE_ROWS))
+        local = list(islice(reader.log(keys.LOCAL_CHANGE, since.local_seq), PAGE_ROWS))
+        reached = Position(
+            head.line,
+            changes[-1].seq if len(changes) == PAGE_ROWS else head.seq,
+            local[-1].seq if len(local) == PAGE_ROWS else head.local_seq,
+        )
+        listed = [(change.id, change.stamp) for change in changes + local]
+        if wanted := range_filter(db, call.source, call.span):
+            listed = [each for each in listed if wanted(each[0])]
+        if call.buckets is not None:
+            buckets = set(call.buckets)
+            listed = [each for each in listed if bucket_of(db, each[0]) in buckets]
+        more = PAGE_ROWS in (len(changes), len(local))
+        return Backlog(
+            listed, reached, more, copy.lines if not call.since.line else ledger.recent_lines(copy)
+        )
+
+    def _note_reached(self, db: Database, call: Reached, _sender: str) -> None:
+        if not is_hint(call.source):
+            copy = self._site.copies.open(db, call.source)
+            since = copy.own(call.since) or Position()
+            ledger.mark(copy, call.target, call.span, call.lines, call.seq, since.seq)
+
+    async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
+        copy = await self._settled(db, call.source)
+        reader = copy.snapshot()
+        docs: list[Document] = []
+        answered = size = 0
+        for doc_id in call.ids:
+            answered += 1
+            if doc := reader.document(doc_id):
+                if len(doc.tree.leaves) > 1:
+                    reader.add_revisions(doc, [leaf.rev for leaf in doc.tree.leaves])
+                docs.append(doc)
+                size += sum(len(revision.body) for revision in doc.revisions) + 70 * len(doc.tree.parents)
+                if size > PAGE_BYTES:
+                    break
+        return Fetched(copy.line, docs, answered)
+
+    def _chunk(self, call: FetchChunk, _sender: str) -> bytes | None:
+        blobs = self._site.store.blobs
+        return blobs.chunk(call.blob_key, call.index) if blobs.has(call.blob_key) else None
+
+    async def _digest(self, db: Database, call: Digest, _sender: str) -> list[int]:
+        reader = (await self._settled(db, call.copy)).snapshot()
+        wanted = range_filter(db, call.copy, call.span)
+        sums = [0] * BUCKETS
+        for count, (_, doc) in enumerate(chain(reader.documents(), reader.documents(local=True))):
+            if wanted is None or wanted(doc.id):
+                state = encode((doc.id, doc.stamps[0], doc.tree.leaves))
+                sums[bucket_of(db, doc.id)] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
+            if count % 100 == 0:
+                await asyncio.sleep(0)
+        return sums
+
+
+def _known_through(copy: ShardCopy, call: Pull) -> int:
+    kept = list(chain.from_iterable(ledger.all_trails(copy).values())) if call.known else []
+    best = 0
+    for known in call.known:
+        piece = known.within(call.span)
+        if piece is not None and piece.range == call.span and (parts := trails.translate(kept, piece)):
+            best = max(best, min(seq for _, seq, _ in parts))
+    return best

@@ -1,0 +1,104 @@
+"""How a position in one copy's history maps to another's. No I/O.
+
+A copy keeps a trail for each other copy. A mark (theirs, ours) on it says that every state that this copy
+had in the trail's range by `ours` was on the other by `theirs`. So a reader who has followed the other up
+to `theirs` can go on here from `ours`: it may see a few changes again, and misses none.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from couchring.partition.ring import Range, cut, overlap
+from couchring.storage.records import Line
+
+MAX_MARKS = 128
+"""Beyond this, every second mark of the older half goes, so the spacing grows with age."""
+
+
+class Piece(Struct, frozen=True, array_like=True, gc=False):
+    """How far a range has been read, in the history of one copy."""
+
+    begin: int
+    end: int
+    line: int = 0
+    seq: int = 0
+
+    @property
+    def range(self) -> Range:
+        return self.begin, self.end
+
+    def within(self, span: Range) -> "Piece | None":
+        shared = overlap(self.range, span)
+        return shared and Piece(*shared, self.line, self.seq)
+
+
+class Trail(Struct, frozen=True, array_like=True):
+    span: Range
+    lines: list[Line]
+    """Of the other copy, oldest first."""
+    marks: list[tuple[int, int]]
+    """Rising in both numbers."""
+
+    def ours(self, theirs: int) -> int:
+        at = bisect_right(self.marks, theirs, key=lambda mark: mark[0])
+        return self.marks[at - 1][1] if at else 0
+
+    def seen(self, line: int, seq: int) -> dict[int, int]:
+        """For a position on the other copy, how far it has seen each of that copy's lines."""
+        reached: dict[int, int] = {}
+        end = seq
+        for each in reversed(self.lines):
+            if reached or each.id == line:
+                reached[each.id] = end
+            end = min(end, each.after_seq)
+        return reached
+
+
+def marked(trails: list[Trail], span: Range, lines: list[Line], theirs: int, ours: int) -> list[Trail]:
+    """The trails for one other copy with one more mark. `lines` are that copy's latest."""
+    index = max((at for at, trail in enumerate(trails) if trail.span == span), default=None)
+    if index is None:
+        return [*trails, Trail(span, lines, [(theirs, ours)])]
+    trail = trails[index]
+    new = [line for line in lines if line not in trail.lines]
+    top = max([trail.lines[-1].after_seq, *(mark[0] for mark in trail.marks[-1:])])
+    if new and new[0].after_seq < top:
+        # The other copy has gone back in time, or lost its disk. The old trail stays for old tokens.
+        shared = [mark for mark in trail.marks if mark[0] <= new[0].after_seq]
+        return [*trails, Trail(span, lines, _with_mark(shared, theirs, ours))]
+    longer = Trail(span, trail.lines + new, _with_mark(trail.marks, theirs, ours))
+    return [*trails[:index], longer, *trails[index + 1 :]]
+
+
+def inherit(theirs: Iterable[Trail], through: Trail) -> list[Trail]:
+    """A source's trails, restated for a copy that was filled from it along `through`."""
+    return [
+        Trail(span, trail.lines, [(other, through.ours(source)) for other, source in trail.marks])
+        for trail in theirs
+        if (span := overlap(trail.span, through.span))
+    ]
+
+
+def translate(trails: Iterable[Trail], piece: Piece) -> list[tuple[Range, int, dict[int, int]]] | None:
+    """For each part of the piece: our sequence number, and how far the reader has seen the other's lines.
+
+    None if no trail knows the piece's line.
+    """
+    knowing = [(trail, seen) for trail in trails if (seen := trail.seen(piece.line, piece.seq))]
+    if not knowing:
+        return None
+    parts = []
+    for part in cut(piece.range, (trail.span for trail, _ in knowing)):
+        covering = (trail.ours(seen[piece.line]) for trail, seen in knowing if overlap(trail.span, part))
+        parts.append((part, max(covering, default=0), knowing[-1][1]))
+    return parts
+
+
+def _with_mark(marks: list[tuple[int, int]], theirs: int, ours: int) -> list[tuple[int, int]]:
+    if marks and (ours <= marks[-1][1] or theirs < marks[-1][0]):
+        return marks
+    marks = [*(marks[:-1] if marks and marks[-1][0] == theirs else marks), (theirs, ours)]
+    half = len(marks) // 2
+    return marks if len(marks) <= MAX_MARKS else marks[:half:2] + marks[half:]

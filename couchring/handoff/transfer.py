@@ -1,0 +1,167 @@
+"""The one way that data goes from copy to copy: a range, in sequence order, from a durable checkpoint.
+
+It serves catch-up after downtime, taking the lead, hints, and the filling of a moved, split or merged copy.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from couchring.cluster.messages import State
+from couchring.cluster.site import Site
+from couchring.errors import PeerDown, Unavailable
+from couchring.handoff import ledger, trails
+from couchring.handoff.hints import is_hint
+from couchring.handoff.ledger import Checkpoint
+from couchring.handoff.messages import Backlog, Digest, FetchTrails, Pull, Reached
+from couchring.handoff.receiver import Receiver, Throttle
+from couchring.handoff.trails import Piece
+from couchring.locks import KeyedLock
+from couchring.partition.ring import Range, overlap
+from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.storage.copy import ShardCopy
+from couchring.storage.records import Position
+
+Progress = Callable[[int], None]
+"""Is told of so many more documents copied."""
+
+
+class Transfer:
+    """Every method works on a copy of this node, and raises Misrouted if the shard map changes meanwhile."""
+
+    def __init__(self, site: Site, receiver: Receiver) -> None:
+        self._site, self._receiver = site, receiver
+        # One source at a time: the second then has little left to send.
+        self._pulling: KeyedLock[bytes] = KeyedLock()
+
+    async def pull(self, db: Database, copy_id: int, source: Copy, span: Range) -> None:
+        """Get everything that the source has in the range at this moment."""
+        copy = self._site.copies.open(db, copy_id)
+        async with self._pulling(copy.prefix):
+            more = True
+            while more:
+                more = (await self._pull_page(db, copy, source, span)).more
+
+    async def catch_up(self, db: Database, copy_id: int) -> list[Copy]:
+        """Pull from every other copy that gets the range's writes. Returns those that could not be reached.
+
+        Each that was reached now has this map, and so accepts no write that was routed by an older one.
+        """
+        span, unreached = db.shard_of_copy[copy_id].range, []
+        for source in db.written_copies(span):
+            shared = overlap(span, db.shard_of_copy[source.id].range)
+            if source.id != copy_id and shared is not None:
+                try:
+                    if not self._site.peers.is_up(source.node):
+                        raise PeerDown(source.node)
+                    await self.pull(db, copy_id, source, shared)
+                except PeerDown:
+                    unreached.append(source)
+        return unreached
+
+    async def fill(
+        self, db: Database, copy_id: int, throttle: Throttle | None = None, progress: Progress | None = None
+    ) -> None:
+        """Bring a copy in the `filling` layout up to now, with what it needs to translate old tokens."""
+        copy = self._site.copies.open(db, copy_id)
+        async with self._pulling(copy.prefix):
+            for shard in db.shards:
+                if span := overlap(shard.range, db.shard_of_copy[copy_id].range):
+                    await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle, progress)
+
+    async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
+        """Compare the documents themselves, whatever the checkpoints say, and get any that are lacking.
+
+        Afterwards the copy has all that the source had when the call began. Returns how many were lacking,
+        which includes any write that was still on its way.
+        """
+        copy = self._site.copies.open(db, copy_id)
+        span = overlap(db.shard_of_copy[copy_id].range, db.shard_of_copy[source.id].range)
+        if span is None:
+            return 0
+        theirs, ours = await asyncio.gather(
+            self._site.peers.call(source.node, Digest(db.name, db.map_id, source.id, span)),
+            self._site.peers.call(self._site.name, Digest(db.name, db.map_id, copy_id, span)),
+        )
+        buckets = [bucket for bucket, digest in enumerate(theirs) if digest != ours[bucket]]
+        since, more, lacking = Position(), bool(buckets), 0
+        while more:
+            call = Pull(db.name, db.map_id, source.id, span, since, [], buckets)
+            backlog = await self._site.peers.call_bulk(source.node, call)
+            taken = await self._receiver.take(db, copy, source, self._receiver.lacking(copy, backlog.listed))
+            since, more, lacking = backlog.reached, backlog.more, lacking + taken.documents
+        return lacking
+
+    async def _pull_page(
+        self,
+        db: Database,
+        copy: ShardCopy,
+        source: Copy,
+        span: Range,
+        throttle: Throttle | None = None,
+        progress: Progress | None = None,
+        in_order: bool = False,
+    ) -> Backlog:
+        """`in_order` leaves a document that has changed since it was listed for the page it has moved to."""
+        before = ledger.checkpoint(copy, source.id)
+        known = [] if before.reached.line else _whole_histories(db, copy)
+        call = Pull(db.name, db.map_id, source.id, span, before.reached, known)
+        backlog = await self._site.peers.call(source.node, call)
+        ids = self._receiver.lacking(copy, backlog.listed)
+        newest = backlog.reached.seq if in_order else None
+        taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
+        if progress is not None:
+            progress(taken.documents)
+        whole = before.whole if backlog.more or taken.passed_over else backlog.reached
+        if backlog.reached != before.reached:
+            ledger.set_checkpoint(copy, source.id, Checkpoint(span, backlog.reached, whole))
+            await self._site.store.journal.durable()
+        if not is_hint(source.id):
+            lines = ledger.recent_lines(copy)
+            reached = Reached(db.name, db.map_id, source.id, span, backlog.reached, copy.id, lines, copy.seq)
+            await self._site.peers.call(source.node, reached)
+        return backlog
+
+    def _source_in(self, copy: ShardCopy, shard: Shard) -> Copy:
+        """The one that it has begun with, else the lead."""
+        begun, state = ledger.checkpoints(copy), self._site.peers.state_of
+        usable = [each for each in shard.copies if state(each.node) < State.REFILLING]
+        if not usable:
+            raise Unavailable("No copy of the range is up to fill a new one from.")
+        return min(usable, key=lambda each: (each.id not in begun, state(each.node)))
+
+    async def _fill_from(
+        self,
+        db: Database,
+        copy: ShardCopy,
+        source: Copy,
+        span: Range,
+        throttle: Throttle | None,
+        progress: Progress | None,
+    ) -> None:
+        # While all of the range came from this one source, in order, its positions are ours too.
+        others = (each for other, each in ledger.checkpoints(copy).items() if other != source.id)
+        alone = not any(overlap(each.span, span) for each in others)
+        more = True
+        while more:
+            backlog = await self._pull_page(db, copy, source, span, throttle, progress, in_order=alone)
+            if alone and backlog.lines:
+                ledger.mark(copy, source.id, span, backlog.lines, backlog.reached.seq, copy.seq)
+            more = backlog.more
+        through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
+        if alone and through:
+            theirs = await self._site.peers.call(source.node, FetchTrails(db.name, db.map_id, source.id))
+            for other, each in theirs.items():
+                if other != copy.id:
+                    kept = [
+                        trail for trail in ledger.trails_for(copy, other) if not overlap(trail.span, span)
+                    ]
+                    ledger.set_trails(copy, other, kept + trails.inherit(each, through[-1]))
+        await self._site.store.journal.durable()
+
+
+def _whole_histories(db: Database, copy: ShardCopy) -> list[Piece]:
+    own = Piece(*db.shard_of_copy[copy.id].range, copy.committed.line, copy.seq)
+    others = (
+        Piece(*each.span, each.whole.line, each.whole.seq) for each in ledger.checkpoints(copy).values()
+    )
+    return [piece for piece in (own, *others) if piece.seq]

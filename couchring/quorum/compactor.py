@@ -1,0 +1,100 @@
+"""When a node compacts: on request, when old revisions pile up, and after a copy has been dropped."""
+
+import asyncio
+
+from couchring.cluster.messages import Call
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.config.core import AUTO_COMPACT_BYTES, AUTO_COMPACT_RATIO, AUTO_COMPACT_SECONDS
+from couchring.partition.shardmap import Database
+from couchring.storage.compaction import compact, drop_unused_blobs, empty_trash
+from couchring.storage.copy import ShardCopy
+from couchring.tasks import Signal, Tasks, report, within
+
+_TRASH_SECONDS = 1.0
+"""Trash waits this long, so that many small drops are erased together."""
+
+
+class Compact(Call[None]):
+    db: str
+
+
+class Compactor:
+    """One database at a time, so that requests keep most of the disk."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self.requested: dict[str, int] = {}
+        """The databases being compacted or next in turn, the first being the one at work, with when."""
+        self._again: set[str] = set()
+        self._stale: dict[str, None] = {}
+        self._uploaded_to: dict[str, None] = {}
+        self._wanted = Signal()
+        self._tasks = Tasks()
+        site.store.on_commit(self._on_commit)
+        site.peers.serve(Compact, lambda call, _: self._request(call.db))
+        site.config.on_change(self._wanted.fire)
+
+    def start(self) -> None:
+        self._tasks.spawn(self._compact_forever())
+        self._tasks.spawn(self._empty_trash_forever())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    async def compact(self, db: Database) -> None:
+        """Start it on every node. A node without a copy may still hold uploads."""
+        await self._site.peers.broadcast(Compact(db.name))
+
+    def note_upload(self, db: Database) -> None:
+        """A blob that this node stores for a write is left over if the write fails or goes elsewhere."""
+        self._uploaded_to[db.name] = None
+
+    def _request(self, name: str) -> None:
+        if name in self.requested:
+            self._again.add(name)
+        self.requested.setdefault(name, int(self._site.env.now()))
+        self._wanted.fire()
+
+    def _on_commit(self, copy: ShardCopy, _ids: list[str]) -> None:
+        meta, config = copy.committed, self._site.config
+        if (
+            meta.stale_size > config[AUTO_COMPACT_BYTES]
+            and 0 < config[AUTO_COMPACT_RATIO] * (meta.size + 1) < meta.stale_size
+        ):
+            self._stale[copy.database] = None
+
+    async def _compact_forever(self) -> None:
+        while True:
+            if not self.requested and not await within(
+                max(self._site.config[AUTO_COMPACT_SECONDS], 0.1), self._wanted.next()
+            ):
+                await self._look_around()
+            for name in list(self.requested)[:1]:
+                self._again.discard(name)
+                try:
+                    await compact(self._site.store, self._site.catalog.database(name))
+                except Exception as error:
+                    report(error)
+                self._stale.pop(name, None)
+                if name not in self._again:
+                    del self.requested[name]
+
+    async def _look_around(self) -> None:
+        stale, self._stale = self._stale, {}
+        uploaded_to, self._uploaded_to = self._uploaded_to, {}
+        for name in stale:
+            self._request(name)
+        for name in uploaded_to:
+            if name not in stale and (db := self._site.catalog.get(DATABASES, name)):
+                await drop_unused_blobs(self._site.store, db.key)
+
+    async def _empty_trash_forever(self) -> None:
+        while True:
+            trashed = self._site.store.trashed.next()
+            try:
+                await empty_trash(self._site.store)
+            except Exception as error:
+                report(error)
+            await trashed.wait()
+            await asyncio.sleep(_TRASH_SECONDS)

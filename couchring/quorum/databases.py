@@ -1,0 +1,148 @@
+"""Whole databases: making, deleting and describing them."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.pages import Mark
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
+from couchring.errors import BadRequest, NoSuchDatabase, PreconditionFailed, Unavailable
+from couchring.partition.placement import place
+from couchring.partition.shardmap import Database
+from couchring.quorum.compactor import Compactor
+from couchring.quorum.leads import Leads
+from couchring.quorum.listing import mark_of
+from couchring.storage.records import Totals
+
+SYSTEM_DATABASES = ("_users", "_replicator", "_global_changes")
+
+_NAME = re.compile(r"[a-z][a-z0-9_$()+/-]*")
+
+
+class Info(Struct, array_like=True):
+    doc_count: int = 0
+    deleted_count: int = 0
+    size: int = 0
+    stale_size: int = 0
+    purge_count: int = 0
+    compacting: bool = False
+    marks: list[Mark] = []
+
+
+class Describe(DatabaseCall[Info]):
+    copies: list[int]
+    insist: bool
+    partition: str | None
+
+
+def is_system_database(name: str) -> bool:
+    return name.rpartition("/")[2] in SYSTEM_DATABASES
+
+
+def check_name(name: str) -> None:
+    if name not in SYSTEM_DATABASES and not _NAME.fullmatch(name):
+        raise BadRequest(
+            f"Name: '{name}'. Only lowercase characters (a-z), digits (0-9), and any of the characters "
+            "_, $, (, ), +, -, and / are allowed. Must begin with a letter.",
+            error="illegal_database_name",
+        )
+    if len(name) > MAX_DATABASE_NAME:
+        raise BadRequest(name, error="database_name_too_long")
+
+
+class Databases:
+    def __init__(self, site: Site, leads: Leads, compactor: Compactor) -> None:
+        self._site, self._leads, self._compactor = site, leads, compactor
+        site.copies.serve(Describe, self._on_describe)
+
+    async def create(
+        self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool = False
+    ) -> Database:
+        """When this returns or says that the name is taken, every node that is up knows the database."""
+        check_name(name)
+        if partitioned and is_system_database(name):
+            raise BadRequest("Cannot partition a system database")
+        site = self._site
+        made = (
+            self._lay_out(name, q, n, security, partitioned)
+            if not site.catalog.get(DATABASES, name)
+            else None
+        )
+        db = await site.catalog.update(DATABASES, name, lambda existing: existing or made)
+        if db is None or made is None or db.id != made.id:
+            await site.catalog.spread()
+            raise PreconditionFailed(
+                "The database could not be created, the file already exists.", error="file_exists"
+            )
+        return db
+
+    async def delete(self, name: str) -> None:
+        db = self._site.catalog.database(name)
+        await self._site.catalog.update(DATABASES, name, lambda now: None if now and now.id == db.id else now)
+
+    async def amend(self, db: Database, change: Callable[[Database], Database]) -> None:
+        """Change a database's settings, on every node at once."""
+
+        def edit(now: Database | None) -> Database:
+            if now is None or now.id != db.id:
+                raise NoSuchDatabase
+            return change(now)
+
+        await self._site.catalog.update(DATABASES, db.name, edit)
+
+    async def info(self, db: Database, partition: str | None = None) -> Info:
+        def make(db: Database, copies: list[int], insist: bool) -> Describe:
+            return Describe(db.name, db.map_id, copies, insist, partition)
+
+        at = None if partition is None else db.hash_of(partition + ":")
+        total = Info()
+        for info in await self._leads.ask(db, make, at):
+            _add(total, Totals(info.doc_count, info.deleted_count, info.size))
+            total.stale_size += info.stale_size
+            total.purge_count += info.purge_count
+            total.compacting |= info.compacting
+            total.marks += info.marks
+        return total
+
+    def _lay_out(self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool) -> Database:
+        site, random = self._site, self._site.env.random
+        zones = {
+            node: member.zone for node, member in site.catalog.members().items() if member.state == "active"
+        }
+        if len(zones) < site.config[MIN_NODES]:
+            raise Unavailable(
+                f"The cluster has {len(zones)} of the {site.config[MIN_NODES]} nodes that [cluster] min_nodes asks for."
+            )
+        shards = place(q, n, zones, random.getrandbits(32))
+        return Database(
+            name=name,
+            id=random.randbytes(8).hex(),
+            created=int(site.env.now()),
+            q=q,
+            n=n,
+            partitioned=partitioned,
+            map_id=random.getrandbits(53),
+            next_copy_id=shards[-1].copies[-1].id + 1,
+            shards=shards,
+            security=security,
+        )
+
+    async def _on_describe(self, db: Database, call: Describe, _sender: str) -> Info:
+        info = Info(compacting=db.name in self._compactor.requested)
+        for copy in await self._leads.claim(db, call.copies, call.insist):
+            _add(info, copy.committed if call.partition is None else copy.partition(call.partition))
+            info.stale_size += copy.committed.stale_size
+            info.purge_count += copy.committed.purge_count
+            info.marks.append(mark_of(db, copy))
+        return info
+
+
+def _add(info: Info, totals: Totals) -> None:
+    info.doc_count += totals.doc_count
+    info.deleted_count += totals.deleted_count
+    info.size += totals.size

@@ -1,0 +1,153 @@
+"""A write at the lead: decide each edit, then send the results to the other copies while its own disk syncs."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+
+from msgspec import Struct
+
+from couchring import errors
+from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.site import Site
+from couchring.config.core import MAX_PARTITION_SIZE
+from couchring.documents.edits import Edit, Kind, apply_edit, apply_replicated
+from couchring.documents.model import DESIGN, Document, Leaf, Revision, Tree
+from couchring.documents.reconcile import CLOCK_LINE, restamp
+from couchring.documents.tree import EMPTY, purge
+from couchring.errors import CouchError, Forbidden, PeerDown
+from couchring.handoff.service import Handoff
+from couchring.partition.ring import partition_of
+from couchring.partition.shardmap import Database
+from couchring.quorum.fanout import Fanout
+from couchring.quorum.leads import Leads
+from couchring.quorum.quorums import Quorum
+from couchring.storage.copy import ShardCopy
+
+
+class Outcome(Struct, array_like=True, gc=False):
+    rev: str = ""
+    error: errors.Packed | None = None
+    purged: tuple[str, ...] = ()
+    short: bool = False
+    """It is on disk, but on fewer copies than asked for."""
+
+
+class Written(Struct, array_like=True):
+    outcomes: list[Outcome]
+    copies: int
+    """The fewest that had acknowledged any of the writes by the time of the reply."""
+
+
+class WriteEdits(DatabaseCall[Written]):
+    edits: list[tuple[int, Edit]]
+    """Each with the copy that should lead it."""
+    quorum: Quorum
+    retry: bool
+    insist: bool
+
+
+class LeadWrites:
+    def __init__(self, site: Site, leads: Leads, handoff: Handoff) -> None:
+        self._site, self._leads, self._handoff = site, leads, handoff
+        site.copies.serve(WriteEdits, self._on_write)
+
+    async def _on_write(self, db: Database, call: WriteEdits, sender: str) -> Written:
+        attachments = [each for _, edit in call.edits for each in edit.attachments]
+        if not attachments:
+            return await self._write(db, call, 0)
+        with self._site.store.blobs.pinned() as pins:
+            await self._handoff.blobs.ensure(db, attachments, [sender], pins)
+            return await self._write(db, call, sum(each.stored_length for each in attachments))
+
+    async def _write(self, db: Database, call: WriteEdits, blob_bytes: int) -> Written:
+        await self._site.peers.room()
+        ids = list(dict.fromkeys(copy_id for copy_id, _ in call.edits))
+        copies = dict(zip(ids, await self._leads.claim(db, ids, call.insist), strict=True))
+        if unknown := self._unknown_parents(db, copies, call.edits):
+            await self._ask_peers(db, unknown)
+            await self._leads.claim(db, ids, call.insist)
+
+        fanout = Fanout(self._site, self._leads, db, call.quorum)
+        outcomes, tallies = [], []
+        for copy_id, edit in call.edits:
+            try:
+                outcome, doc = self._apply(db, copies[copy_id], edit, call.retry)
+            except CouchError as error:
+                if error.status >= 500:
+                    raise
+                outcome, doc = Outcome(error=errors.pack(error)), None
+            outcomes.append(outcome)
+            tallies.append(fanout.add(copies[copy_id], doc) if doc else ())
+        # Even a refusal waits, so that the loser of a race can read the winner at once.
+        answered = await fanout.finish(everyone=call.insist, blob_bytes=blob_bytes)
+        if not fanout.met:
+            for outcome, counted in zip(outcomes, tallies, strict=True):
+                outcome.short = not all(tally.met for tally in counted)
+        return Written(outcomes, answered)
+
+    def _unknown_parents(
+        self, db: Database, copies: dict[int, ShardCopy], edits: Iterable[tuple[int, Edit]]
+    ) -> dict[ShardCopy, list[str]]:
+        unknown: dict[ShardCopy, list[str]] = {}
+        for copy_id, edit in edits:
+            if edit.kind is Kind.EDIT and edit.path and len(db.shard_of_copy[copy_id].copies) > 1:
+                doc = copies[copy_id].staged(edit.id)
+                if doc is None or edit.path[0] not in doc.tree.parents:
+                    unknown.setdefault(copies[copy_id], []).append(edit.id)
+        return unknown
+
+    async def _ask_peers(self, db: Database, unknown: dict[ShardCopy, list[str]]) -> None:
+        """The client got its revision somewhere. If another copy has it, this is no conflict."""
+        for copy, ids in unknown.items():
+            for other in db.shard_of_copy[copy.id].copies:
+                if other.id != copy.id:
+                    with suppress(PeerDown):
+                        await self._handoff.receiver.take(db, copy, other, ids)
+
+    def _apply(
+        self, db: Database, copy: ShardCopy, edit: Edit, retry: bool
+    ) -> tuple[Outcome, Document | None]:
+        """The outcome, and the state that the other copies must have for it to hold."""
+        old = copy.staged(edit.id)
+        if edit.kind is Kind.LOCAL:
+            return Outcome(edit.rev), self._put_local(copy, old, edit)
+        tree, contents = old.tree if old else EMPTY, partial(copy.content, old)
+        revision: Revision | None
+        if edit.kind is Kind.EDIT:
+            grown, revision = apply_edit(tree, edit, contents, db.revs_limit, retry)
+            outcome = Outcome(revision.rev)
+            if db.partitioned:
+                self._check_partition_size(copy, edit.id, tree, grown)
+        elif edit.kind is Kind.REPLICATED:
+            grown, revision = apply_replicated(tree, edit, contents, db.revs_limit)
+            outcome = Outcome(edit.rev)
+        else:
+            grown, done = purge(tree, edit.path, self._site.env.random.getrandbits(63), db.revs_limit)
+            earlier = (rev for each in tree.purges for rev in each.leaves if retry and rev in edit.path)
+            outcome, revision = Outcome(purged=done.leaves if done else tuple(earlier)), None
+        if grown == tree:
+            return outcome, old
+        stamps = restamp(copy.next_stamp(), old.stamps) if old else [copy.next_stamp()]
+        new = Document(edit.id, 0, stamps, grown, [revision] if revision else [])
+        new.seq = copy.put(old, new)
+        return outcome, new
+
+    def _put_local(self, copy: ShardCopy, old: Document | None, edit: Edit) -> Document:
+        moment = max(int(self._site.env.now() * 1e6), old.stamps[0][1] + 1 if old else 0)
+        tree = Tree([Leaf(edit.rev, edit.deleted, 0)], {edit.rev: ""})
+        revision = Revision(edit.rev, edit.deleted, b"{}" if edit.deleted else edit.body)
+        new = Document(edit.id, 0, [(CLOCK_LINE, moment)], tree, [revision])
+        new.seq = copy.put(old, new)
+        return new
+
+    def _check_partition_size(self, copy: ShardCopy, doc_id: str, old: Tree, new: Tree) -> None:
+        limit = self._site.config[MAX_PARTITION_SIZE]
+        if (
+            not limit
+            or doc_id.startswith(DESIGN)
+            or copy.staged_partition(partition_of(doc_id) or "").size < limit
+        ):
+            return
+        if sum(leaf.size for leaf in new.leaves) > sum(leaf.size for leaf in old.leaves):
+            reason = f"Partition limit exceeded due to update on '{doc_id}'"
+            raise Forbidden(reason, error="partition_overflow")

@@ -1,0 +1,137 @@
+"""Who leads a shard, how a copy takes the lead, and how a coordinator finds it.
+
+There is no election. The lead is the first copy, in the shard's order, among those whose nodes are in the
+best state. Before it acts under a new view of the cluster, it pulls from every copy that it can reach; that
+also tells the old lead, which hears the puller's state before it answers, to stand down.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterable, Sequence
+
+from couchring.cluster.messages import Call, R, State
+from couchring.cluster.site import Site
+from couchring.cluster.tables import MEMBERS
+from couchring.config.core import INSIST_SECONDS, REROUTE_SECONDS
+from couchring.errors import Interrupted, Misrouted, Unavailable
+from couchring.handoff.transfer import Transfer
+from couchring.locks import KeyedLock
+from couchring.partition.ring import range_name
+from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.storage.copy import ShardCopy
+
+RETRYABLE = (Misrouted, Interrupted)
+
+
+class Attempts:
+    """One request's search for leads that will have it."""
+
+    __slots__ = ("_pause", "_since", "_site", "insist", "interrupted")
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._since: float | None = None
+        self._pause = 0.002
+        self.insist = False
+        self.interrupted = False
+        """An earlier attempt may have been carried out."""
+
+    async def again(self, db: Database, error: Unavailable) -> Database:
+        """Pause, and return the database with its latest map. Raises the error once time has run out."""
+        now = asyncio.get_running_loop().time()
+        self._since = now if self._since is None else self._since
+        if now - self._since > REROUTE_SECONDS:
+            raise Unavailable(error.reason)
+        self.insist = now - self._since > INSIST_SECONDS and isinstance(error, Misrouted)
+        self.interrupted |= isinstance(error, Interrupted)
+        await self._site.catalog.catch_up()
+        await asyncio.sleep(self._pause)
+        self._pause = min(2 * self._pause, 0.05)
+        return self._site.catalog.current(db)
+
+
+class Leads:
+    def __init__(self, site: Site, transfer: Transfer) -> None:
+        self._site, self._transfer = site, transfer
+        self._state_of = site.peers.state_of
+        self._claiming: KeyedLock[bytes] = KeyedLock()
+
+    def lead_of(self, shard: Shard) -> Copy:
+        best, best_state = None, State.REFILLING
+        for copy in shard.copies:
+            state = self._state_of(copy.node)
+            if state is State.SERVING:
+                return copy
+            if state < best_state:
+                best, best_state = copy, state
+        if best is None:
+            nodes = ", ".join(copy.node for copy in shard.copies)
+            raise Unavailable(f"No copy of shard {range_name(shard.range)} is available (nodes: {nodes}).")
+        return best
+
+    def by_node(self, shards: Iterable[Shard]) -> dict[str, list[int]]:
+        """The leading copies, grouped so that each node gets one message."""
+        grouped: dict[str, list[int]] = {}
+        for lead in map(self.lead_of, shards):
+            grouped.setdefault(lead.node, []).append(lead.id)
+        return grouped
+
+    def zone_of(self, node: str) -> str:
+        member = self._site.catalog.get(MEMBERS, node)
+        return member.zone if member else ""
+
+    async def ask(
+        self, db: Database, make: Callable[[Database, list[int], bool], Call[R]], at: int | None = None
+    ) -> list[R]:
+        """One reply from each node that leads some shard, or only from the lead of the hash `at`.
+
+        `make` gets the map, the copies that the node leads, and whether to insist.
+        """
+        attempts = Attempts(self._site)
+        while True:
+            grouped = self.by_node(db.shards if at is None else [db.shard_at(at)])
+            try:
+                return await self.call_each(
+                    [(node, make(db, ids, attempts.insist)) for node, ids in grouped.items()]
+                )
+            except RETRYABLE as error:
+                db = await attempts.again(db, error)
+
+    async def call_each(self, calls: Sequence[tuple[str, Call[R]]]) -> list[R]:
+        peers = self._site.peers
+        if len(calls) == 1:
+            return [await peers.call(*calls[0])]
+        return await asyncio.gather(*(peers.send(node, call) for node, call in calls))
+
+    async def claim(self, db: Database, copy_ids: Iterable[int], insist: bool = False) -> list[ShardCopy]:
+        """This node's copies, fit to lead until the caller's next await. Raises Misrouted if one should not.
+
+        A coordinator insists when it cannot reach the lead that this node sees.
+        """
+        peers = self._site.peers
+        copies = [self._site.copies.open(db, copy_id) for copy_id in copy_ids]
+        if doubt := peers.doubt():
+            await doubt
+        if insist:
+            for copy in copies:
+                copy.led_in = None
+        while stale := [copy for copy in copies if copy.led_in != (peers.view, db.map_id)]:
+            await asyncio.gather(*(self._catch_up(db, copy, insist) for copy in stale))
+        self._site.copies.check(db)
+        if insist:
+            # Good for this call only: the real lead goes on taking writes.
+            for copy in copies:
+                copy.led_in = None
+        return copies
+
+    async def _catch_up(self, db: Database, copy: ShardCopy, insist: bool) -> None:
+        peers = self._site.peers
+        async with self._claiming(copy.prefix):
+            view, shard = peers.view, db.shard_of_copy[copy.id]
+            if copy.led_in == (view, db.map_id):
+                return
+            lead = self.lead_of(shard)
+            if lead.id != copy.id and not (insist and peers.state is not State.REFILLING):
+                raise Misrouted(f"Node {lead.node}, not {peers.name}, leads shard {range_name(shard.range)}.")
+            if len(shard.copies) > 1 or db.shadow:
+                await self._transfer.catch_up(db, copy.id)
+            copy.led_in = view, db.map_id

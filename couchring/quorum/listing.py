@@ -1,0 +1,103 @@
+"""`_all_docs` and its relatives: documents in order of id."""
+
+from collections.abc import AsyncIterator, Iterator
+from heapq import merge
+
+from msgspec import Struct
+
+from couchring.cluster.pages import Cursor, Held, Mark, Page, PageCall, Row, fill_page
+from couchring.cluster.site import Site
+from couchring.documents.json import encode
+from couchring.documents.model import DESIGN, Document
+from couchring.documents.render import PLAIN, Extras, render
+from couchring.partition.shardmap import Database
+from couchring.quorum.scatter import Scatter, window
+from couchring.storage.copy import ShardCopy
+from couchring.storage.disk import prefix_end
+from couchring.storage.reader import LAST_ID, CopyReader
+
+
+class Listing(Struct, frozen=True, array_like=True):
+    start: bytes = b""
+    stop: bytes = LAST_ID
+    """Ids in UTF-8 with `start <= id < stop`, whichever the direction."""
+    within: str = ""
+    """A prefix that confines the ids, the total and the offset: `_design/`, or a partition and its colon."""
+    local: bool = False
+    docs: bool = False
+    extras: Extras = PLAIN
+
+
+class ListDocuments(PageCall):
+    listing: Listing
+
+
+def mark_of(db: Database, copy: ShardCopy) -> Mark:
+    return *db.shard_of_copy[copy.id].range, copy.committed.line, copy.seq
+
+
+def row_of(doc: Document, body: bytes | None) -> bytes:
+    """A row of the listing. `body` is its `doc` member, if it has one."""
+    name, leaf = encode(doc.id), doc.tree.leaves[0]
+    value = {"rev": leaf.rev, "deleted": True} if leaf.deleted else {"rev": leaf.rev}
+    if body is None:
+        return b'{"id":%b,"key":%b,"value":%b}' % (name, name, encode(value))
+    return b'{"id":%b,"key":%b,"value":%b,"doc":%b}' % (name, name, encode(value), body)
+
+
+class Lister:
+    def __init__(self, site: Site, scatter: Scatter) -> None:
+        self._site, self._scatter = site, scatter
+        scatter.serve(ListDocuments, self._page)
+
+    def pages(
+        self, db: Database, listing: Listing, reverse: bool = False, skip: int = 0, limit: int | None = None
+    ) -> AsyncIterator[Page]:
+        """A row's sort key is its id. The first page's offset does not count the skipped rows."""
+
+        def make(db: Database, cursor: Cursor) -> ListDocuments:
+            return ListDocuments(db.name, db.map_id, cursor, listing)
+
+        at = db.hash_of(listing.within) if listing.within.endswith(":") else None
+        wanted = None if limit is None else skip + limit
+        return window(self._scatter.pages(db, make, limit=wanted, reverse=reverse, at=at), skip, limit)
+
+    async def _page(self, db: Database, copies: list[ShardCopy], call: ListDocuments, held: Held) -> Page:
+        listing, cursor = call.listing, call.cursor
+        first = listing.within.encode()
+        last = prefix_end(first) if first else LAST_ID
+        start, stop = (min(max(bound, first), last) for bound in (listing.start, listing.stop))
+        if cursor.after is not None:
+            start, stop = (start, cursor.after) if cursor.reverse else (cursor.after + b"\0", stop)
+        snapshot = held.get(self._site.store.disks.data.snapshot)
+        rows = [_rows(copy.at(snapshot), listing, start, stop, cursor.reverse) for copy in copies]
+        page = fill_page(merge(*rows, reverse=cursor.reverse), cursor.limit)
+        if cursor.after is None:
+            page.marks = [mark_of(db, copy) for copy in copies]
+            for copy in () if listing.local else copies:
+                page.total += await _count(copy, first, last)
+                page.offset += await (
+                    _count(copy, stop, last) if cursor.reverse else _count(copy, first, start)
+                )
+        return page
+
+
+def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse: bool) -> Iterator[Row]:
+    if listing.docs or listing.local:
+        extras = PLAIN if listing.extras == PLAIN else listing.extras
+        for key, doc in copy.documents(start, stop, reverse, local=listing.local):
+            if doc.live:
+                yield key, row_of(doc, render(doc, None, extras) if listing.docs else None)
+    else:
+        for key, rev in copy.live(start, stop, reverse):
+            name = encode(key.decode())
+            yield key, b'{"id":%b,"key":%b,"value":{"rev":%b}}' % (name, name, encode(rev.decode()))
+
+
+async def _count(copy: ShardCopy, start: bytes, stop: bytes) -> int:
+    if start >= stop:
+        return 0
+    if start.startswith(DESIGN.encode()) and stop <= prefix_end(DESIGN.encode()):
+        return sum(1 for _ in copy.live(start, stop))
+    before_stop = copy.committed.doc_count if stop == LAST_ID else await copy.live_before(stop)
+    return before_stop - (await copy.live_before(start) if start else 0)

@@ -1,0 +1,94 @@
+"""How the cluster is: who is up, who is behind, and what work is going on."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.cluster.messages import Call, State
+from couchring.cluster.site import Site
+from couchring.handoff.sync import Sync
+
+_FLUSH_SECONDS = 1.0
+"""How long a copy gets to take what was written before the question, before it counts as behind."""
+
+
+class Report(Struct, array_like=True):
+    behind: dict[str, int]
+    """For each node, how many of the reporter's copies have something that it lacks."""
+    hints: int
+    busy: bool
+    state: State
+    up: list[str]
+
+
+class ReportStatus(Call[Report]):
+    pass
+
+
+class ListTasks(Call[list[dict[str, Any]]]):
+    pass
+
+
+class Status:
+    def __init__(self, site: Site, sync: Sync) -> None:
+        self._site, self._sync = site, sync
+        self.busy: list[Callable[[], bool]] = []
+        """Each says whether work on the cluster's layout is under way or due. Every node is asked."""
+        self.task_sources: list[Callable[[], Iterable[dict[str, Any]]]] = []
+        """Each gives this node's rows of `_active_tasks`."""
+        site.peers.serve(ReportStatus, self._report)
+        site.peers.serve(ListTasks, self._list_tasks)
+
+    async def cluster(self) -> dict[str, Any]:
+        """Settled means that everything written before this call is on every copy."""
+        site = self._site
+        reports = await site.peers.broadcast(ReportStatus())
+        members = site.catalog.members()
+        reports = {name: report for name, report in reports.items() if name in members}
+        behind: Counter[str] = Counter()
+        for report in reports.values():
+            behind |= Counter(report.behind)
+        nodes = [
+            {
+                "name": name,
+                "url": member.url,
+                "zone": member.zone,
+                "up": name in reports,
+                "state": (reports[name].state if name in reports else State.DOWN).name.lower(),
+                "membership": member.state,
+                "copies_behind": behind[name],
+                "hints": reports[name].hints if name in reports else 0,
+            }
+            for name, member in members.items()
+        ]
+        calm = all(
+            report.state is State.SERVING and not report.busy and members.keys() <= {name, *report.up}
+            for name, report in reports.items()
+        )
+        copies_behind = sum(behind[name] for name in members)
+        return {
+            "id": site.catalog.identity.id,
+            "node": site.name,
+            "nodes": nodes,
+            "epoch": site.catalog.epoch,
+            "catalog": site.catalog.health(),
+            "copies_behind": copies_behind,
+            "hints": sum(report.hints for report in reports.values()),
+            "settled": calm and len(reports) == len(members) and not copies_behind,
+        }
+
+    async def active_tasks(self) -> list[dict[str, Any]]:
+        return [task for tasks in (await self._site.peers.broadcast(ListTasks())).values() for task in tasks]
+
+    async def _report(self, _call: ReportStatus, _sender: str) -> Report:
+        await self._site.catalog.catch_up()
+        behind = await self._sync.flush(_FLUSH_SECONDS)
+        peers = self._site.peers
+        return Report(
+            behind, self._sync.hint_count(), any(busy() for busy in self.busy), peers.state, peers.up()
+        )
+
+    def _list_tasks(self, _call: ListTasks, _sender: str) -> list[dict[str, Any]]:
+        return [{"node": self._site.name, **task} for source in self.task_sources for task in source()]
