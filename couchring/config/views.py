@@ -32,8 +32,14 @@ WARM_SECONDS = 2.0
 WARM_DATABASES = 4
 """Databases that are indexed in the background at once."""
 
+SWEEP_COPIES = 40
+"""Copies that a node looks at in each of those pauses after it starts, which takes under 1% of a core."""
+
 RETRY_SECONDS = 60.0
 """How long the background leaves an index alone after its update failed. A query tries at once."""
+
+KEYS_PER_SCAN = 200
+"""Of a query's `keys`, how many go to the nodes in one message. Each costs a descent in every copy."""
 
 MAX_RANK = 100
 """The greatest N in `_top_N` and `_bottom_N`, as in CouchDB."""

@@ -95,7 +95,7 @@ class Index:
     def tree(self, view: int, snapshot: Reader) -> Tree:
         """`snapshot` is of the index disk, taken with no await since."""
         snapshot, state = self._frozen or (snapshot, self.state)
-        return Tree(self._blocks, snapshot, state.roots.get(view, 0))
+        return Tree(self._blocks, snapshot, state.roots.get(view, 0), state.seq)
 
     def file_size(self) -> int:
         return self._disk.size(self._base, prefix_end(self._base))

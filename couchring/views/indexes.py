@@ -29,6 +29,7 @@ class Figures(Struct, array_like=True):
 
     seq: int = 0
     pending: int = 0
+    purges: int = 0
     size: int = 0
     file_size: int = 0
     updating: int = 0
@@ -105,10 +106,6 @@ class Indexes:
         snapshot = self._disk.snapshot()
         return [entry.index.tree(view, snapshot) for entry, _, _ in wanted]
 
-    def seqs(self, copies: Sequence[ShardCopy], definition: Definition) -> list[int]:
-        """How far each copy's index goes, as `open` would show it now."""
-        return [self._open(copy, definition.signature).index.seq for copy in copies]
-
     def update_soon(self, copies: Sequence[ShardCopy], definition: Definition, design_id: str) -> None:
         for copy in copies:
             entry = self._open(copy, definition.signature)
@@ -127,6 +124,7 @@ class Indexes:
             entry = self._open(copy, definition.signature)
             total.seq += entry.index.seq
             total.pending += max(0, copy.seq - entry.index.seq)
+            total.purges += copy.committed.purge_count
             total.size += entry.index.state.size
             total.file_size += entry.index.file_size()
             total.updating += entry.updating is not None

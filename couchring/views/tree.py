@@ -13,9 +13,11 @@ Place = tuple[int, Block, int]
 class Tree:
     """The view at one moment, whatever is written later. Every range is `start <= key < stop`."""
 
-    __slots__ = ("_blocks", "_disk", "_found", "_root", "_sought", "total")
+    __slots__ = ("_blocks", "_disk", "_found", "_root", "_sought", "seq", "total")
 
-    def __init__(self, blocks: Blocks, snapshot: Reader, root: int) -> None:
+    def __init__(self, blocks: Blocks, snapshot: Reader, root: int, seq: int) -> None:
+        self.seq = seq
+        """Of the last change to the copy that it shows."""
         self._blocks = blocks
         self._disk = snapshot
         self._root = blocks.get(snapshot, root)

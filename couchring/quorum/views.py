@@ -1,0 +1,192 @@
+"""Views at the coordinator: ask the leads, merge their rows or groups, and look after the indexes."""
+
+from collections.abc import AsyncIterator
+from functools import partial
+from itertools import groupby
+from operator import attrgetter, itemgetter
+from typing import Any
+
+from msgspec.structs import astuple
+
+from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.pages import Cursor, Page, Row
+from couchring.cluster.site import Site
+from couchring.config.views import PARTITION_QUERY_LIMIT, QUERY_LIMIT
+from couchring.documents.json import decode, encode
+from couchring.documents.model import DESIGN
+from couchring.errors import BadRequest, NotFound, QueryParseError
+from couchring.partition.shardmap import Database
+from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.scatter import window
+from couchring.quorum.views_pages import QueryView, Target, ViewPages, definition_of
+from couchring.quorum.views_upkeep import Upkeep, parsed
+from couchring.quorum.writer import Write
+from couchring.views.collation import ICU_VERSION
+from couchring.views.design import Design, parse_design
+from couchring.views.functions import check_functions
+from couchring.views.indexes import Figures, Indexes
+from couchring.views.javascript.engine import JavaScript
+from couchring.views.pages import Selection, combine, unpack_group
+from couchring.views.query import Query, check_query, selections
+from couchring.views.reducers import Reducer
+
+_OVERFLOW = b'{"reduce_overflow_error":'
+
+
+class DescribeIndex(DatabaseCall[Figures]):
+    definition: bytes
+    copies: list[int]
+
+
+class CompactIndex(DatabaseCall[None]):
+    definition: bytes
+
+
+class CleanIndexes(DatabaseCall[None]):
+    pass
+
+
+class BuildIndexes(DatabaseCall[None]):
+    """Answered once those copies of the receiver have their indexes up to date, however long that takes."""
+
+    copies: list[int]
+
+
+class Views:
+    def __init__(self, site: Site, coordinator: Coordinator, js: JavaScript) -> None:
+        self._site, self._coordinator, self._js = site, coordinator, js
+        self.indexes = indexes = Indexes(site.store, js, site.config, site.env)
+        self._upkeep = upkeep = Upkeep(site, indexes, coordinator.designs, coordinator.notices)
+        coordinator.scatter.serve(QueryView, ViewPages(site, indexes).page)
+        coordinator.status.task_sources.append(upkeep.active_tasks)
+        copies = site.copies
+        copies.serve(DescribeIndex, self._on_describe)
+        copies.serve(
+            CompactIndex,
+            lambda db, call, _: indexes.compact_soon(copies.of(db), definition_of(call.definition)),
+        )
+        copies.serve(CleanIndexes, lambda db, _call, _sender: upkeep.clean_soon(db))
+        copies.serve(
+            BuildIndexes,
+            lambda db, call, _: upkeep.build(db, [copies.open(db, each) for each in call.copies]),
+        )
+
+    def start(self) -> None:
+        self._upkeep.start()
+
+    async def stop(self) -> None:
+        await self._upkeep.stop()
+        await self.indexes.stop()
+
+    async def check_write(self, write: Write) -> None:
+        """A write check: refuses design documents of the wrong shape, and views that do not compile."""
+        for at, draft in enumerate(write.drafts):
+            if draft.id.startswith(DESIGN) and not draft.deleted and at not in write.refused:
+                try:
+                    await check_functions(
+                        self._js, parse_design(draft.fields, partitioned=write.db.partitioned)
+                    )
+                except BadRequest as refusal:
+                    write.refused[at] = refusal
+
+    async def design(self, db: Database, design_id: str) -> Design:
+        stored = (await self._coordinator.designs.get(db)).get(design_id)
+        if stored is None:
+            raise NotFound("missing")
+        return parsed(db, stored)
+
+    def query(self, db: Database, design: Design, name: str, query: Query) -> AsyncIterator[Page]:
+        """Pages of rows as JSON. The first has the total, the offset before `skip`, and the marks.
+
+        A query that cannot be answered raises at once. Rows that still lack their document start with
+        `LINKED`; with `attachments`, no row has its document yet.
+        """
+        number = design.views.get(name)
+        if number is None:
+            raise NotFound("missing_named_view")
+        view = design.definition.views[number]
+        check_query(query, design.definition, view)
+        most = self._site.config[QUERY_LIMIT if query.partition is None else PARTITION_QUERY_LIMIT]
+        if query.limit is not None and query.limit > most:
+            raise QueryParseError(f"Limit is too large, must not exceed {most}")
+        limit = most if query.limit is None else query.limit
+        return window(self._pages(db, design, number, query, query.skip + limit), query.skip, limit)
+
+    async def info(self, db: Database, design: Design) -> dict[str, Any]:
+        packed = design.definition.packed
+        parts = await self._coordinator.leads.ask(
+            db, lambda db, ids, _insist: DescribeIndex(db.name, db.map_id, packed, ids)
+        )
+        total = Figures(*map(sum, zip(*map(astuple, parts), strict=True)))
+        return {
+            "signature": design.definition.signature.hex(),
+            "language": design.definition.language,
+            "update_seq": total.seq,
+            "purge_seq": total.purges,
+            "updates_pending": dict.fromkeys(("minimum", "preferred", "total"), total.pending),
+            "sizes": {"file": max(total.file_size, total.size), "active": total.size, "external": total.size},
+            "updater_running": total.updating > 0,
+            "compact_running": total.compacting > 0,
+            "waiting_clients": total.waiting,
+            "waiting_commit": False,
+            "collator_versions": [ICU_VERSION],
+        }
+
+    async def compact(self, db: Database, design: Design) -> None:
+        await self._site.peers.broadcast(CompactIndex(db.name, db.map_id, design.definition.packed))
+
+    async def clean(self, db: Database) -> None:
+        await self._site.peers.broadcast(CleanIndexes(db.name, db.map_id))
+
+    def _on_describe(self, db: Database, call: DescribeIndex, _sender: str) -> Figures:
+        copies = [self._site.copies.open(db, each) for each in call.copies]
+        return self.indexes.figures(copies, definition_of(call.definition))
+
+    async def _pages(
+        self, db: Database, design: Design, number: int, query: Query, wanted: int
+    ) -> AsyncIterator[Page]:
+        definition, view = design.definition, design.definition.views[number]
+        target = Target(design.id, definition.packed)
+        docs = query.extras if query.include_docs and not query.attachments else None
+        at = None if query.partition is None else db.hash_of(query.partition + ":")
+        reducer = None
+        if query.reduces(view):
+            reducer = self.indexes.functions(db.key, db.name, definition, design.id).reducer(view)
+
+        def make(selection: Selection, db: Database, cursor: Cursor) -> QueryView:
+            reduce = reducer is not None
+            return QueryView(
+                db.name, db.map_id, cursor, target, number, selection, reduce, query.update, docs
+            )
+
+        for selection in selections(query, view):
+            after = None
+            # The scatter counts a group once for each node that has a part, so it may stop too soon.
+            while True:
+                async for page in self._coordinator.scatter.pages(
+                    db, partial(make, selection), limit=wanted, reverse=query.descending, after=after, at=at
+                ):
+                    after = page.resume
+                    if reducer is not None:
+                        page.rows = await _finish(reducer, page.rows, query.descending)
+                    wanted -= len(page.rows)
+                    yield page
+                if wanted <= 0:
+                    return
+                if after is None:
+                    break
+
+
+async def _finish(reducer: Reducer, parts: list[Row], descending: bool) -> list[Row]:
+    """Join the nodes' parts of each group into the row that the client gets."""
+    groups = [(key, [unpack_group(part) for _, part in same]) for key, same in groupby(parts, itemgetter(0))]
+    partials = await combine(reducer, [[part.partial for part in group] for _, group in groups])
+    rows = []
+    for (key, group), reduced in zip(groups, partials, strict=True):
+        if reduced.startswith(_OVERFLOW):
+            reason = decode(reduced)["reduce_overflow_error"]
+            rows.append((key, encode({"key": None, "error": "reduce_overflow_error", "reason": reason})))
+        else:
+            first = (max if descending else min)(group, key=attrgetter("first"))
+            rows.append((key, b'{"key":%b,"value":%b}' % (first.key, reducer.finish(reduced))))
+    return rows

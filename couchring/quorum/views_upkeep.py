@@ -1,0 +1,149 @@
+"""What every node does for its own copies' indexes unasked: keep them warm, and remove the unused."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.config.views import SWEEP_COPIES, WARM_DATABASES, WARM_SECONDS
+from couchring.documents.model import DESIGN
+from couchring.errors import BadRequest, CouchError, Misrouted, Unavailable
+from couchring.partition.ring import range_name
+from couchring.partition.shardmap import Database
+from couchring.quorum import designs
+from couchring.quorum.notices import Notices
+from couchring.storage.copy import ShardCopy
+from couchring.storage.disk import prefix_end
+from couchring.storage.keys import DATABASE_KEY_BYTES
+from couchring.tasks import Signal, Tasks, report
+from couchring.views.design import Design, parse_design
+from couchring.views.indexes import Indexes
+
+log = logging.getLogger(__name__)
+
+
+def parsed(db: Database, stored: designs.Design) -> Design:
+    """The views of a cached design document, worked out once for each revision."""
+    design: Design | None = stored.derived.get(Design)
+    if design is None:
+        design = stored.derived[Design] = parse_design(stored.fields, partitioned=db.partitioned)
+    return design
+
+
+class Upkeep:
+    def __init__(self, site: Site, indexes: Indexes, cache: designs.DesignCache, notices: Notices) -> None:
+        self._site, self._indexes, self._cache = site, indexes, cache
+        self._due: dict[str, bool] = {}
+        """Databases that have changed, and whether their design documents may have."""
+        self._busy: set[str] = set()
+        self._turns = asyncio.Semaphore(WARM_DATABASES)
+        self._wanted = Signal()
+        self._tasks = Tasks()
+        site.store.on_commit(self._on_commit)
+        notices.watch(_design_ids, lambda name, _ids: self._note(name, True), lambda: None)
+
+    def start(self) -> None:
+        self._tasks.spawn(self._warm_forever())
+        self._tasks.spawn(self._sweep())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    async def build(self, db: Database, copies: list[ShardCopy]) -> None:
+        """Bring these copies' indexes up to date, except those that cannot be built anywhere."""
+        for design in await self._designs(db):
+            for copy in copies if design.autoupdate else ():
+                try:
+                    await self._indexes.warm(copy, design.definition, design.id)
+                except Unavailable:
+                    raise
+                except CouchError as failure:
+                    log.warning("cannot index %r: %r", f"{db.name}/{design.id}", failure.reason)
+                    break
+
+    async def clean(self, db: Database) -> None:
+        """Remove the indexes that no design document defines."""
+        wanted = {design.definition.signature for design in await self._designs(db)}
+        copies = self._site.copies.of(self._site.catalog.current(db))
+        # All at once: an index that appears during the removals belongs to a newer design document.
+        unused = [[each for each in self._indexes.stored(copy) if each not in wanted] for copy in copies]
+        for copy, signatures in zip(copies, unused, strict=True):
+            await self._indexes.remove(copy, signatures)
+
+    def clean_soon(self, db: Database) -> None:
+        self._tasks.spawn(self.clean(db))
+
+    def active_tasks(self) -> Iterator[dict[str, Any]]:
+        for running in self._indexes.running.values():
+            db = self._site.catalog.get(DATABASES, running.copy.database)
+            if db is None or (shard := db.shard_of_copy.get(running.copy.id)) is None:
+                continue
+            total = max(1, running.until - running.since)
+            done = min(total, running.index.state.mapped.seq - running.since)
+            yield {
+                "type": "indexer",
+                "database": f"shards/{range_name(shard.range)}/{db.name}.{db.created}",
+                "design_document": running.design_id,
+                "changes_done": done,
+                "total_changes": total,
+                "progress": 100 * done // total,
+                "started_on": int(running.started),
+                "updated_on": int(self._site.env.now()),
+            }
+
+    async def _designs(self, db: Database) -> list[Design]:
+        found = []
+        for stored in (await self._cache.get(db)).values():
+            with suppress(BadRequest):
+                found.append(parsed(db, stored))
+        return [design for design in found if design.views]
+
+    def _on_commit(self, copy: ShardCopy, ids: list[str]) -> None:
+        if ids and copy.database not in self._due:
+            self._note(copy.database, False)
+
+    def _note(self, name: str, redesigned: bool) -> None:
+        self._due[name] = redesigned or self._due.get(name, False)
+        self._wanted.fire()
+
+    async def _warm_forever(self) -> None:
+        while True:
+            if not self._due:
+                await self._wanted.next().wait()
+            await asyncio.sleep(WARM_SECONDS)
+            for name in [name for name in self._due if name not in self._busy]:
+                await self._turns.acquire()
+                self._busy.add(name)
+                self._tasks.spawn(self._tend(name, self._due.pop(name)))
+
+    async def _tend(self, name: str, redesigned: bool) -> None:
+        try:
+            db = self._site.catalog.get(DATABASES, name)
+            if db is not None and db.copies_on(self._site.name):
+                if redesigned:
+                    await self.clean(db)
+                await self.build(db, self._site.copies.of(self._site.catalog.current(db)))
+        except Misrouted:
+            self._note(name, redesigned)
+        except CouchError as error:
+            report(error)
+        finally:
+            self._busy.remove(name)
+            self._turns.release()
+
+    async def _sweep(self) -> None:
+        """Look once, slowly, at every database: the node may have stopped with work due, or missed some."""
+        start = b""
+        while page := list(islice(self._site.store.copies(start), SWEEP_COPIES)):
+            start = prefix_end(page[-1][0][:DATABASE_KEY_BYTES])
+            for _, meta in page:
+                self._note(meta.database, True)
+            await asyncio.sleep(WARM_SECONDS)
+
+
+def _design_ids(_db: str, ids: list[str]) -> list[str]:
+    return [doc_id for doc_id in ids if doc_id.startswith(DESIGN)]

@@ -1,0 +1,121 @@
+"""What a client asks of a view, checked against the view and turned into ranges of row keys. No I/O."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from msgspec import UNSET, Struct
+
+from couchring.config.views import KEYS_PER_SCAN
+from couchring.documents.render import PLAIN, Extras
+from couchring.errors import QueryParseError
+from couchring.views.collation import HIGHEST, text_key
+from couchring.views.design import Definition, View
+from couchring.views.pages import EXACT, Selection
+from couchring.views.rows import collation_of
+
+
+class Query(Struct, kw_only=True):
+    """Start and end are in the order of the answer, as the client gives them."""
+
+    start_key: Any = UNSET
+    end_key: Any = UNSET
+    start_id: str | None = None
+    end_id: str | None = None
+    inclusive_end: bool = True
+    keys: list[Any] | None = None
+    descending: bool = False
+    skip: int = 0
+    limit: int | None = None
+    partition: str | None = None
+
+    reduce: bool | None = None
+    group: bool | None = None
+    group_level: int | None = None
+
+    include_docs: bool = False
+    conflicts: bool | None = None
+    attachments: bool = False
+    att_encoding_info: bool = False
+
+    update: Literal["true", "false", "lazy"] = "true"
+    update_seq: bool = False
+    sorted: bool = True
+
+    def reduces(self, view: View) -> bool:
+        return bool(view.reduce) and self.reduce is not False
+
+    @property
+    def level(self) -> int:
+        if self.group_level is None:
+            return EXACT if self.group else 0
+        return self.group_level
+
+    @property
+    def extras(self) -> Extras:
+        if not (self.conflicts or self.att_encoding_info):
+            return PLAIN
+        return Extras(conflicts=bool(self.conflicts), att_encoding_info=self.att_encoding_info)
+
+
+def check_query(query: Query, definition: Definition, view: View) -> None:
+    if reason := _fault(query, definition, view):
+        raise QueryParseError(reason)
+
+
+def _fault(query: Query, definition: Definition, view: View) -> str | None:
+    if query.group is False and query.group_level:
+        return "Can't specify group=false and group_level>0 at the same time"
+    if query.reduce and not view.reduce:
+        return "Reduce is invalid for map-only views."
+    if query.keys and not (query.start_key is UNSET and query.end_key is UNSET):
+        return "`keys` is incompatible with `key`, `start_key` and `end_key`"
+    if definition.partitioned and query.partition is None:
+        return "`partition` parameter is mandatory for queries to this view."
+    if not definition.partitioned and query.partition is not None:
+        return "`partition` parameter is not supported in this design doc"
+    if not query.reduces(view):
+        if query.level:
+            return "Invalid use of grouping on a map view."
+    elif query.keys is not None and query.level != EXACT:
+        return "Multi-key fetches for reduce views must use `group=true`"
+    elif query.include_docs:
+        return "`include_docs` is invalid for reduce"
+    elif query.conflicts is not None:
+        return "`conflicts` is invalid for reduce views."
+    if query.start_key is not UNSET and query.end_key is not UNSET:
+        start, end = map(collation_of(view).key, (query.start_key, query.end_key))
+        if start < end if query.descending else start > end:
+            return (
+                "No rows can match your key range, reverse your start_key and end_key "
+                f"or set descending={'false' if query.descending else 'true'}"
+            )
+    return None
+
+
+def selections(query: Query, view: View) -> Iterator[Selection]:
+    """One for each scan that the answer takes, and at least one."""
+    head = b"" if query.partition is None else text_key(query.partition)
+    key = collation_of(view).key
+
+    def span(start_key: Any, end_key: Any) -> tuple[bytes, bytes]:
+        first = (head, False) if start_key is UNSET else (head + key(start_key), True)
+        last = (head, False) if end_key is UNSET else (head + key(end_key), True)
+        start = _edge(*first, query.start_id, after=query.descending)
+        end = _edge(*last, query.end_id, after=(query.inclusive_end or end_key is UNSET) != query.descending)
+        return (end, start) if query.descending else (start, end)
+
+    if query.keys is None:
+        yield Selection([span(query.start_key, query.end_key)], query.descending, head, query.level)
+        return
+    # As in CouchDB, `descending` reverses the order of the keys for rows, but not for groups.
+    keys = query.keys[::-1] if query.descending and not query.reduces(view) else query.keys
+    for at in range(0, len(keys) or 1, KEYS_PER_SCAN):
+        ranges = [span(each, each) for each in keys[at : at + KEYS_PER_SCAN]]
+        yield Selection(ranges, query.descending, head, query.level)
+
+
+def _edge(prefix: bytes, keyed: bool, doc_id: str | None, after: bool) -> bytes:
+    """Just before, or just after, the rows that have this key and, if there is one, this id."""
+    if keyed and doc_id is not None:
+        prefix += text_key(doc_id)
+    return prefix + HIGHEST if after else prefix
