@@ -13,6 +13,7 @@ T = TypeVar("T")
 Sliced = Generator[None, None, T]
 """A long computation that yields often, so that its caller can let the event loop run."""
 
+Goal = Literal["evacuate", "spread", "recut", "resize"]
 Kind = Literal["move", "split", "merge", "recut", "copy", "drop", "lead"]
 
 
@@ -47,7 +48,7 @@ class Subject(Struct, frozen=True):
     db: Database
     sizes: tuple[int, ...]
     """Bytes in one copy of each shard."""
-    goal: Literal["evacuate", "spread", "recut", "resize"] = "resize"
+    goal: Goal = "resize"
     """How much may change.
 
     `evacuate` only replaces the copies on nodes that leave. `spread` also reaches N and evens out copies and

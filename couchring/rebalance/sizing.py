@@ -1,11 +1,12 @@
 """Which ranges a database should have: splits and merges by size, and cuts to a given Q."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from couchring.config.core import MAX_Q
 from couchring.config.rebalance import MAX_SKEW, SHARDS_PER_SHARE
-from couchring.partition.ring import RING_SIZE, Range, overlap
+from couchring.partition.ring import RING_SIZE, Range
 from couchring.rebalance.model import Policy
 
 
@@ -35,7 +36,12 @@ def halves(span: Range) -> list[Range]:
 
 def recut(pieces: Sequence[Piece], ranges: Sequence[Range]) -> list[Piece]:
     """The same bytes in other ranges, supposing that they lie evenly within each piece."""
-    return [Piece(*span, sum(_bytes_within(piece, span) for piece in pieces)) for span in ranges]
+    begins = [piece.begin for piece in pieces]
+    result = []
+    for begin, end in ranges:
+        touched = pieces[bisect_right(begins, begin) - 1 : bisect_right(begins, end)]
+        result.append(Piece(begin, end, sum(_bytes_within(piece, (begin, end)) for piece in touched)))
+    return result
 
 
 def resize(pieces: Sequence[Piece], limit: int, least: int) -> list[Piece]:
@@ -79,9 +85,6 @@ def _merge_one(pieces: list[Piece], limit: int, least: int) -> bool:
 
 
 def _bytes_within(piece: Piece, span: Range) -> int:
-    shared = overlap((piece.begin, piece.end), span)
-    if shared is None:
-        return 0
     # A difference of two roundings, so that the parts of a piece add up to exactly its size.
-    before, through = shared[0] - piece.begin, shared[1] + 1 - piece.begin
+    before, through = max(span[0] - piece.begin, 0), min(span[1], piece.end) + 1 - piece.begin
     return piece.size * through // piece.width - piece.size * before // piece.width

@@ -5,7 +5,7 @@ of times. So whoever owns the job, after whatever crash, does the work of the re
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from itertools import count
+from itertools import count, product, zip_longest
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
@@ -60,6 +60,8 @@ class Job(Struct, frozen=True, kw_only=True):
     """Why it is paused, or failed."""
     by_hand: bool = False
     """Asked for through `/_reshard`: it raises the database's Q, and stays listed until it is deleted."""
+    forgotten: bool = False
+    """Deleted when it could no longer roll back."""
 
     @property
     def finished(self) -> bool:
@@ -121,6 +123,19 @@ def obstacle(job: Job, hosts: Mapping[str, Host], missed: Collection[str]) -> st
         if len(silent) == len(live):
             return "No copy of a shard is up."
     return None
+
+
+def comparisons(job: Job, hosts: Mapping[str, Host]) -> list[tuple[Copy, Copy]]:
+    """Pairs of a new copy and an old one, such that every copy that comes or goes is in some pair."""
+    pairs: list[tuple[Copy, Copy]] = []
+    for new, old in product(job.new, job.old):
+        takers, givers = ([c for c in s.copies if hosts.get(c.node, GONE).readable] for s in (new, old))
+        if overlap(new.range, old.range) and takers and givers:
+            # In order of node, so that the two of a pair are mostly on one.
+            coming = sorted((copy for copy in takers if copy not in givers), key=lambda copy: copy.node)
+            going = sorted((copy for copy in givers if copy not in takers), key=lambda copy: copy.node)
+            pairs += [(taker or takers[0], giver or givers[0]) for taker, giver in zip_longest(coming, going)]
+    return pairs
 
 
 def _number_copies(job: Job, db: Database) -> tuple[Job, Database]:

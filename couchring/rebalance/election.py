@@ -1,0 +1,61 @@
+"""Who owns rebalancing. Nodes stand only while there is work, so an idle cluster holds no lease.
+
+The lease only keeps two owners from wasting effort. What keeps them safe is that each step is a
+compare-and-swap.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from couchring.cluster.messages import State
+from couchring.cluster.site import Site
+from couchring.config.rebalance import LEASE_SECONDS
+from couchring.errors import Unavailable
+from couchring.rebalance.ledger import Ledger
+from couchring.rebalance.members import Members
+from couchring.rebalance.owner import Owner
+from couchring.tasks import within
+
+_ROLE = "rebalance"
+_RENEW_SECONDS = LEASE_SECONDS / 4
+
+
+class Election:
+    def __init__(self, site: Site, ledger: Ledger, members: Members, new_owner: Callable[[], Owner]) -> None:
+        self._site, self._ledger, self._members, self._new_owner = site, ledger, members, new_owner
+        self.owner: Owner | None = None
+
+    async def run(self) -> None:
+        try:
+            while True:
+                changed = self._ledger.changed.next()
+                if not self._stands():
+                    await self._resign()
+                    await within(self._members.seconds_until_overdue(), changed)
+                    continue
+                if await self._is_elected():
+                    self.owner = self.owner or self._new_owner()
+                else:
+                    await self._resign()
+                await asyncio.sleep(_RENEW_SECONDS)
+        finally:
+            await self._resign()
+
+    def _stands(self) -> bool:
+        """A node serves only while it sees most of the cluster. Any other would keep a better owner out."""
+        ledger = self._ledger
+        member = ledger.members.get(self._site.name)
+        if self._site.peers.state != State.SERVING or member is None or member.state == "removed":
+            return False
+        return bool(ledger.plan_due() or ledger.open_jobs() or ledger.litter() or self._members.overdue())
+
+    async def _is_elected(self) -> bool:
+        try:
+            return await self._site.catalog.hold(_ROLE, LEASE_SECONDS)
+        except Unavailable:
+            return False
+
+    async def _resign(self) -> None:
+        if self.owner is not None:
+            owner, self.owner = self.owner, None
+            await owner.stop()

@@ -1,0 +1,133 @@
+"""What the catalog records about rebalancing, and from that, on any node, what work is due."""
+
+from collections.abc import Iterable
+from hashlib import blake2b
+
+from msgspec import Struct, json
+
+from couchring.cluster.messages import State
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES, MEMBERS, Member, T, Table
+from couchring.config.rebalance import AUTO, KEPT_JOBS
+from couchring.partition.shardmap import Database
+from couchring.rebalance.model import Host
+from couchring.rebalance.steps import Job
+from couchring.tasks import Signal
+
+
+class Request(Struct, frozen=True):
+    """One database is to get its N copies, spread evenly, and with `recut` its Q even ranges too."""
+
+    db_id: str
+    recut: bool
+    former_q: int
+    former_n: int
+
+
+class Rounds(Struct, frozen=True):
+    """A round lasts from a reason to rebalance the whole cluster until the plan is empty."""
+
+    asked: int = 0
+    answered: int = 0
+    """`asked` goes up when an operator or a growing shard wants a round. This is its value at the last."""
+    balanced_for: str = ""
+    """A fingerprint of the members at the end of the last round."""
+    absent: tuple[str, ...] = ()
+    """Those that were down then, and so have yet to get their share."""
+    evacuated_for: str = ""
+    """A fingerprint of the draining and removed members when they last held nothing."""
+    spared: tuple[str, ...] = ()
+    """Databases with a cancelled job, which the rest of this round leaves alone."""
+    cluster_bytes: int = 0
+    stopped: str | None = None
+    """The operator's reason, while all jobs are paused."""
+
+
+JOBS = Table("job", Job)
+REQUESTS = Table("reshard", Request)
+ROUNDS = Table("rebalance", Rounds)
+ONLY = "rounds"
+"""The one name in ROUNDS."""
+
+
+def fingerprint(members: Iterable[Member]) -> str:
+    facts = sorted((each.name, each.zone, each.state, each.disk) for each in members)
+    return blake2b(json.encode(facts), digest_size=8).hexdigest() if facts else ""
+
+
+class Ledger:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self.changed = Signal()
+        self.members = self._follow(MEMBERS)
+        self.jobs = self._follow(JOBS)
+        self.requests = self._follow(REQUESTS)
+        site.catalog.on_change(ROUNDS, lambda *_: self.changed.fire())
+        site.catalog.on_change(DATABASES, self._on_database)
+        site.peers.on_view(self.changed.fire)
+        site.config.on_change(self.changed.fire)
+
+    @property
+    def rounds(self) -> Rounds:
+        return self._site.catalog.get(ROUNDS, ONLY) or Rounds()
+
+    def hosts(self) -> dict[str, Host]:
+        return {
+            name: Host(member.zone, member.state, self._is_up(name))
+            for name, member in sorted(self.members.items())
+        }
+
+    def membership(self) -> str:
+        return fingerprint(self.members.values())
+
+    def leavers(self) -> str:
+        return fingerprint(member for member in self.members.values() if member.state != "active")
+
+    def database_of(self, name: str, db_id: str) -> Database | None:
+        db = self._site.catalog.get(DATABASES, name)
+        return db if db is not None and db.id == db_id else None
+
+    def open_jobs(self) -> list[Job]:
+        return [job for _, job in sorted(self.jobs.items()) if not job.finished]
+
+    def litter(self) -> list[Job]:
+        """Deleted jobs and those of deleted databases, or else the oldest finished ones once there are many."""
+        jobs = [job for _, job in sorted(self.jobs.items())]
+        orphans = [job for job in jobs if self.database_of(job.change.db, job.change.db_id) is None]
+        orphans += [job for job in jobs if job.forgotten and job.finished and job not in orphans]
+        finished = [job for job in jobs if job.finished and not job.by_hand]
+        return orphans or (finished[:-KEPT_JOBS] if len(finished) > 2 * KEPT_JOBS else [])
+
+    def round_due(self) -> bool:
+        rounds = self.rounds
+        if rounds.asked != rounds.answered:
+            return True
+        returned = any(map(self._is_up, rounds.absent))
+        return self._site.config[AUTO] and (returned or rounds.balanced_for != self.membership())
+
+    def evacuation_due(self) -> bool:
+        return self.rounds.evacuated_for != self.leavers()
+
+    def plan_due(self) -> bool:
+        return bool(self.requests) or self.round_due() or self.evacuation_due()
+
+    def _is_up(self, node: str) -> bool:
+        """One that is shutting down or has lost its disk is as good as down."""
+        return self._site.peers.state_of(node) in (State.SERVING, State.CATCHING_UP)
+
+    def _follow(self, table: Table[T]) -> dict[str, T]:
+        records = self._site.catalog.records(table)
+
+        def note(name: str, _old: T | None, new: T | None) -> None:
+            if new is None:
+                records.pop(name, None)
+            else:
+                records[name] = new
+            self.changed.fire()
+
+        self._site.catalog.on_change(table, note)
+        return records
+
+    def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
+        if old is not None and (new is None or new.id != old.id) and (self.jobs or name in self.requests):
+            self.changed.fire()

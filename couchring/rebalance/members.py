@@ -1,0 +1,166 @@
+"""Nodes that leave: draining, removal, and replacing those that stay down."""
+
+import asyncio
+import logging
+from typing import Literal
+
+from msgspec.structs import replace
+
+from couchring.cluster.messages import Call, State
+from couchring.cluster.site import Site
+from couchring.cluster.tables import MEMBERS, Member
+from couchring.config.rebalance import AUTO, REPLACE_AFTER
+from couchring.errors import Conflict, NotFound, Unavailable
+from couchring.partition.ring import range_name
+from couchring.partition.shardmap import Database, Shard
+from couchring.rebalance.ledger import ONLY, ROUNDS, Ledger
+from couchring.rebalance.model import Sliced
+from couchring.rebalance.survey import Survey, in_slices
+
+log = logging.getLogger(__name__)
+
+Holdings = list[tuple[Database, Shard]]
+
+_MAX_RACES = 20
+
+
+class SeesUp(Call[bool]):
+    node: str
+
+
+class Members:
+    def __init__(self, site: Site, ledger: Ledger, survey: Survey) -> None:
+        self._site, self._ledger, self._survey = site, ledger, survey
+        self._now = asyncio.get_running_loop().time
+        self._changed_at = self._now()
+        self._down_since: dict[str, float] = {}
+        self._kept_in: dict[str, tuple[int, str]] = {}
+        """For a node that is overdue but could not be replaced, the view and membership of that attempt."""
+        site.peers.serve(SeesUp, lambda call, _: site.peers.is_up(call.node))
+        site.peers.on_view(self._note_who_is_down)
+        site.catalog.on_change(MEMBERS, self._on_member)
+        self._note_who_is_down()
+
+    def steady_seconds(self) -> float:
+        return self._now() - self._changed_at
+
+    async def drain(self, name: str) -> None:
+        await self._set_state(name, "draining")
+
+    async def undrain(self, name: str) -> None:
+        await self._set_state(name, "active")
+
+    async def remove(self, name: str) -> None:
+        await self._set_state(name, "removed")
+
+    def overdue(self) -> list[str]:
+        """The nodes that have been down for so long that they should be replaced."""
+        return [name for name, seconds in self._seconds_left().items() if seconds <= 0]
+
+    def seconds_until_overdue(self) -> float | None:
+        return min((seconds for seconds in self._seconds_left().values() if seconds > 0), default=None)
+
+    async def replace_overdue(self) -> None:
+        for name in self.overdue():
+            circumstances = self._circumstances()
+            if any((await self._site.peers.broadcast(SeesUp(name))).values()):
+                self._down_since[name] = self._now()
+                continue
+            try:
+                await self._check_replaceable(name)
+                await self.remove(name)
+                log.warning("removed node %s, which stayed down; its copies are made anew", name)
+            except Conflict as refusal:
+                self._kept_in[name] = circumstances
+                log.warning("node %s stays down, but is not replaced: %s", name, refusal.reason)
+
+    async def _set_state(self, name: str, state: Literal["active", "draining", "removed"]) -> None:
+        catalog = self._site.catalog
+        for _ in range(_MAX_RACES):
+            member = self._member(name)
+            # Every such change rewrites the rounds, so two that are each safe alone cannot both get through.
+            changes = [
+                catalog.change(MEMBERS, name, replace(member, state=state)),
+                catalog.change(ROUNDS, ONLY, replace(self._ledger.rounds, evacuated_for="?", spared=())),
+            ]
+            if state != "active":
+                self._check_another_stays(name)
+            if state == "removed":
+                await self._check_removable(name)
+            if await catalog.commit(changes):
+                return
+        raise Unavailable("Too many changes to the cluster at once.")
+
+    def _member(self, name: str) -> Member:
+        member = self._ledger.members.get(name)
+        if member is None or member.state == "removed":
+            raise NotFound(f"No node is named {name}.")
+        return member
+
+    def _others(self, name: str) -> list[str]:
+        return [
+            each.name
+            for each in self._ledger.members.values()
+            if each.state == "active" and each.name != name
+        ]
+
+    def _check_another_stays(self, name: str) -> None:
+        if not self._others(name):
+            raise Conflict(f"Node {name} is the last that could hold copies.")
+
+    async def _check_removable(self, name: str) -> None:
+        holdings = await self._holdings(name)
+        if holdings and any((await self._site.peers.broadcast(SeesUp(name))).values()):
+            raise Conflict(f"Node {name} is up and holds {len(holdings)} copies. Drain it first.")
+        hosts = self._ledger.hosts()
+        readable = {node for node, host in hosts.items() if host.readable and node != name}
+        for db, shard in holdings:
+            if not any(copy.node in readable for copy in shard.copies):
+                raise Conflict(
+                    f"No other node that is up has a copy of {db.name}, range {range_name(shard.range)}. "
+                    "Bring one back, or delete that database."
+                )
+
+    async def _check_replaceable(self, name: str) -> None:
+        """Removal cannot be undone, so it is not done unless the copies have somewhere to go."""
+        peers = self._site.peers
+        spare = [node for node in self._others(name) if peers.state_of(node) == State.SERVING]
+        holdings = await self._holdings(name)
+        if holdings and not any(shard.copy_on(node) is None for _, shard in holdings for node in spare):
+            raise Conflict("Every other node already has a copy of its shards.")
+
+    async def _holdings(self, name: str) -> Holdings:
+        def search(databases: list[Database]) -> Sliced[Holdings]:
+            found = []
+            for db in databases:
+                found += [(db, shard) for shard in db.shards + db.shadow if shard.copy_on(name)]
+                yield
+            return found
+
+        return await in_slices(search(await self._survey.databases()))
+
+    def _circumstances(self) -> tuple[int, str]:
+        return self._site.peers.view, self._ledger.membership()
+
+    def _seconds_left(self) -> dict[str, float]:
+        config = self._site.config
+        patience = config[REPLACE_AFTER] if config[AUTO] else 0
+        if not (patience and self._down_since):
+            return {}
+        circumstances = self._circumstances()
+        return {
+            name: since + patience - self._now()
+            for name, since in self._down_since.items()
+            if self._kept_in.get(name) != circumstances
+        }
+
+    def _on_member(self, _name: str, _old: Member | None, _new: Member | None) -> None:
+        self._changed_at = self._now()
+        self._note_who_is_down()
+
+    def _note_who_is_down(self) -> None:
+        self._down_since = {
+            name: self._down_since.get(name, self._now())
+            for name, member in self._ledger.members.items()
+            if member.state != "removed" and not self._site.peers.is_up(name)
+        }

@@ -1,0 +1,168 @@
+"""The one node that plans, starts jobs and ends rounds.
+
+All that it knows is in the catalog or can be planned again, so another node can take over at any moment.
+"""
+
+import asyncio
+from collections import deque
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from couchring.cluster.etcd import MAX_OPERATIONS
+from couchring.cluster.site import Site
+from couchring.config.rebalance import AUTO, DELAY, MAX_JOBS
+from couchring.rebalance.ledger import JOBS, ONLY, REQUESTS, ROUNDS, Ledger, Request, Rounds
+from couchring.rebalance.members import Members
+from couchring.rebalance.model import Change, Host
+from couchring.rebalance.runner import Runner, new_job
+from couchring.rebalance.steps import STEPS, Job, applies
+from couchring.rebalance.survey import Outlook, Survey, is_even
+from couchring.tasks import Tasks, report, within
+
+_LOOK_SECONDS = 0.25
+
+
+class Premises(NamedTuple):
+    """What a plan rests on. When they change, it is made again."""
+
+    hosts: dict[str, Host]
+    membership: str
+    leavers: str
+    requests: dict[str, Request]
+    whole: bool
+    evacuate: bool
+    asked: int
+    spared: tuple[str, ...]
+
+
+class Owner:
+    def __init__(self, site: Site, ledger: Ledger, survey: Survey, members: Members, runner: Runner) -> None:
+        self._site, self._ledger, self._survey = site, ledger, survey
+        self._members, self._runner = members, runner
+        self.backlog: deque[Change] = deque()
+        """Planned, but not yet jobs. It is not in the catalog, since it may name every shard there is."""
+        self._premises: Premises | None = None
+        self._overtaken = False
+        """Whether a job has ended, or a change has been passed over, since the plan was made."""
+        self._open: set[str] = set()
+        self._running: dict[str, asyncio.Task[None]] = {}
+        self._tasks = Tasks()
+        self._tasks.spawn(self._work())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    async def _work(self) -> None:
+        while True:
+            changed = self._ledger.changed.next()
+            try:
+                await self._sweep()
+                self._run_jobs()
+                await self._members.replace_overdue()
+                await self._plan_if_needed()
+                await self._start_jobs()
+            except Exception as error:
+                report(error)
+                self._premises = None
+                await asyncio.sleep(_LOOK_SECONDS)
+            await within(_LOOK_SECONDS, changed)
+
+    async def _sweep(self) -> None:
+        catalog = self._site.catalog
+        if jobs := self._ledger.litter()[:MAX_OPERATIONS]:
+            await catalog.commit([catalog.change(JOBS, job.id, None) for job in jobs])
+
+    def _run_jobs(self) -> None:
+        stopped = self._ledger.rounds.stopped is not None
+        jobs = self._ledger.open_jobs()
+        was_open, self._open = self._open, {job.id for job in jobs}
+        self._overtaken |= not was_open <= self._open
+        wanted = [job.id for job in jobs if job.under_way and not (job.paused or stopped)]
+        for job_id, task in list(self._running.items()):
+            if job_id not in wanted or task.done():
+                task.cancel()
+                del self._running[job_id]
+        for job_id in wanted:
+            if job_id not in self._running:
+                self._running[job_id] = self._tasks.spawn(self._runner.run(job_id))
+
+    async def _plan_if_needed(self) -> None:
+        ledger = self._ledger
+        premises = Premises(
+            ledger.hosts(),
+            ledger.membership(),
+            ledger.leavers(),
+            dict(ledger.requests),
+            ledger.round_due(),
+            ledger.evacuation_due(),
+            ledger.rounds.asked,
+            ledger.rounds.spared,
+        )
+        if premises == self._premises and (self.backlog or not self._overtaken):
+            return
+        self._premises, self._overtaken = premises, False
+        # Taken before planning: a job that ends meanwhile may have rolled back.
+        jobs = ledger.open_jobs()
+        self._open |= {job.id for job in jobs}
+        busy = {job.change.db for job in jobs}
+        outlook = await self._survey.outlook(premises.whole, premises.evacuate, premises.spared)
+        self.backlog = deque(outlook.changes)
+        busy |= {change.db for change in outlook.changes}
+        await self._close_requests(premises, busy)
+        if not busy:
+            await self._site.catalog.update(
+                ROUNDS, ONLY, lambda now: _closed(now or Rounds(), premises, outlook)
+            )
+
+    async def _close_requests(self, premises: Premises, busy: set[str]) -> None:
+        active = sum(host.state == "active" for host in premises.hosts.values())
+        for name, request in premises.requests.items():
+            db = self._ledger.database_of(name, request.db_id)
+            if db is not None:
+                copies = all(len(shard.copies) == min(db.n, active) for shard in db.shards)
+                # An empty plan may also mean that a node is down, and then the request must wait for it.
+                if name in busy or not copies or (request.recut and not is_even(db)):
+                    continue
+            if self._ledger.requests.get(name) is request:
+                catalog = self._site.catalog
+                self._overtaken |= not await catalog.commit([catalog.change(REQUESTS, name, None)])
+
+    async def _start_jobs(self) -> None:
+        for job in self._ledger.open_jobs():
+            if job.step == "queued" and not job.paused and self._has_room() and not self._is_blocked(job):
+                self._overtaken = True
+                await self._runner.begin(job)
+        if self.backlog and self._has_room() and self._membership_is_steady():
+            change = self.backlog.popleft()
+            db = self._ledger.database_of(change.db, change.db_id)
+            free = not any(job.touches(change) for job in self._ledger.open_jobs())
+            if db is not None and applies(change, db) and free:
+                await self._runner.begin(new_job(self._site, change))
+            if free:
+                self._overtaken = True
+            # One at a time, so that the premises are checked between any two.
+            self._ledger.changed.fire()
+
+    def _is_blocked(self, queued: Job) -> bool:
+        return any(job.under_way and job.touches(queued.change) for job in self._ledger.open_jobs())
+
+    def _has_room(self) -> bool:
+        """A job that has switched reads is not counted: it copies no more, and may wait long for a node."""
+        copying = sum(job.under_way and STEPS[job.step].reversible for job in self._ledger.open_jobs())
+        return self._ledger.rounds.stopped is None and copying < self._site.config[MAX_JOBS]
+
+    def _membership_is_steady(self) -> bool:
+        rounds, config = self._ledger.rounds, self._site.config
+        on_its_own = config[AUTO] and self._ledger.round_due() and rounds.asked == rounds.answered
+        return not on_its_own or self._members.steady_seconds() >= config[DELAY]
+
+
+def _closed(rounds: Rounds, premises: Premises, outlook: Outlook) -> Rounds:
+    if premises.whole:
+        absent = tuple(name for name, host in premises.hosts.items() if host.absent)
+        rounds = replace(rounds, answered=premises.asked, balanced_for=premises.membership, absent=absent)
+        rounds = replace(rounds, cluster_bytes=outlook.cluster_bytes)
+    if premises.evacuate and outlook.evacuated:
+        rounds = replace(rounds, evacuated_for=premises.leavers)
+    return rounds if premises.evacuate and not outlook.evacuated else replace(rounds, spared=())

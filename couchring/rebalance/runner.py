@@ -1,0 +1,165 @@
+"""Taking one job through its steps, on the owner."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+
+from couchring.cluster.messages import State
+from couchring.cluster.mirror import Entry
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.config.rebalance import PATIENCE, STEP_DELAY
+from couchring.errors import CouchError, Misrouted, Unavailable
+from couchring.partition.ring import range_name
+from couchring.partition.shardmap import Copy, Database
+from couchring.rebalance.ledger import JOBS, Ledger
+from couchring.rebalance.model import GONE, Change
+from couchring.rebalance.steps import (
+    STEPS,
+    Job,
+    advance,
+    applies,
+    comparisons,
+    copies_of,
+    obstacle,
+    roll_back,
+)
+from couchring.rebalance.worker import Errand, RunErrand
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 0.25
+_REROUTE_SECONDS = 0.02
+
+
+def new_job(site: Site, change: Change, by_hand: bool = False) -> Job:
+    """Ids sort by age."""
+    job_id = f"{site.catalog.epoch:014x}-{change.range[0]:08x}-{site.env.random.getrandbits(32):08x}"
+    return Job(id=job_id, change=change, by_hand=by_hand, history=((int(site.env.now()), "queued"),))
+
+
+def entries(site: Site, job: Job, db: Database) -> list[Entry]:
+    """The job and its shard map, to be committed together. Make them with no await after reading either."""
+    return [site.catalog.change(JOBS, job.id, job), site.catalog.change(DATABASES, db.name, db)]
+
+
+class Runner:
+    def __init__(self, site: Site, ledger: Ledger) -> None:
+        self._site, self._ledger = site, ledger
+        self.waiting: dict[str, str] = {}
+        """Why a job is making no progress, by its id."""
+        # The jobs of one database all rewrite its record, and would only lose races to each other.
+        self._committing = asyncio.Lock()
+
+    async def begin(self, job: Job) -> None:
+        """Start a job that is queued in the catalog, or one that is not there yet."""
+        recorded = job.id in self._ledger.jobs
+        async with self._committing:
+            db = self._ledger.database_of(job.change.db, job.change.db_id)
+            if db is None or (recorded and self._ledger.jobs.get(job.id) != job):
+                return
+            if applies(job.change, db):
+                await self._commit(*advance(job, db, self._now()))
+            elif recorded:
+                await self._commit(*roll_back(job, db, "failed", "The shard has changed.", self._now()))
+
+    async def run(self, job_id: str) -> None:
+        try:
+            while (job := self._ledger.jobs.get(job_id)) and job.under_way:
+                if not self._ledger.database_of(job.change.db, job.change.db_id):
+                    return
+                await asyncio.sleep(self._site.config[STEP_DELAY])
+                await self._finish_step(job, await self._work_until_done(job))
+        finally:
+            self.waiting.pop(job_id, None)
+
+    async def _work_until_done(self, job: Job) -> str | None:
+        """Returns why the job must roll back, if it must."""
+        loop = asyncio.get_running_loop()
+        compared: set[Errand] = set()
+        stuck_since = failed_at = -float("inf")
+        while True:
+            try:
+                await self._work(job, compared)
+                self.waiting.pop(job.id, None)
+                return None
+            except Misrouted:
+                if self._ledger.jobs.get(job.id) != job:
+                    raise
+                await asyncio.sleep(_REROUTE_SECONDS)
+            except CouchError as error:
+                self.waiting[job.id] = str(error.reason)
+                patience = self._site.config[PATIENCE]
+                # A long spell of work between two failures starts the count again.
+                stuck_since = loop.time() if loop.time() - failed_at > patience + 1 else stuck_since
+                failed_at = loop.time()
+                if STEPS[job.step].reversible and (
+                    failed_at - stuck_since >= patience or self._is_futile(job)
+                ):
+                    return str(error.reason)
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    def _is_futile(self, job: Job) -> bool:
+        hosts = self._ledger.hosts()
+        return any(hosts.get(copy.node, GONE).state == "removed" for copy in job.fresh_copies)
+
+    async def _work(self, job: Job, compared: set[Errand]) -> None:
+        if STEPS[job.step].reversible and self._is_futile(job):
+            raise Unavailable("The node of a new copy has been removed.")
+        if STEPS[job.step].new == "filling":
+            await self._send(job, job.fresh_copies)
+            return
+        await self._level(job)
+        if job.step == "write_both":
+            for copy, source in comparisons(job, self._ledger.hosts()):
+                errand = Errand(job.id, job.step, copy.id, source)
+                # One at a time: each reads two whole copies.
+                if errand not in compared:
+                    await self._site.peers.call(copy.node, RunErrand(errand))
+                    compared.add(errand)
+            await self._level(job)
+
+    async def _level(self, job: Job) -> None:
+        """Bring the new layout level with every copy of the range, which also fences those to this map."""
+        hosts = self._ledger.hosts()
+        missed = [node for node, host in hosts.items() if not host.readable]
+        if not (reason := obstacle(job, hosts, missed)):
+            missed += await self._send(job, [copy for copy in copies_of(job.new) if copy.node not in missed])
+            # A node that has lost its disk answers, but with nothing.
+            missed += [node for node in hosts if self._site.peers.state_of(node) == State.REFILLING]
+            reason = obstacle(job, hosts, missed)
+        if reason:
+            raise Unavailable(reason)
+
+    async def _send(self, job: Job, copies: Iterable[Copy]) -> list[str]:
+        peers = self._site.peers
+        calls = [peers.send(copy.node, RunErrand(Errand(job.id, job.step, copy.id))) for copy in copies]
+        return [node for missed in await asyncio.gather(*calls) for node in missed]
+
+    async def _finish_step(self, worked_on: Job, failure: str | None) -> None:
+        while True:
+            async with self._committing:
+                job = self._ledger.jobs.get(worked_on.id)
+                db = self._ledger.database_of(worked_on.change.db, worked_on.change.db_id)
+                if job != worked_on or db is None:
+                    return
+                if failure is None:
+                    after = advance(job, db, self._now())
+                else:
+                    after = roll_back(job, db, "failed", failure, self._now())
+                if await self._commit(*after):
+                    return
+
+    async def _commit(self, job: Job, db: Database) -> bool:
+        made = await self._site.catalog.commit(entries(self._site, job, db))
+        if made and job.finished:
+            change = job.change
+            what = f"{change.kind} of {change.db} {range_name(change.range)}"
+            if job.step == "failed":
+                log.warning("%s has rolled back: %s", what, job.reason)
+            else:
+                log.info("%s is done", what)
+        return made
+
+    def _now(self) -> int:
+        return int(self._site.env.now())
