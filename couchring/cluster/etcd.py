@@ -38,6 +38,9 @@ class EtcdApi(Protocol):
     def url(self) -> str:
         """The member in use."""
 
+    @property
+    def urls(self) -> list[str]: ...
+
     async def get(self, key: str) -> tuple[Pair, int]:
         """The key, and the store's revision."""
 
@@ -141,6 +144,10 @@ class Etcd:
     @property
     def url(self) -> str:
         return self._urls[0]
+
+    @property
+    def urls(self) -> list[str]:
+        return sorted(self._urls)
 
     async def _call(self, path: str, request: dict[str, Any]) -> Any:
         """Try each member in turn. Every change is a compare-and-swap, so sending it twice is safe."""

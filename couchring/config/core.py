@@ -1,5 +1,6 @@
 """Settings and limits of documents, databases and the cluster."""
 
+from couchring.config.auth import header_text
 from couchring.config.setting import Setting, boolean, integer, number, one_of, words
 
 MAX_Q = 256
@@ -66,6 +67,14 @@ REQUEST_TIMEOUT = Setting(
     "cluster", "request_timeout", 60.0, number, "Seconds that a request waits for a live but slow copy."
 )
 
+AUDIT_HOURS = Setting(
+    "cluster",
+    "digest_check_hours",
+    24.0,
+    number,
+    "How often a node compares its copies with the others; 0 for never.",
+)
+
 MAX_DOCUMENT_SIZE = Setting(
     "couchdb", "max_document_size", 8_000_000, integer(1), "Bytes of JSON in a document, attachments aside."
 )
@@ -122,6 +131,10 @@ COMPRESSIBLE_TYPES: Setting[tuple[str, ...]] = Setting(
 COMPRESSION_LEVEL = Setting(
     "attachments", "compression_level", 8, integer(0, 9), "Gzip level for those types; 0 turns it off."
 )
+ATTACHMENT_CSP_ENABLE = Setting(
+    "csp", "attachments_enable", True, boolean, "Serve attachments with a Content-Security-Policy."
+)
+ATTACHMENT_CSP = Setting("csp", "attachments_header_value", "sandbox", header_text, "That policy.")
 UUID_ALGORITHM = Setting(
     "uuids",
     "algorithm",

@@ -1,6 +1,7 @@
 """The parts of handoff on one node, put together."""
 
 from couchring.cluster.site import Site
+from couchring.handoff.audit import Auditor
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
 from couchring.handoff.positions import Positions
@@ -19,13 +20,16 @@ class Handoff:
         self.transfer = Transfer(site, self.receiver)
         self.positions = Positions(site)
         self.sync = Sync(site, self.transfer, hints)
+        self.auditor = Auditor(site, self.transfer)
         self._source = Source(site)
         self._standing = Standing(site)
 
     def start(self) -> None:
         self.sync.start()
+        self.auditor.start()
         self._standing.start()
 
     async def stop(self) -> None:
         await self._standing.stop()
+        await self.auditor.stop()
         await self.sync.stop()

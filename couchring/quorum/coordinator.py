@@ -8,6 +8,7 @@ from couchring.handoff.service import Handoff
 from couchring.handoff.trails import Piece
 from couchring.partition.shardmap import Database
 from couchring.quorum.attachments import Attachments
+from couchring.quorum.batches import Batches
 from couchring.quorum.changes import Feed
 from couchring.quorum.compactor import Compactor
 from couchring.quorum.databases import Databases
@@ -33,6 +34,7 @@ class Coordinator:
         self.notices = Notices(site)
         self.reader = Reader(site, self.leads)
         self.writer = Writer(site, self.leads, self.reader, self.notices)
+        self.batches = Batches()
         self.scatter = Scatter(site, self.leads)
         self.lister = Lister(site, self.scatter)
         self.designs = DesignCache(site, self.lister, self.notices)
@@ -40,6 +42,8 @@ class Coordinator:
         self.attachments = Attachments(site, handoff.blobs, self.compactor)
         self.databases = Databases(site, self.leads, self.compactor)
         self.status = Status(site, handoff.sync)
+        self.auditor = handoff.auditor
+        self.status.busy.append(lambda: handoff.auditor.busy)
         self._wakeups = Wakeups(site)
         self._lead_writes = LeadWrites(site, self.leads, handoff)
         self.change_filters = LeadChanges(site, self.leads, handoff.positions, self._wakeups).filters
@@ -49,6 +53,7 @@ class Coordinator:
         self.compactor.start()
 
     async def stop(self) -> None:
+        await self.batches.drain()
         await self.compactor.stop()
         await self.designs.stop()
 

@@ -22,6 +22,8 @@ from couchring.storage.records import Totals
 SYSTEM_DATABASES = ("_users", "_replicator", "_global_changes")
 
 _NAME = re.compile(r"[a-z][a-z0-9_$()+/-]*")
+_BYTES_PER_DOCUMENT = 250
+_BYTES_PER_SHARD = 200
 
 
 class Info(Struct, array_like=True):
@@ -32,6 +34,16 @@ class Info(Struct, array_like=True):
     purge_count: int = 0
     compacting: bool = False
     marks: list[Mark] = []
+
+    @property
+    def active_size(self) -> int:
+        """An estimate of the bytes that one copy of the current revisions takes, before compression."""
+        return self.size + _BYTES_PER_DOCUMENT * (self.doc_count + self.deleted_count)
+
+    @property
+    def file_size(self) -> int:
+        """The same with old revisions. All databases share a node's files, so none has a size on disk."""
+        return self.active_size + self.stale_size + _BYTES_PER_SHARD * len(self.marks)
 
 
 class Describe(DatabaseCall[Info]):
@@ -115,9 +127,8 @@ class Databases:
             node: member.zone for node, member in site.catalog.members().items() if member.state == "active"
         }
         if len(zones) < site.config[MIN_NODES]:
-            raise Unavailable(
-                f"The cluster has {len(zones)} of the {site.config[MIN_NODES]} nodes that [cluster] min_nodes asks for."
-            )
+            least = site.config[MIN_NODES]
+            raise Unavailable(f"The cluster has {len(zones)} nodes, and [cluster] min_nodes is {least}.")
         shards = place(q, n, zones, random.getrandbits(32))
         return Database(
             name=name,

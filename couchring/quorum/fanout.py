@@ -59,7 +59,7 @@ class Fanout:
         return tallies
 
     async def finish(self, everyone: bool, blob_bytes: int) -> int:
-        """Wait for the lead's own disk and the quorum, or for `everyone`. Returns how many copies answered."""
+        """Wait for the lead's disk and the quorum, or for `everyone`. Returns how many copies answered."""
         site, db = self._site, self._db
         self._everyone = everyone
         for node, parcels in self._parcels.items():

@@ -1,4 +1,4 @@
-"""A write at the lead: decide each edit, then send the results to the other copies while its own disk syncs."""
+"""A write at the lead: decide each edit, then send the results to the other copies while the disk syncs."""
 
 from collections.abc import Iterable
 from contextlib import suppress

@@ -26,6 +26,8 @@ class Listing(Struct, frozen=True, array_like=True):
     local: bool = False
     docs: bool = False
     extras: Extras = PLAIN
+    purges: bool = False
+    """List what has been purged from each document instead."""
 
 
 class ListDocuments(PageCall):
@@ -83,7 +85,11 @@ class Lister:
 
 
 def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse: bool) -> Iterator[Row]:
-    if listing.docs or listing.local:
+    if listing.purges:
+        for key, doc in copy.documents(start, stop, reverse) if copy.meta().purge_count else ():
+            if doc.tree.purges:
+                yield key, b",".join(encode({"id": doc.id, "revs": each.leaves}) for each in doc.tree.purges)
+    elif listing.docs or listing.local:
         extras = PLAIN if listing.extras == PLAIN else listing.extras
         for key, doc in copy.documents(start, stop, reverse, local=listing.local):
             if doc.live:

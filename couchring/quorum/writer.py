@@ -36,7 +36,7 @@ class Write:
     replicated: bool
     reader: Reader
     refused: dict[int, CouchError] = field(default_factory=dict)
-    """A check puts here, by the draft's place, what is wrong with it. To fail the whole request, it raises."""
+    """A check puts here, by the draft's place, what is wrong with it. To fail them all, it raises."""
 
     def standing(self) -> list[int]:
         """The places of the drafts that no check has refused, local documents aside."""

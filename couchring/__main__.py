@@ -1,0 +1,3 @@
+from couchring.cli.main import main
+
+main()

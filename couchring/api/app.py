@@ -1,0 +1,123 @@
+"""The ASGI application: what happens to every request before and after its handler."""
+
+import logging
+import re
+from collections.abc import Iterable
+from itertools import count
+
+from starlette.types import Receive, Scope, Send
+
+from couchring import COUCHDB_VERSION, __version__
+from couchring.api.request import Request, parse_query, split_path
+from couchring.api.responses import JSON, AnyResponse, Response, error_response, wrapped
+from couchring.api.router import Route, Router
+from couchring.api.services import Services
+from couchring.auth import cors
+from couchring.auth.access import authorize, challenge
+from couchring.cluster.tables import DATABASES
+from couchring.config.core import ALLOW_JSONP
+from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound
+
+log = logging.getLogger(__name__)
+
+_SERVER = (b"server", f"CouchDB/{COUCHDB_VERSION} (couchring/{__version__})".encode())
+_REQUEST_ID = re.compile(rb"[\w-]{1,36}")
+_CALLBACK = re.compile(r"[\w.\[\]$]+", re.ASCII)
+_OVERRIDABLE = ("GET", "HEAD", "POST", "PUT", "DELETE", "COPY", "PATCH")
+
+
+class App:
+    def __init__(self, services: Services, routes: Iterable[Route]) -> None:
+        self._services, self._router = services, Router(routes)
+        self._request_ids = count(services.site.env.random.getrandbits(39))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive, self._services)
+        scope["dispatch"] = self.dispatch
+        request_id = request.headers.get(b"x-couch-request-id")
+        if request_id is None or not _REQUEST_ID.fullmatch(request_id):
+            request_id = b"%010x" % next(self._request_ids)
+        try:
+            response = await self._answer(request)
+        except CouchError as error:
+            response = self._refusal(request, error)
+        except RecursionError:
+            response = error_response(BadRequest("The request is nested too deeply."))
+        except Exception:
+            log.exception("request %s failed", request_id.decode())
+            response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
+        headers = response.raw_headers
+        headers += _SERVER, (b"x-couch-request-id", request_id)
+        if b"origin" in request.headers and response.status_code != 204:
+            headers += cors.response_headers(request.headers, self._services.site.config)
+        await response(scope, receive, send)
+
+    async def dispatch(self, request: Request) -> AnyResponse:
+        """Route by `request.method` and `request.path`, for a user who is already known."""
+        site, path = self._services.site, request.path
+        if len(path) > 1 and path[1].startswith(("_design/", "_local/")) and not path[1].endswith("/"):
+            kind, _, name = path[1].partition("/")
+            if kind == "_design" and request.method == "GET" and len(path) == 2:
+                return _redirect(request, kind, name)
+            path[1:2] = kind, name
+        found = self._router.find(path)
+        if found is None:
+            raise NotFound("missing")
+        routes, values = found
+        route, names = routes.get(request.method) or routes.get("*") or next(iter(routes.values()))
+        request.params = dict(zip(names, values, strict=True))
+        db = site.catalog.get(DATABASES, request.params["db"]) if route.access.needs_security else None
+        authorize(route.access, request.user, db.security if db else None, site.config)
+        if db is None and route.access.needs_security:
+            raise NoSuchDatabase
+        if request.method not in routes and "*" not in routes:
+            allowed = ",".join(sorted(routes))
+            return error_response(MethodNotAllowed(f"Only {allowed} allowed"), [(b"allow", allowed.encode())])
+        return await route.handler(request)
+
+    async def _answer(self, request: Request) -> AnyResponse:
+        scope, site = request.scope, self._services.site
+        if request.method == "OPTIONS" and (granted := cors.preflight(request.headers, site.config)):
+            response = Response(b"", 204)
+            response.raw_headers = list(granted)
+            return response
+        if doubt := site.peers.doubt():
+            await doubt
+            await site.catalog.catch_up()
+        request.path = split_path(scope["raw_path"])
+        if scope["query_string"]:
+            request.query = parse_query(scope["query_string"])
+        if (
+            request.method == "POST"
+            and (override := request.header(b"x-http-method-override")) in _OVERRIDABLE
+        ):
+            request.method = override or "POST"
+        client = scope["client"][0] if scope["client"] else ""
+        identity = await self._services.auth.authenticator.identify(
+            request.headers, client, scope["scheme"] == "https"
+        )
+        request.user = identity.user
+        answer = await self.dispatch(request)
+        if identity.set_cookie and not any(name == b"set-cookie" for name, _ in answer.raw_headers):
+            answer.raw_headers.append((b"set-cookie", identity.set_cookie))
+        if "callback" in request.query and site.config[ALLOW_JSONP]:
+            return _as_jsonp(answer, request.query["callback"])
+        return answer
+
+    def _refusal(self, request: Request, error: CouchError) -> Response:
+        asked = challenge(request.headers, self._services.site.config) if error.status == 401 else None
+        return error_response(error, [(b"www-authenticate", asked)] if asked else ())
+
+
+def _redirect(request: Request, kind: str, name: str) -> Response:
+    query = request.scope["query_string"]
+    location = request.url(request.path[0], kind, name) + (b"?" + query if query else b"")
+    return Response(b"", 301, [(b"location", location)])
+
+
+def _as_jsonp(response: AnyResponse, callback: str) -> AnyResponse:
+    if not _CALLBACK.fullmatch(callback):
+        raise BadRequest("invalid_callback")
+    if (b"content-type", JSON) not in response.raw_headers:
+        return response
+    return wrapped(response, b"/* CouchDB */%b(" % callback.encode(), b");\n", b"application/javascript")

@@ -1,0 +1,75 @@
+"""Finding a request's handler: a walk down a tree of path segments, whatever the number of routes."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
+
+from couchring.api.request import Request
+from couchring.api.responses import AnyResponse
+from couchring.auth.access import Access
+
+Handler = Callable[[Request], Awaitable[AnyResponse]]
+
+
+@dataclass(frozen=True)
+class Route:
+    methods: str
+    """Separated by spaces. GET brings HEAD with it, and `*` stands for every method without a route."""
+    pattern: str
+    """`{name}` matches a segment, and a last `{*name}` one or more. A literal segment is tried first."""
+    handler: Handler
+    access: Access
+
+
+@dataclass
+class _Branch:
+    literals: dict[str, "_Branch"] = field(default_factory=dict)
+    one: "_Branch | None" = None
+    rest: "_Branch | None" = None
+    routes: dict[str, tuple[Route, list[str]]] = field(default_factory=dict)
+    """By method, with the names of the route's parameters."""
+
+
+class Router:
+    def __init__(self, routes: Iterable[Route]) -> None:
+        self._root = _Branch()
+        for route in routes:
+            self._add(route)
+
+    def find(self, path: list[str]) -> tuple[dict[str, tuple[Route, list[str]]], list[str]] | None:
+        """The routes for the path, by method, and the values of their parameters."""
+        values: list[str] = []
+        branch = _walk(self._root, path, 0, values)
+        return (branch.routes, values) if branch else None
+
+    def _add(self, route: Route) -> None:
+        branch, names = self._root, []
+        for segment in filter(None, route.pattern.split("/")):
+            if segment.startswith("{*"):
+                branch.rest = branch.rest or _Branch()
+                branch = branch.rest
+            elif segment.startswith("{"):
+                branch.one = branch.one or _Branch()
+                branch = branch.one
+            else:
+                branch = branch.literals.setdefault(segment, _Branch())
+                continue
+            names.append(segment.strip("{*}"))
+        for method in route.methods.replace("GET", "GET HEAD").split():
+            assert method not in branch.routes, f"two routes for {method} {route.pattern}"
+            branch.routes[method] = route, names
+
+
+def _walk(branch: _Branch, path: list[str], at: int, values: list[str]) -> _Branch | None:
+    if at == len(path):
+        return branch if branch.routes else None
+    literal = branch.literals.get(path[at])
+    if literal and (found := _walk(literal, path, at + 1, values)):
+        return found
+    if branch.one:
+        values.append(path[at])
+        if found := _walk(branch.one, path, at + 1, values):
+            return found
+        values.pop()
+    if branch.rest:
+        values.append("/".join(path[at:]))
+    return branch.rest

@@ -1,0 +1,13 @@
+"""Every route, with who may call it. A route cannot be made without saying so."""
+
+from couchring.api import attachments, bulk, changes, databases, documents, listings, server
+
+ROUTES = [
+    *server.ROUTES,
+    *databases.ROUTES,
+    *documents.ROUTES,
+    *attachments.ROUTES,
+    *bulk.ROUTES,
+    *listings.ROUTES,
+    *changes.ROUTES,
+]

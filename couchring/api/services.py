@@ -1,0 +1,26 @@
+"""What handlers call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from couchring.auth.service import Auth
+from couchring.cluster.site import Site
+from couchring.documents.model import Document
+from couchring.documents.user import User
+from couchring.partition.shardmap import Database
+from couchring.quorum.coordinator import Coordinator
+
+Guard = Callable[[Document], Document | None]
+"""What a user may see of a document: all of it, a version with other bodies, or nothing."""
+
+
+@dataclass(frozen=True)
+class Services:
+    site: Site
+    coordinator: Coordinator
+    auth: Auth
+    etcd_urls: list[str]
+    """Empty on a single node."""
+    secret: bytes
+    guards: list[Callable[[Database, User], Guard | None]] = field(default_factory=list)
+    """Each is asked before a user reads from a database, and returns None for one that it does not guard."""

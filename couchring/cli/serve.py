@@ -1,0 +1,183 @@
+"""`couchring serve`: one node."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import re
+import resource
+import signal
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+import uvloop
+
+from couchring.api.listener import HttpListener
+from couchring.auth.service import Login
+from couchring.cluster.etcd import Etcd
+from couchring.cluster.membership import Seat, ask_for_etcd
+from couchring.config.http import BIND_ADDRESS, PORT
+from couchring.config.ini import ineffective_keys, read_ini
+from couchring.config.values import Config
+from couchring.environment import Environment
+from couchring.errors import StartupError
+from couchring.node import Node
+from couchring.storage.store import open_directory
+
+log = logging.getLogger(__name__)
+
+SINGLE_NAME = "couchring@localhost"
+_NAME = re.compile(r"[A-Za-z0-9][\w.@-]{0,127}", re.ASCII)
+_EVERY_ADDRESS = ("0.0.0.0", "::")
+
+
+@dataclass(frozen=True)
+class Flags:
+    data: Path
+    port: int | None
+    bind: str | None
+    config: Path | None
+    name: str | None
+    peer_port: int | None
+    etcd: str | None
+    join: str | None
+    advertise: str | None
+    zone: str
+
+    @property
+    def clustered(self) -> bool:
+        return bool(self.etcd or self.join)
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  COUCHDB_USER=admin COUCHDB_PASSWORD=secret couchring serve --data ./data
+  COUCHRING_SECRET=... couchring serve --data ./data --name a --peer-port 5985 --etcd http://10.0.0.5:2379
+"""
+)
+@click.option("--data", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Data directory.")
+@click.option("--port", type=click.IntRange(0, 65535), metavar="PORT", help="HTTP port.  [default: 5984]")
+@click.option("--bind", metavar="ADDRESS", help="Address to listen on.  [default: 127.0.0.1]")
+@click.option("--config", type=click.Path(path_type=Path), metavar="FILE.ini", help="Settings.")
+@click.option("--name", help="This node's name in the cluster.")
+@click.option("--peer-port", type=click.IntRange(1, 65535), metavar="PORT", help="Port for other nodes.")
+@click.option("--etcd", metavar="URL[,URL]", help="The etcd that holds the cluster's catalog.")
+@click.option("--join", metavar="URL", help="A running member to learn etcd's URLs from, in place of --etcd.")
+@click.option("--advertise", metavar="HOST", help="Where other nodes reach this one.  [default: --bind]")
+@click.option("--zone", default="", help="Copies of a shard go to different zones where there are enough.")
+def serve(**flags: object) -> None:
+    """Run one node, alone or as a member of a cluster.
+
+    The admin comes from COUCHDB_USER and COUCHDB_PASSWORD; without them the first start makes a password and
+    prints it. Members of a cluster share COUCHRING_SECRET.
+    """
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("httpx").setLevel(logging.WARNING)
+    _allow_many_connections()
+    uvloop.run(_run(Flags(**flags)))  # type: ignore[arg-type]
+
+
+async def _run(flags: Flags) -> None:
+    admin, secret = _admin(), _secret(flags)
+    config = _read_config(flags.config)
+    bind = flags.bind or config[BIND_ADDRESS]
+    async with contextlib.AsyncExitStack() as stack:
+        listener = HttpListener(bind, config[PORT] if flags.port is None else flags.port)
+        stack.push_async_callback(listener.stop)
+        seat = _seat(flags, bind, listener.port)
+        disks = open_directory(flags.data)
+        stack.callback(disks.close)
+
+        async def start() -> Node:
+            etcd = Etcd(await _etcd_urls(flags, secret)) if flags.clustered else None
+            node = Node(seat, config, disks, Environment(), secret, etcd)
+            stack.push_async_callback(node.stop)
+            await node.start(admin, _announce)
+            stack.push_async_callback(listener.stop)
+            await listener.start(node.app)
+            return node
+
+        starting, stopping = asyncio.create_task(start()), asyncio.Event()
+
+        def on_signal() -> None:
+            starting.cancel()
+            stopping.set()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, on_signal)
+        with contextlib.suppress(asyncio.CancelledError):
+            node = await starting
+            _calm_the_collector()
+            log.info("node %s is serving on %s", seat.name, seat.url)
+            await stopping.wait()
+            node.leave()
+
+
+def _admin() -> Login | None:
+    name, password = os.environ.get("COUCHDB_USER"), os.environ.pop("COUCHDB_PASSWORD", None)
+    if bool(name) != bool(password):
+        raise StartupError("set both COUCHDB_USER and COUCHDB_PASSWORD, or neither")
+    return (name, password) if name and password else None
+
+
+def _secret(flags: Flags) -> bytes:
+    secret = os.environ.pop("COUCHRING_SECRET", "")
+    if flags.clustered and not secret:
+        raise StartupError("set COUCHRING_SECRET, the same on every node, so that nodes can trust each other")
+    return os.fsencode(secret) if flags.clustered else b""
+
+
+def _announce(login: Login) -> None:
+    click.echo(f"Made the admin '{login[0]}' with password: {login[1]}\nIt is shown only this once.")
+
+
+def _read_config(path: Path | None) -> Config:
+    values = read_ini(path) if path else {}
+    if ignored := ineffective_keys(values):
+        log.warning("these settings have no effect here: %s", ", ".join(ignored))
+    return Config(values)
+
+
+def _seat(flags: Flags, bind: str, port: int) -> Seat:
+    if flags.etcd and flags.join:
+        raise StartupError("give --etcd or --join, not both")
+    if flags.clustered and not (flags.name and flags.peer_port):
+        raise StartupError("a member of a cluster needs --name and --peer-port")
+    if flags.peer_port and not flags.clustered:
+        raise StartupError("--peer-port needs --etcd or --join")
+    if flags.name is not None and not _NAME.fullmatch(flags.name):
+        raise StartupError("--name may have letters, digits and . _ @ -, and starts with a letter or digit")
+    if flags.clustered and not flags.advertise and bind in _EVERY_ADDRESS:
+        raise StartupError(f"with --bind {bind}, say with --advertise where other nodes reach this one")
+    host = flags.advertise or ("127.0.0.1" if bind in _EVERY_ADDRESS else bind)
+    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return Seat(flags.name or SINGLE_NAME, url, host, flags.peer_port or 0, flags.zone, bind)
+
+
+async def _etcd_urls(flags: Flags, secret: bytes) -> list[str]:
+    if flags.join is None:
+        urls = [url.strip() for url in (flags.etcd or "").split(",")]
+        if not all(url.startswith(("http://", "https://")) for url in urls):
+            raise StartupError("--etcd takes URLs that start with http:// or https://")
+        return urls
+    # Kept, so that the node can start again while the member that it joined through is down.
+    kept = flags.data / "etcd-urls"
+    urls = await ask_for_etcd(flags.join, secret, kept.read_text().split() if kept.exists() else [])
+    kept.write_text("\n".join(urls) + "\n")
+    return urls
+
+
+def _allow_many_connections() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 20) if most > 0 else 1 << 16, most))
+
+
+def _calm_the_collector() -> None:
+    """Requests make many objects and few cycles, so frequent collections find nothing and cost much."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)

@@ -1,0 +1,79 @@
+"""Builds a node from its parts, and starts and stops them in order."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+
+from couchring.api.app import App
+from couchring.api.routes import ROUTES
+from couchring.api.services import Services
+from couchring.api.writing import only_admins_write_designs
+from couchring.auth.service import Auth, Login
+from couchring.cluster.backend import LocalBackend
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.etcd import EtcdApi
+from couchring.cluster.etcd_backend import EtcdBackend
+from couchring.cluster.membership import Membership, Seat
+from couchring.cluster.messages import State
+from couchring.cluster.mirror import Mirror
+from couchring.cluster.peers import Peers
+from couchring.cluster.site import Site
+from couchring.config.values import Config
+from couchring.environment import Environment
+from couchring.handoff.service import Handoff
+from couchring.quorum.coordinator import Coordinator
+from couchring.storage.store import Disks, Store
+
+
+class Node:
+    """Made inside a running event loop. With no `etcd` it is a cluster of one, on the same code path."""
+
+    def __init__(
+        self,
+        seat: Seat,
+        config: Config,
+        disks: Disks,
+        env: Environment,
+        secret: bytes = b"",
+        etcd: EtcdApi | None = None,
+    ) -> None:
+        run = env.random.randbytes(16)
+        store = Store(disks, run)
+        mirror = Mirror(store.journal)
+        peers = Peers(seat.name, secret, run, env, lambda: mirror.epoch)
+        self._etcd = EtcdBackend(etcd, mirror, seat.name, env) if etcd else None
+        catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), peers)
+        self.site = site = Site(
+            seat.name, env, config, store, peers, catalog, LocalCopies(catalog, peers, store)
+        )
+        self._membership = Membership(seat, catalog, peers, store, env)
+        self.handoff = Handoff(site)
+        self.coordinator = coordinator = Coordinator(site, self.handoff)
+        coordinator.writer.checks.append(only_admins_write_designs)
+        self.auth = Auth(site, coordinator, secret)
+        self.services = Services(site, coordinator, self.auth, etcd.urls if etcd else [], secret)
+        self.app = App(self.services, ROUTES)
+        self._started = AsyncExitStack()
+
+    async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        """Return once the node can serve. Call `stop` even if this fails."""
+        site, on_stop = self.site, self._started.push_async_callback
+        for stop in (site.store.journal.close, site.catalog.stop, site.peers.stop, self._membership.stop):
+            on_stop(stop)
+        if self._etcd is None:
+            await self._membership.start_alone()
+        else:
+            on_stop(self._etcd.stop)
+            await self._membership.start_with(self._etcd)
+        for part in (self.handoff, self.coordinator):
+            on_stop(part.stop)
+            part.start()
+        on_stop(self.auth.stop)
+        await self.auth.start(admin, announce)
+
+    def leave(self) -> None:
+        """Hand over the leads and end waiting feeds, ahead of `stop`."""
+        self.site.peers.set_state(State.LEAVING)
+
+    async def stop(self) -> None:
+        await self._started.aclose()

@@ -1,0 +1,31 @@
+"""Writes with `batch=ok`, which are answered before they are made."""
+
+import asyncio
+from collections.abc import Coroutine
+from typing import Any
+
+from couchring.tasks import Tasks
+
+MAX_UNFINISHED = 1000
+"""Past this many, a client waits for room."""
+
+
+class Batches:
+    def __init__(self) -> None:
+        self._room = asyncio.Semaphore(MAX_UNFINISHED)
+        self._unfinished: dict[asyncio.Task[Any], None] = {}
+        self._tasks = Tasks()
+
+    async def add(self, write: Coroutine[Any, Any, object]) -> None:
+        await self._room.acquire()
+        task = self._tasks.spawn(write)
+        self._unfinished[task] = None
+        task.add_done_callback(self._finished)
+
+    async def drain(self) -> None:
+        if self._unfinished:
+            await asyncio.wait(list(self._unfinished))
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        del self._unfinished[task]
+        self._room.release()
