@@ -14,6 +14,7 @@ from couchring.cluster.site import Site
 from couchring.config.views import PARTITION_QUERY_LIMIT, QUERY_LIMIT
 from couchring.documents.json import decode, encode
 from couchring.documents.model import DESIGN
+from couchring.documents.render import Extras
 from couchring.errors import BadRequest, NotFound, QueryParseError
 from couchring.partition.shardmap import Database
 from couchring.quorum.coordinator import Coordinator
@@ -89,17 +90,17 @@ class Views:
                 except BadRequest as refusal:
                     write.refused[at] = refusal
 
-    async def design(self, db: Database, design_id: str) -> Design:
+    async def design(self, db: Database, design_id: str) -> Design | None:
         stored = (await self._coordinator.designs.get(db)).get(design_id)
-        if stored is None:
-            raise NotFound("missing")
-        return parsed(db, stored)
+        return None if stored is None else parsed(db, stored)
 
-    def query(self, db: Database, design: Design, name: str, query: Query) -> AsyncIterator[Page]:
+    def query(
+        self, db: Database, design: Design, name: str, query: Query, docs: Extras | None = None
+    ) -> AsyncIterator[Page]:
         """Pages of rows as JSON. The first has the total, the offset before `skip`, and the marks.
 
-        A query that cannot be answered raises at once. Rows that still lack their document start with
-        `LINKED`; with `attachments`, no row has its document yet.
+        A query that cannot be answered raises at once. With `docs`, the leads add the rows' documents, except
+        to those rows that start with `LINKED`.
         """
         number = design.views.get(name)
         if number is None:
@@ -110,7 +111,7 @@ class Views:
         if query.limit is not None and query.limit > most:
             raise QueryParseError(f"Limit is too large, must not exceed {most}")
         limit = most if query.limit is None else query.limit
-        return window(self._pages(db, design, number, query, query.skip + limit), query.skip, limit)
+        return window(self._pages(db, design, number, query, docs, query.skip + limit), query.skip, limit)
 
     async def info(self, db: Database, design: Design) -> dict[str, Any]:
         packed = design.definition.packed
@@ -143,11 +144,10 @@ class Views:
         return self.indexes.figures(copies, definition_of(call.definition))
 
     async def _pages(
-        self, db: Database, design: Design, number: int, query: Query, wanted: int
+        self, db: Database, design: Design, number: int, query: Query, docs: Extras | None, wanted: int
     ) -> AsyncIterator[Page]:
         definition, view = design.definition, design.definition.views[number]
         target = Target(design.id, definition.packed)
-        docs = query.extras if query.include_docs and not query.attachments else None
         at = None if query.partition is None else db.hash_of(query.partition + ":")
         reducer = None
         if query.reduces(view):

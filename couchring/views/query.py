@@ -6,7 +6,6 @@ from typing import Any, Literal
 from msgspec import UNSET, Struct
 
 from couchring.config.views import KEYS_PER_SCAN
-from couchring.documents.render import PLAIN, Extras
 from couchring.errors import QueryParseError
 from couchring.views.collation import HIGHEST, text_key
 from couchring.views.design import Definition, View
@@ -19,8 +18,8 @@ class Query(Struct, kw_only=True):
 
     start_key: Any = UNSET
     end_key: Any = UNSET
-    start_id: str | None = None
-    end_id: str | None = None
+    start_key_doc_id: str | None = None
+    end_key_doc_id: str | None = None
     inclusive_end: bool = True
     keys: list[Any] | None = None
     descending: bool = False
@@ -50,12 +49,6 @@ class Query(Struct, kw_only=True):
             return EXACT if self.group else 0
         return self.group_level
 
-    @property
-    def extras(self) -> Extras:
-        if not (self.conflicts or self.att_encoding_info):
-            return PLAIN
-        return Extras(conflicts=bool(self.conflicts), att_encoding_info=self.att_encoding_info)
-
 
 def check_query(query: Query, definition: Definition, view: View) -> None:
     if reason := _fault(query, definition, view):
@@ -67,8 +60,6 @@ def _fault(query: Query, definition: Definition, view: View) -> str | None:
         return "Can't specify group=false and group_level>0 at the same time"
     if query.reduce and not view.reduce:
         return "Reduce is invalid for map-only views."
-    if query.keys and not (query.start_key is UNSET and query.end_key is UNSET):
-        return "`keys` is incompatible with `key`, `start_key` and `end_key`"
     if definition.partitioned and query.partition is None:
         return "`partition` parameter is mandatory for queries to this view."
     if not definition.partitioned and query.partition is not None:
@@ -100,8 +91,10 @@ def selections(query: Query, view: View) -> Iterator[Selection]:
     def span(start_key: Any, end_key: Any) -> tuple[bytes, bytes]:
         first = (head, False) if start_key is UNSET else (head + key(start_key), True)
         last = (head, False) if end_key is UNSET else (head + key(end_key), True)
-        start = _edge(*first, query.start_id, after=query.descending)
-        end = _edge(*last, query.end_id, after=(query.inclusive_end or end_key is UNSET) != query.descending)
+        start = _edge(*first, query.start_key_doc_id, after=query.descending)
+        end = _edge(
+            *last, query.end_key_doc_id, after=(query.inclusive_end or end_key is UNSET) != query.descending
+        )
         return (end, start) if query.descending else (start, end)
 
     if query.keys is None:
