@@ -2,6 +2,9 @@
 
 from couchring.config.setting import Setting, integer
 
+MAX_REQUEST_BYTES = 2 << 20
+"""Bytes in a query or an index definition. Every node that takes part parses it and makes its sort keys."""
+
 MAX_SELECTOR_DEPTH = 64
 """Levels of objects in a selector. Each level costs a few stack frames to parse, plan and match."""
 
@@ -23,8 +26,18 @@ MAX_PATTERN_SIZE = 4096
 REGEX_SECONDS = 0.05
 """Processor time that a selector's patterns get for one document. The event loop waits meanwhile."""
 
-SLICE_BYTES = 256 << 10
-"""Document text that a simple selector gets through in a millisecond or two, before the scan gives way."""
+SLICE_BYTES = 512 << 10
+SLICE_REGEX_SECONDS = 0.003
+"""The work, in bytes under a simple selector, or the time in patterns, after which a scan gives way."""
+
+MAX_PAGE_SLICES = 16
+"""Slices after which a node answers, matches or none, so that a scan that nobody reads any more ends."""
+
+QUORUM_BATCH = 100
+"""Ids that a node sends at a time when the coordinator reads the documents itself."""
+
+INDEX_EDIT_ATTEMPTS = 30
+"""Tries to save a design document. One writer wins each round, so this many can race without an error."""
 
 DEFAULT_LIMIT = Setting("mango", "default_limit", 25, integer(), "Documents in an answer with no `limit`.")
 SCAN_WARNING_THRESHOLD = Setting(

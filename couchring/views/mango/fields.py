@@ -17,7 +17,6 @@ Path = tuple[str, ...]
 
 ID: Path = ("_id",)
 REV: Path = ("_rev",)
-CONFLICTS: Path = ("_conflicts",)
 
 ABSENT: Any = object()
 """An object on the path lacks the key."""

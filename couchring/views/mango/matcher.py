@@ -41,6 +41,8 @@ class Matcher:
 
     def __init__(self, selector: Selector) -> None:
         self.selector = selector
+        self.size = _size(selector)
+        """The number of conditions, as a measure of what a document costs."""
         self.clock = clock = RegexClock()
         test = _compile(selector, clock, False)
 
@@ -59,6 +61,14 @@ class Matcher:
 def compile_selector(source: Any) -> Matcher:
     """Check and compile a selector as a client wrote it."""
     return Matcher(parse_selector(source))
+
+
+def _size(selector: Selector) -> int:
+    if isinstance(selector, Condition):
+        return 1 + (_size(selector.argument) if selector.operator in NESTING else 0)
+    if isinstance(selector, Not):
+        return _size(selector.part)
+    return 0 if isinstance(selector, Everything) else sum(map(_size, selector.parts))
 
 
 def _compile(selector: Selector, clock: RegexClock, raw: bool) -> Test:

@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from couchring.errors import BadRequest
 from couchring.views.mango.demands import Demands, demands_of
-from couchring.views.mango.fields import CONFLICTS, ID
+from couchring.views.mango.fields import ID
 from couchring.views.mango.index import ALL_DOCS, Index
 from couchring.views.mango.options import design_id
 from couchring.views.mango.ranges import Span, is_whole, key_ranges
@@ -169,8 +169,9 @@ def covers(index: Index, find: Find, selector: Selector | None = None) -> bool:
     if index is ALL_DOCS or not find.field_paths:
         return False
     needed = {*find.field_paths, *(each.path for each in conditions(selector or And([])))}
-    # An index sees `_conflicts` always, and a query only on request.
-    hidden = not find.conflicts and any(path[:1] == CONFLICTS for path in needed)
+    # A map function is given these members, and a query is not.
+    withheld = {"_deleted_conflicts", "_local_seq", *(() if find.conflicts else ("_conflicts",))}
+    hidden = any(path[0] in withheld for path in needed if path)
     return not hidden and needed <= {ID, *index.columns}
 
 

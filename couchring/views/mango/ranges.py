@@ -10,7 +10,7 @@ import regex
 
 from couchring.config.mango import MAX_ALTERNATIVES, MAX_RANGES
 from couchring.storage.disk import prefix_end
-from couchring.views.collation import HIGHEST, array_prefix, sort_key
+from couchring.views.collation import HIGHEST, array_prefix, sort_key, text_key
 from couchring.views.mango.fields import ID, Path
 from couchring.views.mango.index import ALL_DOCS, Index
 from couchring.views.mango.selector import And, Condition, Or, Selector
@@ -40,6 +40,15 @@ def key_ranges(selector: Selector, index: Index) -> list[Span]:
         return _union(span for box in boxes for span in box.get(ID, [WHOLE]))
     share = MAX_RANGES // max(1, len(boxes))
     return _union(span for box in boxes for span in _join_columns(box, index.columns, share))
+
+
+def stored_ranges(ranges: list[Span], index: Index, partition: str) -> list[Span]:
+    """The same ranges, of the keys that rows are stored under."""
+    if index is ALL_DOCS:
+        prefix = f"{partition}:".encode()
+        return _intersection(ranges, [(prefix, prefix + HIGHEST)]) if partition else ranges
+    prefix = (text_key(partition) if partition else b"") + _ARRAYS[0]
+    return [(prefix + low, prefix + high) for low, high in ranges]
 
 
 def is_whole(ranges: list[Span]) -> bool:

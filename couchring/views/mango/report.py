@@ -14,15 +14,14 @@ class Stats(Struct):
     execution_time_ms: float = 0.0
 
 
-def warnings(find: Find, plan: Plan, stats: Stats, scan_threshold: int) -> list[str]:
+def warnings(find: Find, plan: Plan, wasteful: bool) -> list[str]:
     found = []
     if find.use_index and not is_named(find, plan.scans[0].index):
         fault = "is not" if len(find.use_index) == 2 else "does not contain"
         found.append(f"{index_label(find)} was not used because it {fault} a valid index for this query.")
     if plan.unindexed:
         found.append("No matching index found, create an index to optimize query time.")
-    examined = stats.total_docs_examined + stats.total_quorum_docs_examined
-    if scan_threshold and examined > scan_threshold * max(1, stats.results_returned):
+    if wasteful:
         found.append(
             "The number of documents examined is high in proportion to the number of results returned. "
             "Consider adding a more specific index to improve this."

@@ -1,0 +1,178 @@
+"""`_find` at the coordinator: plan, run the scans across the shards, and keep the bookmark."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+from couchring.cluster.pages import Cursor, Row
+from couchring.cluster.site import Site
+from couchring.config.mango import MAX_PAGE_SLICES, QUORUM_BATCH, SCAN_WARNING_THRESHOLD
+from couchring.documents.drafts import check_partition
+from couchring.documents.json import encode
+from couchring.documents.model import Document
+from couchring.errors import QueryParseError
+from couchring.partition.shardmap import Database
+from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.find_indexes import Located, MangoIndexes
+from couchring.quorum.quorums import Quorum
+from couchring.quorum.reader import Want
+from couchring.views.indexes import Indexes
+from couchring.views.mango.bookmark import NO_BOOKMARK, Bookmark
+from couchring.views.mango.explain import explain
+from couchring.views.mango.index import ALL_DOCS
+from couchring.views.mango.pages import DOCUMENTS, KEYS, MATCHES, FindPage, FindPages, IndexSource
+from couchring.views.mango.planner import Plan, Planner, Scan, covers, no_sort_index
+from couchring.views.mango.ranges import stored_ranges
+from couchring.views.mango.report import Stats, warnings
+from couchring.views.mango.request import Find
+from couchring.views.mango.selector import to_json
+from couchring.views.mango.sieve import Mesh, Sieve
+
+Guard = Callable[[Document], Document | None]
+"""What the user may see of a document, in a database such as `_users` where that is not all of it."""
+
+
+class Mango:
+    def __init__(self, site: Site, coordinator: Coordinator, indexes: Indexes) -> None:
+        self._site, self._coordinator = site, coordinator
+        self.indexes = MangoIndexes(site.config, coordinator)
+        coordinator.scatter.serve(FindPage, FindPages(site.store.disks.data, indexes).page)
+
+    async def explain(self, db: Database, find: Find, guard: Guard | None = None) -> dict[str, Any]:
+        _check_scope(db, find)
+        return explain(Planner(find, await self._offered(db, guard)), db.name, db.partitioned)
+
+    async def find(self, db: Database, find: Find, guard: Guard | None = None) -> "Search":
+        _check_scope(db, find)
+        located = await self._offered(db, guard)
+        plan = Planner(find, located).plan()
+        if plan is None:
+            raise no_sort_index(find, db.partitioned)
+        return Search(self._site, self._coordinator, db, find, plan, located, guard)
+
+    async def _offered(self, db: Database, guard: Guard | None) -> Located:
+        """None behind a guard: an index's order and its bookmarks would give away the hidden fields."""
+        return {} if guard else await self.indexes.located(db)
+
+
+def _check_scope(db: Database, find: Find) -> None:
+    if find.partition:
+        check_partition(find.partition)
+        if not db.partitioned:
+            raise QueryParseError("`partition` parameter is not supported on this db")
+
+
+class Search:
+    """One query under way. Read `batches` to its end, and then `trailer`."""
+
+    def __init__(
+        self,
+        site: Site,
+        coordinator: Coordinator,
+        db: Database,
+        find: Find,
+        plan: Plan,
+        located: Located,
+        guard: Guard | None,
+    ) -> None:
+        self._site, self._coordinator = site, coordinator
+        self._db, self._find, self._plan, self._located = db, find, plan, located
+        self._guard = guard
+        self._position = find.bookmark.after if find.bookmark else b""
+        """The number of a scan, in one byte, and the last sort key used from it."""
+        self._stats = Stats()
+        self._matches = 0
+        self._started = site.env.now()
+
+    async def batches(self) -> AsyncIterator[list[bytes]]:
+        """The JSON of the documents, in lists that are never empty."""
+        skip, limit = self._find.skip, self._find.limit
+        first, after = (self._position[0], self._position[1:]) if self._position else (0, None)
+        for number, scan in enumerate(self._plan.scans):
+            if number < first or not scan.ranges or not limit:
+                continue
+            async for rows in self._rows(scan, after if number == first else None, skip + limit):
+                used = rows[: skip + limit]
+                batch = [row for _, row in used[skip:]]
+                skip, limit = max(0, skip - len(used)), limit - len(batch)
+                if used:
+                    self._position = bytes([number]) + used[-1][0]
+                if batch:
+                    self._stats.results_returned += len(batch)
+                    yield batch
+                if not limit:
+                    break
+
+    def trailer(self) -> dict[str, Any]:
+        """The members of the answer that follow `docs`."""
+        find, stats = self._find, self._stats
+        bookmark = Bookmark(self._plan.order, self._position) if self._position else NO_BOOKMARK
+        members: dict[str, Any] = {"bookmark": str(bookmark)}
+        if find.execution_stats:
+            stats.execution_time_ms = max(0.0, self._site.env.now() - self._started) * 1000
+            members["execution_stats"] = stats
+        # Each node looks for a whole page. The work for matches that went unused is no fault of the index.
+        share = min(1, (find.skip + find.limit) / max(1, self._matches))
+        examined = stats.total_docs_examined * share + stats.total_quorum_docs_examined
+        threshold = self._site.config[SCAN_WARNING_THRESHOLD]
+        wasteful = 0 < threshold < examined / max(1, stats.results_returned)
+        if found := warnings(find, self._plan, wasteful):
+            members["warning"] = "\n".join(found)
+        return members
+
+    def _rows(self, scan: Scan, after: bytes | None, wanted: int) -> AsyncIterator[list[Row]]:
+        find = self._find
+        earlier = b"" if scan.earlier is None else encode(to_json(scan.earlier))
+        mesh = Mesh(encode(to_json(scan.selector)), earlier, find.field_paths, find.conflicts)
+        covering = covers(scan.index, find, find.selector)
+        source = None
+        if scan.index is not ALL_DOCS:
+            definition, view = self._located[scan.index]
+            columns = scan.index.columns if covering else None
+            source = IndexSource(scan.index.design_id, definition, view, find.waits_for_index, columns)
+        if covering or (find.r == 1 and self._guard is None):
+            return self._scatter(scan, source, mesh, after, wanted)
+        return self._reread(self._scatter(scan, source, None, after, None), Sieve(mesh))
+
+    async def _scatter(
+        self,
+        scan: Scan,
+        source: IndexSource | None,
+        mesh: Mesh | None,
+        after: bytes | None,
+        wanted: int | None,
+    ) -> AsyncIterator[list[Row]]:
+        find, stats, slices = self._find, self._stats, 1
+        ranges = stored_ranges(scan.ranges, scan.index, find.partition)
+
+        def make(db: Database, cursor: Cursor) -> FindPage:
+            if mesh is None:
+                cursor.limit = min(cursor.limit, QUORUM_BATCH)
+            return FindPage(db.name, db.map_id, cursor, source, ranges, mesh, slices)
+
+        at = self._db.hash_of(find.partition + ":") if find.partition else None
+        async for page in self._coordinator.scatter.pages(
+            self._db, make, limit=wanted, reverse=find.descending, after=after, at=at
+        ):
+            # Behind a guard, a count of keys would tell which ids exist.
+            stats.total_keys_examined += 0 if self._guard else page.counts.get(KEYS, 0)
+            stats.total_docs_examined += page.counts.get(DOCUMENTS, 0)
+            self._matches += page.counts.get(MATCHES, 0)
+            # Short pages first, so that a node with no matches does not hold up those that have enough.
+            slices = min(2 * slices, MAX_PAGE_SLICES)
+            yield page.rows
+
+    async def _reread(self, pages: AsyncIterator[list[Row]], sieve: Sieve) -> AsyncIterator[list[Row]]:
+        """The nodes send ids, and the selector meets the documents as `r` copies and the guard show them."""
+        async for page in pages:
+            keys = iter([key for key, _ in page])
+            wants = [Want(doc_id.decode()) for _, doc_id in page]
+            async for doc in self._coordinator.reader.read_many(self._db, wants, Quorum(self._find.r)):
+                key = next(keys)
+                if doc is not None and self._guard is not None:
+                    doc = self._guard(doc)
+                self._stats.total_quorum_docs_examined += doc is not None
+                if doc is not None and doc.live and (row := sieve.document(doc)) is not None:
+                    yield [(key, row)]
+                if sieve.needs_rest():
+                    await asyncio.sleep(0)

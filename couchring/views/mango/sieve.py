@@ -1,0 +1,71 @@
+"""From a stored document, or an index key, to what `_find` returns for it, with a count of the work."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.config.mango import SLICE_BYTES, SLICE_REGEX_SECONDS
+from couchring.documents.json import decode, encode
+from couchring.documents.model import Document
+from couchring.documents.render import PLAIN, Extras, render
+from couchring.views.mango.fields import ID, Path, assemble, project, reader_of
+from couchring.views.mango.matcher import Matcher
+from couchring.views.mango.selector import And, Not, conditions, parse_selector
+
+_WITH_CONFLICTS = Extras(conflicts=True)
+
+STEP_BYTES = 1000
+"""Finding a row or a document takes about as long as matching this much of one."""
+
+
+class Mesh(Struct, frozen=True, array_like=True):
+    """A sieve as it travels. Selectors are JSON, whose integers may be too long for MessagePack."""
+
+    selector: bytes
+    earlier: bytes
+    """The selector of documents to pass over, since another scan has them; or empty."""
+    fields: list[Path]
+    conflicts: bool
+
+
+class Sieve:
+    def __init__(self, mesh: Mesh) -> None:
+        selector = parse_selector(decode(mesh.selector))
+        paths = [each.path for each in conditions(selector)]
+        if mesh.earlier:
+            earlier = parse_selector(decode(mesh.earlier))
+            paths += [each.path for each in conditions(earlier)]
+            selector = And([selector, Not(earlier)])
+        matcher = Matcher(selector)
+        self._matches, self._clock = matcher.matches, matcher.clock
+        self._fields = mesh.fields
+        self._read = reader_of(paths + mesh.fields)
+        self._extras = _WITH_CONFLICTS if mesh.conflicts else PLAIN
+        self._weight = 1 + (matcher.size + len(mesh.fields)) // 8
+        self._work = 0
+        self._rested_at = 0.0
+
+    def document(self, doc: Document) -> bytes | None:
+        text = render(doc, None, self._extras)
+        self._work += len(text) * self._weight
+        parsed = self._read(text)
+        if not self._matches(parsed):
+            return None
+        return encode(project(parsed, self._fields)) if self._fields else text
+
+    def key(self, doc_id: str, columns: tuple[Path, ...], key: list[Any], size: int) -> bytes | None:
+        """For an index that covers the query. `size` is that of the key's JSON."""
+        self._work += size * self._weight
+        known = assemble([(ID, doc_id), *zip(columns, key, strict=True)])
+        return encode(project(known, self._fields)) if self._matches(known) else None
+
+    def needs_rest(self, steps: int = 1) -> bool:
+        """Count that many steps, and say whether it is time to let the event loop do something else.
+
+        Work is counted and not timed, `$regex` aside, so that a simulated run repeats exactly.
+        """
+        self._work += steps * STEP_BYTES
+        if self._work < SLICE_BYTES and self._clock.spent < self._rested_at + SLICE_REGEX_SECONDS:
+            return False
+        self._work, self._rested_at = 0, self._clock.spent
+        return True
