@@ -91,7 +91,7 @@ class Ledger:
         return [job for _, job in sorted(self.jobs.items()) if not job.finished]
 
     def litter(self) -> list[Job]:
-        """Deleted jobs and those of deleted databases, or else the oldest finished ones once there are many."""
+        """Deleted jobs and those of deleted databases, or else the oldest of many finished ones."""
         jobs = [job for _, job in sorted(self.jobs.items())]
         orphans = [job for job in jobs if self.database_of(job.change.db, job.change.db_id) is None]
         orphans += [job for job in jobs if job.forgotten and job.finished and job not in orphans]

@@ -4,6 +4,8 @@ import asyncio
 import logging
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from couchring.cluster.messages import State
 from couchring.cluster.mirror import Entry
 from couchring.cluster.site import Site
@@ -40,6 +42,9 @@ def new_job(site: Site, change: Change, by_hand: bool = False) -> Job:
 
 def entries(site: Site, job: Job, db: Database) -> list[Entry]:
     """The job and its shard map, to be committed together. Make them with no await after reading either."""
+    before = site.catalog.current(db)
+    if (before.shards, before.shadow, before.filling) != (db.shards, db.shadow, db.filling):
+        db = replace(db, map_id=site.env.random.getrandbits(53))
     return [site.catalog.change(JOBS, job.id, job), site.catalog.change(DATABASES, db.name, db)]
 
 

@@ -15,7 +15,7 @@ from couchring.rebalance.owner import Owner
 from couchring.rebalance.runner import Runner
 from couchring.rebalance.survey import Survey
 from couchring.rebalance.triggers import Triggers
-from couchring.rebalance.worker import BuildIndexes, JobProgress, Worker
+from couchring.rebalance.worker import JobProgress, Worker
 from couchring.tasks import Tasks
 
 
@@ -37,7 +37,7 @@ class Progress(Struct):
 
 
 class Rebalancer:
-    def __init__(self, site: Site, transfer: Transfer, build_indexes: BuildIndexes) -> None:
+    def __init__(self, site: Site, transfer: Transfer) -> None:
         self._site = site
         self._tasks = Tasks()
         self.ledger = ledger = Ledger(site)
@@ -45,7 +45,7 @@ class Rebalancer:
         self.members = Members(site, ledger, self.survey)
         self.commands = Commands(site, ledger)
         self._runner = Runner(site, ledger)
-        self._worker = Worker(site, ledger, transfer, build_indexes, self._tasks)
+        self._worker = Worker(site, ledger, transfer, self._tasks)
         self._triggers = Triggers(site, ledger, self._tasks)
         self._election = Election(
             site, ledger, self.members, lambda: Owner(site, ledger, self.survey, self.members, self._runner)

@@ -161,7 +161,7 @@ def _enter(job: Job, db: Database, step: Step, now: int) -> tuple[Job, Database]
         return tuple(sorted([*others, *ours], key=lambda shard: shard.begin))
 
     shards, shadow, filling = arranged("shards"), arranged("shadow"), arranged("filling")
-    return job, replace(db, shards=shards, shadow=shadow, filling=filling, map_id=db.map_id + 1)
+    return job, replace(db, shards=shards, shadow=shadow, filling=filling)
 
 
 def _within(layout: Iterable[Shard], span: Range) -> tuple[Shard, ...]:

@@ -1,7 +1,6 @@
 """The work of a job's steps, on the node that holds the new copy."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
 
 from msgspec import Struct
 
@@ -11,13 +10,11 @@ from couchring.config.rebalance import BYTES_PER_SECOND, DOCUMENT_BYTES
 from couchring.errors import Misrouted
 from couchring.handoff.transfer import Transfer
 from couchring.partition.shardmap import Copy, Database
+from couchring.quorum.views import BuildIndexes
 from couchring.rebalance.ledger import JOBS, ONLY, ROUNDS, Ledger
 from couchring.rebalance.steps import Step
 from couchring.storage.keys import copy_prefix
 from couchring.tasks import Tasks
-
-BuildIndexes = Callable[[Database, int], Awaitable[None]]
-"""Returns when the indexes of this node's copy with that id are up to date."""
 
 
 class Errand(Struct, frozen=True, array_like=True):
@@ -41,11 +38,9 @@ class JobProgress(Call[dict[str, int]]):
 class Worker:
     """An errand outlives the call that began it, so that a new owner joins it rather than starts again."""
 
-    def __init__(
-        self, site: Site, ledger: Ledger, transfer: Transfer, build_indexes: BuildIndexes, tasks: Tasks
-    ) -> None:
+    def __init__(self, site: Site, ledger: Ledger, transfer: Transfer, tasks: Tasks) -> None:
         self._site, self._ledger, self._tasks = site, ledger, tasks
-        self._transfer, self._build_indexes = transfer, build_indexes
+        self._transfer = transfer
         self._running: dict[Errand, asyncio.Task[list[str]]] = {}
         self._free_at = 0.0
         """When the bytes taken in so far have been paid for."""
@@ -88,7 +83,7 @@ class Worker:
         elif errand.step in ("copy", "catch_up"):
             await self._transfer.fill(db, errand.copy, self._throttle, self._charge_documents)
         elif errand.step == "build_indexes":
-            await self._build_indexes(db, errand.copy)
+            await self._site.peers.call(self._site.name, BuildIndexes(db.name, db.map_id, [errand.copy]))
         else:
             return [copy.node for copy in await self._transfer.catch_up(db, errand.copy)]
         return []

@@ -1,7 +1,6 @@
 """What the steps of a job do to the shard map."""
 
 import pytest
-from msgspec.structs import replace
 
 from couchring.partition.placement import place
 from couchring.partition.ring import even_ranges
@@ -55,7 +54,6 @@ def test_what_is_read_was_written_to_in_the_step_before_and_is_in_the_step_after
         before, (job, db) = db, advance(job, db, 0)
         assert set(db.shards) <= set(before.shards + before.shadow)
         assert set(before.shards) <= set(db.shards + db.shadow)
-        assert (db.map_id == before.map_id) == (replace(db, map_id=0) == replace(before, map_id=0))
 
 
 @pytest.mark.parametrize("step", [step for step, row in STEPS.items() if row.reversible])

@@ -1,0 +1,145 @@
+"""`/_cluster/plan`, `rebalance`, `jobs` and `nodes`, and `POST /{db}/_reshard`."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Any
+
+from couchring.api.request import Request
+from couchring.api.responses import AnyResponse, json_response, ok
+from couchring.api.router import Route
+from couchring.auth.access import Access
+from couchring.config.core import MAX_N, MAX_Q
+from couchring.config.rebalance import LISTED_CHANGES
+from couchring.errors import BadRequest, Forbidden
+from couchring.partition.ring import range_name
+from couchring.rebalance.model import Change, Target
+from couchring.rebalance.service import Progress
+from couchring.rebalance.steps import Job
+
+PAUSED = "Stopped by user"
+
+
+def timestamp(seconds: int) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _layout(targets: Iterable[Target]) -> dict[str, tuple[str, ...]]:
+    return {range_name(target.range): target.nodes for target in targets}
+
+
+def _change(change: Change) -> dict[str, Any]:
+    layouts = {"from": _layout(change.old), "to": _layout(change.new)}
+    return {"db": change.db, "type": change.kind, **layouts, "bytes": change.bytes}
+
+
+def _job(job: Job, progress: Progress, all_paused: bool) -> dict[str, Any]:
+    running = "paused" if job.paused or all_paused else "running" if job.under_way else "queued"
+    copied = job.change.bytes if job.step == "done" else progress.copied.get(job.id, 0)
+    return {
+        "id": job.id,
+        **_change(job.change),
+        "state": job.step if job.finished else running,
+        "step": job.step,
+        "bytes_copied": copied,
+        "reason": job.reason or progress.waiting.get(job.id),
+        "started": timestamp(job.history[0][0]),
+        "updated": timestamp(job.history[-1][0]),
+    }
+
+
+def _refuse_forms(request: Request) -> None:
+    """These take no body, so `curl -X POST` must do. A browser always names the origin of a forged POST."""
+    if b"origin" in request.headers and request.media_type != "application/json":
+        raise Forbidden("A request from a browser must have Content-Type: application/json.")
+
+
+async def get_plan(request: Request) -> AnyResponse:
+    changes = (await request.services.rebalancer.survey.outlook(whole=True, evacuate=True)).changes
+    moves = [_change(change) for change in changes[:LISTED_CHANGES]]
+    return json_response(
+        {"total": len(changes), "bytes": sum(each.bytes for each in changes), "moves": moves}
+    )
+
+
+async def rebalance(request: Request) -> AnyResponse:
+    _refuse_forms(request)
+    await request.services.rebalancer.commands.rebalance()
+    return ok(202)
+
+
+async def list_jobs(request: Request) -> AnyResponse:
+    rebalancer = request.services.rebalancer
+    progress = await rebalancer.progress()
+    paused = rebalancer.ledger.rounds.stopped is not None
+    jobs = [_job(job, progress, paused) for job in rebalancer.commands.jobs()]
+    return json_response(
+        {"owner": progress.owner, "paused": paused, "planned": progress.planned, "jobs": jobs}
+    )
+
+
+async def get_job(request: Request) -> AnyResponse:
+    rebalancer = request.services.rebalancer
+    progress = await rebalancer.progress()
+    job = rebalancer.commands.job(request.params["job"])
+    return json_response(_job(job, progress, rebalancer.ledger.rounds.stopped is not None))
+
+
+async def pause_or_resume(request: Request) -> AnyResponse:
+    _refuse_forms(request)
+    commands, reason = request.services.rebalancer.commands, PAUSED if request.path[-1] == "pause" else None
+    await (commands.pause(request.params["job"], reason) if request.params else commands.pause_all(reason))
+    return ok()
+
+
+async def cancel_job(request: Request) -> AnyResponse:
+    await request.services.rebalancer.commands.cancel(request.params["job"])
+    return ok()
+
+
+async def drain_node(request: Request) -> AnyResponse:
+    _refuse_forms(request)
+    await request.services.rebalancer.members.drain(request.params["node"])
+    return ok(202)
+
+
+async def undrain_node(request: Request) -> AnyResponse:
+    await request.services.rebalancer.members.undrain(request.params["node"])
+    return ok()
+
+
+async def remove_node(request: Request) -> AnyResponse:
+    await request.services.rebalancer.members.remove(request.params["node"])
+    return ok()
+
+
+async def reshard_database(request: Request) -> AnyResponse:
+    db = request.db
+    request.require_json()
+    body = await request.json_object()
+    if not body or not body.keys() <= {"q", "n"}:
+        raise BadRequest("The body must have `q`, `n` or both, and nothing else.")
+    for name, most in (("q", MAX_Q), ("n", MAX_N)):
+        if name in body and not (type(body[name]) is int and 1 <= body[name] <= most):
+            raise BadRequest(f"The `{name}` value should be a positive integer, at most {most}.")
+    await request.services.rebalancer.commands.reshard(db, body.get("q"), body.get("n"))
+    return ok(202)
+
+
+ROUTES = [
+    Route(methods, pattern, handler, Access.SERVER_ADMIN)
+    for methods, pattern, handler in (
+        ("GET", "/_cluster/plan", get_plan),
+        ("POST", "/_cluster/rebalance", rebalance),
+        ("GET", "/_cluster/jobs", list_jobs),
+        ("POST", "/_cluster/jobs/pause", pause_or_resume),
+        ("POST", "/_cluster/jobs/resume", pause_or_resume),
+        ("GET", "/_cluster/jobs/{job}", get_job),
+        ("DELETE", "/_cluster/jobs/{job}", cancel_job),
+        ("POST", "/_cluster/jobs/{job}/pause", pause_or_resume),
+        ("POST", "/_cluster/jobs/{job}/resume", pause_or_resume),
+        ("POST", "/_cluster/nodes/{node}/drain", drain_node),
+        ("DELETE", "/_cluster/nodes/{node}/drain", undrain_node),
+        ("DELETE", "/_cluster/nodes/{node}", remove_node),
+        ("POST", "/{db}/_reshard", reshard_database),
+    )
+]
