@@ -1,13 +1,20 @@
 """Who may call a route. Every route names one `Access`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 
 from couchring.auth.security import Security, is_database_admin, is_member
+from couchring.auth.users import is_users_database
 from couchring.config import auth as settings
 from couchring.config.values import Config
 from couchring.documents.user import User
 from couchring.errors import Forbidden, Unauthorized
+
+# What is not named here is closed, so that a new kind of query does not open the users by oversight.
+_OPEN_IN_USERS = frozenset(
+    {"_bulk_docs", "_bulk_get", "_ensure_full_commit", "_local", "_missing_revs", "_revs_diff"}
+    | {"_revs_limit", "_security", "_shards"}
+)
 
 
 class Access(Enum):
@@ -59,6 +66,25 @@ def authorize(access: Access, user: User, security: Security | None, config: Con
             pass
         case _:
             raise Unauthorized("You are not a server admin.")
+
+
+def authorize_listing(db: str, path: Sequence[str], user: User, security: Security, config: Config) -> None:
+    """System databases hold secrets. A member may read one document at a time there, where a guard sees it.
+
+    `path` is what follows the database's name.
+    """
+    if user.is_admin or not path:
+        return
+    if db in ("_users", "_replicator") and path[0] in ("_all_docs", "_changes"):
+        raise Unauthorized("You are not a server admin.")
+    if not is_users_database(db, config) or is_database_admin(user, security):
+        return
+    if path[0] == "_design":
+        allowed = len(path) < 3 or path[2] in ("_show", "_update", "_rewrite")
+    else:
+        allowed = not path[0].startswith("_") or path[0] in _OPEN_IN_USERS
+    if not allowed:
+        raise Forbidden("Only administrators can list or query the users database.")
 
 
 def require_member(user: User, security: Security) -> None:

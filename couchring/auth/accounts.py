@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 FindUser = Callable[[str], Awaitable[dict[str, Any] | None]]
 """Reads the document of the user with this name, with `_conflicts` if it has any."""
 
-_RETRY_SECONDS = 1.0
+_ADMIN_WAIT_SECONDS = 0.5
+_RETRY_SECONDS = 5.0
 
 
 class Account(Struct, frozen=True):
@@ -89,8 +90,9 @@ class Accounts:
         admin = self._admin_password(name)
         seconds = settings.CACHED_USER_SECONDS
         try:
-            doc = await self._find_user(name)
-        except Unavailable:
+            async with asyncio.timeout(None if admin is None else _ADMIN_WAIT_SECONDS):
+                doc = await self._find_user(name)
+        except (Unavailable, TimeoutError):
             # An admin must get in to mend the cluster. The document would only have added roles.
             if admin is None:
                 raise

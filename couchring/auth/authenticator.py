@@ -3,6 +3,8 @@
 import binascii
 import hmac
 from collections.abc import Callable, Mapping
+from functools import lru_cache
+from ipaddress import ip_address
 
 from msgspec import Struct
 
@@ -34,6 +36,25 @@ class Identity(Struct, frozen=True):
 _NOBODY = Identity(ANONYMOUS)
 
 
+def client_address(headers: Headers, peer: str) -> str:
+    """Behind a balancer on a private network, the address that the balancer saw.
+
+    Otherwise one client's wrong guesses would lock a user out for every client of that balancer.
+    """
+    forwarded = headers.get(b"x-forwarded-for")
+    if forwarded is None or not _is_private(peer):
+        return peer
+    return forwarded.rpartition(b",")[2].strip()[:64].decode("latin-1")
+
+
+@lru_cache(maxsize=256)
+def _is_private(address: str) -> bool:
+    try:
+        return ip_address(address).is_private
+    except ValueError:
+        return False
+
+
 class Authenticator:
     def __init__(
         self, config: Config, now: Callable[[], float], secret: Callable[[], bytes], find_user: FindUser
@@ -57,7 +78,7 @@ class Authenticator:
                     identity = await self._by_cookie(cookie, secure)
             elif handler == "default":
                 if authorization[:6].lower() == b"basic ":
-                    identity = await self._by_basic(authorization[6:], client)
+                    identity = await self._by_basic(authorization[6:], client_address(headers, client))
             elif handler == "jwt":
                 if authorization[:7].lower() == b"bearer ":
                     identity = Identity(tokens.read_token(authorization[7:], self._config, self._now()))

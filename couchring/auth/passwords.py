@@ -106,9 +106,9 @@ class Passwords:
         self.slow_hashes = 0
         self.fast_hashes = 0
 
-    async def hash(self, password: str, salt: str | None = None) -> PasswordHash:
+    async def hash(self, password: bytes, salt: str | None = None) -> PasswordHash:
         recipe = _recipe(self._config, salt or secrets.token_hex(16))
-        return replace(recipe, key=await self._slow(recipe, password.encode()))
+        return replace(recipe, key=await self._slow(recipe, password))
 
     async def hash_admin(self, name: str, password: str, secret: bytes) -> str:
         """The text for `[admins]`; a hash is returned as it is.
@@ -118,8 +118,8 @@ class Passwords:
         """
         if PasswordHash.from_admin(password):
             return password
-        first = await self.hash(password, hmac.digest(secret, name.encode(), "sha256").hex())
-        return (await self.hash(password, first.key[:32])).to_admin()
+        first = await self.hash(password.encode(), hmac.digest(secret, name.encode(), "sha256").hex())
+        return (await self.hash(password.encode(), first.key[:32])).to_admin()
 
     def recall(self, stored: PasswordHash, password: bytes) -> bool | None:
         """Whether the password is right, or None if only `verify` can tell."""

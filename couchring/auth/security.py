@@ -5,11 +5,13 @@ from typing import Any
 
 from couchring.config import auth as settings
 from couchring.config.values import Config
-from couchring.documents import json
 from couchring.documents.user import User
-from couchring.errors import BadRequest, TooLarge
+from couchring.errors import BadRequest
 
 Security = Mapping[str, Any]
+
+_MAX_DEPTH = 32
+"""Every node must be able to decode the catalog, from however deep a stack."""
 
 
 def default_security(config: Config) -> dict[str, Any]:
@@ -31,9 +33,17 @@ def validate_security(security: object) -> dict[str, Any]:
             listed = group.get(kind, [])
             if not (isinstance(listed, list) and all(isinstance(entry, str) for entry in listed)):
                 raise BadRequest(f"{field}.{kind} must be a JSON list of strings")
-    if len(json.encode(security)) > settings.MAX_SECURITY_BYTES:
-        raise TooLarge(f"The security object is over {settings.MAX_SECURITY_BYTES} bytes: use roles")
+    if _depth(security) > _MAX_DEPTH:
+        raise BadRequest(f"The security object is nested more than {_MAX_DEPTH} levels deep")
     return security
+
+
+def _depth(value: object) -> int:
+    level, depth = [value], 0
+    while level := [each for each in level if isinstance(each, dict | list)]:
+        level = [item for each in level for item in (each.values() if isinstance(each, dict) else each)]
+        depth += 1
+    return depth
 
 
 def is_database_admin(user: User, security: Security) -> bool:

@@ -4,51 +4,61 @@ import hmac
 from collections.abc import Callable
 from typing import Any
 
+from couchring.auth import users
+from couchring.auth.admins import Admins
+from couchring.auth.admins import Login as Login
 from couchring.auth.authenticator import Authenticator
+from couchring.auth.settings import Settings
+from couchring.auth.system_databases import SystemDatabases
+from couchring.auth.users_database import UsersDatabase
 from couchring.cluster.site import Site
-from couchring.cluster.tables import SETTINGS
-from couchring.config.values import Layer
-from couchring.errors import Unavailable
+from couchring.cluster.tables import DATABASES
+from couchring.config.auth import AUTHENTICATION_DB
+from couchring.partition.shardmap import Database
 from couchring.quorum.coordinator import Coordinator
-
-Login = tuple[str, str]
 
 
 class Auth:
     def __init__(self, site: Site, coordinator: Coordinator, secret: bytes) -> None:
         self._site, self._secret = site, secret
-        self._from_environment: dict[str, str] = {}
+        self._key: bytes | None = None
         self.authenticator = Authenticator(site.config, site.env.now, self._signing_key, self._find_user)
-        site.catalog.on_change(SETTINGS, lambda *_: self._load_cluster_settings())
+        self.settings = Settings(site, self.authenticator.hash_admin)
+        self.admins = Admins(site, self.settings, self.authenticator)
+        self.system_databases = SystemDatabases(site, coordinator)
+        self.users = UsersDatabase(site, coordinator, self.authenticator.passwords)
+        self.authenticator.on_outdated_hash = self.users.upgrade_hash
+        coordinator.writer.checks.append(self.users.check_write)
+        coordinator.notices.watch(self._user_ids, self._forget, self.authenticator.accounts.forget_all)
+        site.catalog.on_change(DATABASES, self._on_database)
 
     async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
-        """Make sure of an admin. With none given or known, make one up and `announce` it."""
-        site = self._site
-        self._load_cluster_settings()
-        if admin is None and site.config.section("admins"):
-            return
-        name, password = admin or ("admin", site.env.random.randbytes(12).hex())
-        entry = {name: await self.authenticator.hash_admin(name, password)}
-        if admin is None:
-            if await site.catalog.update(SETTINGS, "admins", lambda known: known or entry) == entry:
-                announce((name, password))
-            return
-        try:
-            await site.catalog.update(SETTINGS, "admins", lambda known: (known or {}) | entry)
-        except Unavailable:
-            self._from_environment = entry
-            self._load_cluster_settings()
+        await self.settings.start()
+        await self.admins.start(admin, announce)
+        await self.system_databases.start()
 
     async def stop(self) -> None:
+        await self.system_databases.stop()
+        await self.users.stop()
         await self.authenticator.stop()
 
-    def _load_cluster_settings(self) -> None:
-        values = dict(self._site.catalog.records(SETTINGS))
-        values["admins"] = values.get("admins", {}) | self._from_environment
-        self._site.config.replace(Layer.CLUSTER, values)
-
     def _signing_key(self) -> bytes:
-        return hmac.digest(self._secret, self._site.catalog.identity.salt.encode(), "sha256")
+        if self._key is None:
+            self._key = hmac.digest(self._secret, self._site.catalog.identity.salt.encode(), "sha256")
+        return self._key
 
     async def _find_user(self, name: str) -> dict[str, Any] | None:
-        return None
+        return await self.users.find(name)
+
+    def _user_ids(self, db: str, ids: list[str]) -> list[str]:
+        if not users.is_users_database(db, self._site.config):
+            return []
+        return [doc_id for doc_id in ids if doc_id.startswith(users.ID_PREFIX)]
+
+    def _forget(self, _db: str, ids: list[str]) -> None:
+        for doc_id in ids:
+            self.authenticator.forget_user(doc_id.removeprefix(users.ID_PREFIX))
+
+    def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
+        if name == self._site.config[AUTHENTICATION_DB] and (old and old.id) != (new and new.id):
+            self.authenticator.accounts.forget_all()

@@ -25,10 +25,6 @@ def is_users_database(name: str, config: Config) -> bool:
     return name == "_users" or name.endswith("/_users") or name == config[settings.AUTHENTICATION_DB]
 
 
-def name_in(doc_id: str) -> str | None:
-    return doc_id.removeprefix(ID_PREFIX) if doc_id.startswith(ID_PREFIX) else None
-
-
 def owns(user: User, doc_id: str) -> bool:
     return user.name is not None and doc_id == ID_PREFIX + user.name
 
@@ -111,7 +107,7 @@ async def hash_password(doc: Doc, hasher: passwords.Passwords, config: Config) -
         raise Forbidden("doc.password must be a string")
     check_requirements(password, config)
     salt = doc.get("salt") if doc.get("preserve_salt") is True else None
-    return with_hash(doc, await hasher.hash(password, salt if isinstance(salt, str) else None))
+    return with_hash(doc, await hasher.hash(password.encode(), salt if isinstance(salt, str) else None))
 
 
 def with_hash(doc: Doc, hashed: passwords.PasswordHash) -> Doc:

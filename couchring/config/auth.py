@@ -99,12 +99,7 @@ AUTHENTICATION_HANDLERS: Setting[tuple[str, ...]] = Setting(
     "The ways to identify a request, in the order they are tried.",
 )
 REQUIRE_VALID_USER = Setting(
-    "chttpd",
-    "require_valid_user",
-    False,
-    boolean,
-    "Refuse every anonymous request but a login.",
-    also_in=("httpd", "chttpd_auth", "couch_httpd_auth"),
+    "chttpd", "require_valid_user", False, boolean, "Refuse every anonymous request but a login."
 )
 REQUIRE_VALID_USER_EXCEPT_FOR_UP = Setting(
     "chttpd", "require_valid_user_except_for_up", False, boolean, "The same, but leave `/_up` open."

@@ -1,8 +1,17 @@
-"""Settings of the HTTP listener: addresses, CORS and TLS."""
+"""Settings of the HTTP listener: addresses, CORS, TLS, and the API for settings."""
 
 from couchring.config.auth import header_text
 from couchring.config.erlang import parse_term
 from couchring.config.setting import Setting, boolean, integer, words
+
+MAX_SETTING_BYTES = 16 << 10
+"""A value set through the API. The longest in use is an RSA key of under 3 KB."""
+
+LOCKED_SECTIONS = words(
+    "daemons, external, feature_flags, httpd_db_handlers, httpd_design_handlers, httpd_global_handlers,"
+    "native_query_servers, os_daemons, query_servers"
+)
+"""In CouchDB these name programs to run. The API refuses them, so that no script thinks it has set one."""
 
 TLS_VERSION_NAMES = ("tlsv1", "tlsv1.1", "tlsv1.2", "tlsv1.3")
 

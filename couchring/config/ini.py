@@ -61,6 +61,11 @@ def ineffective_keys(values: Values) -> list[str]:
     ]
 
 
+def check_entry(section: str, key: str, text: str) -> None:
+    """Like `check`, and also for the sections `[cors:HOST]`."""
+    check(_without_host(section), key, text)
+
+
 def _without_host(section: str) -> str:
     return "cors" if section.startswith("cors:") else section
 
@@ -93,5 +98,5 @@ def _assign(values: Values, section: str | None, line: str) -> None:
     if section is None:
         raise BadRequest("a key needs a `[section]` above it")
     if text:
-        check(_without_host(section), key, text)
+        check_entry(section, key, text)
         values.setdefault(section, {})[key] = text

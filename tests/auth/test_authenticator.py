@@ -101,7 +101,7 @@ async def test_without_admins_nobody_is_one():
 
 @on_a_loop
 async def test_only_the_first_request_is_slow(site):
-    site.users["bob"] |= (await site.auth.passwords.hash("pear")).to_user()
+    site.users["bob"] |= (await site.auth.passwords.hash(b"pear")).to_user()
     before = site.auth.passwords.slow_hashes
     for _ in range(5):
         await site.basic("bob:pear")
@@ -111,7 +111,7 @@ async def test_only_the_first_request_is_slow(site):
 @on_a_loop
 async def test_slow_hashes_are_shared_bounded_and_off_the_loop(site, monkeypatch):
     site.set("chttpd_auth", iterations="2000")
-    stored = await site.auth.passwords.hash("pear")
+    stored = await site.auth.passwords.hash(b"pear")
     threads = []
     derive = passwords._derive
     monkeypatch.setattr(passwords, "_derive", lambda *a: threads.append(threading.get_ident()) or derive(*a))
@@ -183,7 +183,7 @@ async def test_malformed_credentials_are_a_400(site, headers):
 @on_a_loop
 async def test_a_new_password_ends_the_old_one_and_its_sessions(site):
     cookie = (await site.auth.login("bob", "pear", "a")).set_cookie
-    site.users["bob"] = BOB | (await site.auth.passwords.hash("plum")).to_user()
+    site.users["bob"] = BOB | (await site.auth.passwords.hash(b"plum")).to_user()
     site.auth.forget_user("bob")
     assert (await site.cookie(cookie)).user == ANONYMOUS
     assert (await site.basic("bob:plum")).name == "bob"

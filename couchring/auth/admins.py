@@ -1,0 +1,67 @@
+"""The server admin that a node starts with. There is no open mode, so there always is one."""
+
+import logging
+from collections.abc import Callable
+
+from couchring.auth.authenticator import Authenticator
+from couchring.auth.passwords import PasswordHash
+from couchring.auth.settings import ChangeSetting, Settings
+from couchring.cluster.site import Site
+from couchring.cluster.tables import SETTINGS
+from couchring.config.auth import ADMINS
+from couchring.errors import BadRequest, StartupError, Unavailable
+
+log = logging.getLogger(__name__)
+
+Login = tuple[str, str]
+
+
+class Admins:
+    def __init__(self, site: Site, settings: Settings, authenticator: Authenticator) -> None:
+        self._site, self._settings, self._authenticator = site, settings, authenticator
+
+    async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        """With no admin given or known, make one up and `announce` it."""
+        if admin is not None:
+            try:
+                await self._take_from_environment(*admin)
+            except BadRequest as error:
+                raise StartupError(f"COUCHDB_USER and COUCHDB_PASSWORD: {error.reason}") from None
+        elif not self._site.config.section(ADMINS):
+            password = self._site.env.random.randbytes(12).hex()
+            made = {"admin": await self._authenticator.hash_admin("admin", password)}
+            if await self._site.catalog.update(SETTINGS, ADMINS, lambda known: known or made) == made:
+                announce(("admin", password))
+
+    async def ensure(self, name: str, password: str) -> None:
+        """Make this an admin's password on every node. If it is already, open sessions go on."""
+        if await self._matches(self._site.config.text(ADMINS, name), password):
+            return
+        await self._settings.change_default(ADMINS, name, password)
+        if not await self._matches(self._site.config.text(ADMINS, name), password):
+            await self._settings.change(ChangeSetting(ADMINS, name, password))
+
+    async def _take_from_environment(self, name: str, password: str) -> None:
+        """Only a new value counts: neither a restart nor a new node undoes a change made through the API."""
+        store, note = self._site.store, f"admin/{name}"
+        taken = store.note(note)
+        if taken and self._site.config.section(ADMINS) and await self._matches(taken.decode(), password):
+            return
+        hashed = await self._authenticator.hash_admin(name, password)
+        known = self._settings.defaults().get(ADMINS, {}).get(name)
+        if taken is not None or known is None:
+            await self._settings.set_own(ADMINS, name, None)
+            try:
+                await self._settings.change_default(ADMINS, name, hashed)
+            except Unavailable:
+                self._settings.assume_admin(name, hashed)
+                return
+        elif known != hashed and not await self._matches(known, password):
+            log.warning("the cluster has another password for the admin %r than COUCHDB_PASSWORD", name)
+        await store.set_note(note, hashed.encode())
+
+    async def _matches(self, hashed: str | None, password: str) -> bool:
+        stored = PasswordHash.from_admin(hashed) if hashed else None
+        if stored is None:
+            return False
+        return hashed == password or await self._authenticator.passwords.verify(stored, password.encode())

@@ -1,0 +1,102 @@
+"""`_users` and `_replicator` make themselves when a node starts and finds them missing."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable
+
+from couchring.auth.security import default_security
+from couchring.cluster.backend import LocalBackend
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.config.core import N, Q
+from couchring.documents.drafts import Draft
+from couchring.documents.user import SERVER
+from couchring.errors import NoSuchDatabase, PreconditionFailed, Unavailable
+from couchring.partition.shardmap import Database
+from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.reader import Want
+from couchring.tasks import Tasks
+
+NAMES = ("_users", "_replicator")
+
+_GATHER_SECONDS = 2.0
+"""Nodes that start together get this long to join, so that the first does not get the only copy."""
+_STEP_SECONDS = 0.1
+_RETRY_SECONDS = 1.0
+
+_AUTH_DESIGN = "_design/_auth"
+_AUTH_REV = "1-" + "0" * 32
+"""Every node writes the same revision, and it loses to CouchDB's own when the two are replicated."""
+_AUTH_FUNCTION = """function (doc, old, user) {
+  // The server itself applies all the rules for users. Wherever else this goes, the gravest one still holds.
+  if (Array.isArray(doc.roles) && doc.roles.indexOf('_admin') >= 0) {
+    throw {forbidden: 'No system roles (starting with underscore) in users db.'};
+  }
+}"""
+
+
+class SystemDatabases:
+    def __init__(self, site: Site, coordinator: Coordinator) -> None:
+        self._site, self._coordinator = site, coordinator
+        self._tasks = Tasks()
+        self._pending = 0
+        coordinator.status.busy.append(lambda: self._pending > 0)
+
+    @property
+    def is_alone(self) -> bool:
+        return isinstance(self._site.catalog.backend, LocalBackend)
+
+    async def start(self) -> None:
+        if self.is_alone:
+            with contextlib.suppress(Unavailable):
+                await self._prepare()
+        self._prepare_soon(create=True)
+        self._site.catalog.on_change(DATABASES, self._on_database)
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    def missing(self, names: Iterable[str] = NAMES) -> list[str]:
+        return [name for name in names if self._site.catalog.get(DATABASES, name) is None]
+
+    async def create(self, names: Iterable[str] = NAMES) -> None:
+        config = self._site.config
+        for name in self.missing(names):
+            with contextlib.suppress(PreconditionFailed):
+                await self._coordinator.databases.create(name, config[Q], config[N], default_security(config))
+
+    def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
+        if name == "_users" and new is not None and (old is None or old.id != new.id):
+            self._prepare_soon(create=False)
+
+    def _prepare_soon(self, create: bool) -> None:
+        async def keep_trying() -> None:
+            try:
+                if create:
+                    await self._gather()
+                while True:
+                    with contextlib.suppress(Unavailable):
+                        return await self._prepare(create)
+                    await asyncio.sleep(_RETRY_SECONDS)
+            finally:
+                self._pending -= 1
+
+        self._pending += 1
+        self._tasks.spawn(keep_trying())
+
+    async def _gather(self) -> None:
+        for _ in range(round(_GATHER_SECONDS / _STEP_SECONDS)):
+            if not self.missing() or len(self._site.catalog.members()) >= self._site.config[N]:
+                return
+            await asyncio.sleep(_STEP_SECONDS)
+
+    async def _prepare(self, create: bool = True) -> None:
+        if create:
+            await self.create()
+        # Set-up scripts wait for this design document as the sign that the database is ready.
+        with contextlib.suppress(NoSuchDatabase):
+            db = self._site.catalog.database("_users")
+            if (await self._coordinator.reader.read(db, Want(_AUTH_DESIGN, bare=True))).doc is None:
+                fields = {"language": "javascript", "validate_doc_update": _AUTH_FUNCTION}
+                draft = Draft(_AUTH_DESIGN, fields, [_AUTH_REV])
+                await self._coordinator.writer.write(db, [draft], SERVER, replicated=True)
