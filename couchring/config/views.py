@@ -38,6 +38,9 @@ SWEEP_COPIES = 40
 RETRY_SECONDS = 60.0
 """How long the background leaves an index alone after its update failed. A query tries at once."""
 
+RECLAIM_BYTES = 1 << 20
+"""The space of a smaller index that is removed is left to LevelDB's own compaction."""
+
 KEYS_PER_SCAN = 200
 """Of a query's `keys`, how many go to the nodes in one message. Each costs a descent in every copy."""
 

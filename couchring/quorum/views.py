@@ -125,7 +125,7 @@ class Views:
             "update_seq": total.seq,
             "purge_seq": total.purges,
             "updates_pending": dict.fromkeys(("minimum", "preferred", "total"), total.pending),
-            "sizes": {"file": max(total.file_size, total.size), "active": total.size, "external": total.size},
+            "sizes": {"file": total.file_size, "active": total.size, "external": total.size},
             "updater_running": total.updating > 0,
             "compact_running": total.compacting > 0,
             "waiting_clients": total.waiting,

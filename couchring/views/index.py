@@ -45,6 +45,8 @@ class State(Struct, frozen=True, array_like=True, gc=False):
     roots: dict[int, int] = {}
     last_block: int = 0
     size: int = 0
+    """Bytes in the trees."""
+    back_size: int = 0
     fold: int = 0
     """Part of the staged keys, so that a scan need not step over those that earlier folds deleted."""
     folding: bool = False
@@ -71,6 +73,8 @@ class Index:
         stored = disk.get(self._state_key)
         self.state = _unpack_state(stored) if stored else State()
         self._numbers = count(self.state.last_block + 1)
+        self._replaced = 0
+        """Bytes of blocks deleted since the index was opened or compacted."""
         self._frozen: tuple[Reader, State] | None = None
         """What readers get while the disk is ahead of `state`, or the trees are half folded."""
 
@@ -98,13 +102,16 @@ class Index:
         return Tree(self._blocks, snapshot, state.roots.get(view, 0), state.seq)
 
     def file_size(self) -> int:
-        return self._disk.size(self._base, prefix_end(self._base))
+        """An estimate, since LevelDB does not say what it holds in its log, or what it has compacted away."""
+        state = self.state
+        written = state.size + state.back_size + min(self._replaced, state.size)
+        return max(written, self._disk.size(self._base, prefix_end(self._base)))
 
     async def record(self, ids: list[str], mapped: Mapped, upto: Position, reducers: Reducers | None) -> None:
         """Replace the documents' rows. With `reducers` this is the last batch, and all is made readable."""
         batch: Batch = {}
-        edits = self._edits(ids, mapped, batch)
-        state = replace(self.state, mapped=upto)
+        growth = self._replace_backs(ids, mapped, batch)
+        edits, state = mapped.rows, replace(self.state, mapped=upto, back_size=self.state.back_size + growth)
         if reducers is not None and not self.has_staged and len(edits) <= FOLD_ROWS:
             state = await self._edit_trees(state, edits, reducers, batch)
             self._freeze()
@@ -128,18 +135,22 @@ class Index:
         self.state = State()
 
     async def compact(self) -> None:
+        replaced = self._replaced
         await self._disk.compact(self._base, prefix_end(self._base))
+        self._replaced -= replaced
 
-    def _edits(self, ids: list[str], mapped: Mapped, batch: Batch) -> dict[bytes, bytes]:
-        edits, get, back = mapped.rows, self._disk.get, self._base + _BACK
+    def _replace_backs(self, ids: list[str], mapped: Mapped, batch: Batch) -> int:
+        """Add the removal of the documents' old rows to `mapped`, and say how much the back index grows."""
+        get, back, growth = self._disk.get, self._base + _BACK, 0
         for doc_id, new in zip(ids, mapped.backs, strict=True):
             key = back + doc_id.encode()
             old = get(key) or b""
             if old != new:
                 batch[key] = new or None
+                growth += len(new) - len(old)
                 for row_key in unpack_back(old) if old else ():
-                    edits.setdefault(row_key, REMOVED)
-        return edits
+                    mapped.rows.setdefault(row_key, REMOVED)
+        return growth
 
     async def _fold(self, reducers: Reducers) -> None:
         self._freeze()
@@ -167,7 +178,8 @@ class Index:
             view = int.from_bytes(number)
             edit = TreeEdit(self._blocks, self._disk, self._numbers, batch)
             roots[view] = await edit.apply(roots.get(view, 0), rows, reducers[view])
-            size += edit.growth
+            size += edit.added - edit.removed
+            self._replaced += edit.removed
         return replace(state, roots=roots, size=size, last_block=next(self._numbers))
 
     def _freeze(self) -> None:

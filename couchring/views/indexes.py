@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 from msgspec import Struct
 
 from couchring.config.values import Config
-from couchring.config.views import OPEN_INDEXES, RETRY_SECONDS
+from couchring.config.views import OPEN_INDEXES, RECLAIM_BYTES, RETRY_SECONDS
 from couchring.environment import Environment
 from couchring.errors import CouchError, Misrouted
 from couchring.storage.copy import ShardCopy
@@ -162,7 +162,7 @@ class Indexes:
 
     async def _erase(self, entry: _Open) -> None:
         async with entry.writer:
-            large = entry.index.file_size() + entry.index.state.size > 1 << 20
+            large = entry.index.file_size() > RECLAIM_BYTES
             await entry.index.erase()
         if large:
             await entry.index.compact()

@@ -22,8 +22,8 @@ class TreeEdit:
     """One change to one tree. It adds to `batch`, which the caller writes together with the new root."""
 
     def __init__(self, blocks: Blocks, disk: Reader, numbers: Iterator[int], batch: Batch) -> None:
-        self.growth = 0
-        """In bytes."""
+        self.added = self.removed = 0
+        """Bytes of blocks."""
         self._blocks = blocks
         self._disk = disk
         self._numbers = numbers
@@ -43,7 +43,7 @@ class TreeEdit:
             await self._summarise(root, reducer)
         for count, (number, block) in enumerate(self._new.items(), 1):
             block.size = sum(map(len, block.keys)) + sum(map(len, block.items))
-            self.growth += block.size
+            self.added += block.size
             self._batch[self._blocks.key(number)] = pack_block(block)
             if count % (4 * BLOCKS_AT_ONCE) == 0:
                 await asyncio.sleep(0)
@@ -64,7 +64,7 @@ class TreeEdit:
                 await asyncio.sleep(0)
         if replacements is not None and number:
             self._batch[self._blocks.key(number)] = None
-            self.growth -= block.size
+            self.removed += block.size
         return replacements
 
     async def _edit_branch(
