@@ -1,0 +1,108 @@
+"""The peer channel over real sockets."""
+
+import asyncio
+import contextlib
+import random
+
+import pytest
+
+from couchring.cluster.messages import Call, State
+from couchring.cluster.peers import Peers
+from couchring.environment import Environment
+from couchring.errors import Conflict, PeerDown
+from tests.harness import free_port
+
+
+class Double(Call[int]):
+    number: int
+
+
+class Hang(Call[None]):
+    pass
+
+
+def double(call, _sender):
+    if call.number < 0:
+        raise Conflict("negative")
+    return 2 * call.number
+
+
+@contextlib.asynccontextmanager
+async def pair(secrets=(b"s", b"s"), clusters=("c", "c")):
+    ports = {"a": free_port(), "b": free_port()}
+    nodes = []
+    for name, secret, cluster in zip(ports, secrets, clusters, strict=True):
+        peers = Peers(name, secret, name.encode(), Environment(), lambda: 0)
+        peers.cluster = cluster
+        peers.addresses = {other: ("127.0.0.1", port) for other, port in ports.items() if other != name}
+        peers.serve(Double, double)
+        peers.serve(Hang, lambda *_: asyncio.Event().wait())
+        await peers.start(("127.0.0.1", ports[name]))
+        nodes.append(peers)
+    try:
+        yield *nodes, ports["a"]
+    finally:
+        for peers in nodes:
+            await peers.stop()
+        await asyncio.sleep(0.01)
+
+
+def story(function):
+    def test():
+        asyncio.run(function())
+
+    return test
+
+
+@story
+async def test_calls_go_both_ways_and_errors_keep_their_kind():
+    async with pair() as (a, b, _):
+        assert await asyncio.gather(*(b.call("a", Double(n)) for n in range(500))) == list(range(0, 1000, 2))
+        assert await a.call_bulk("b", Double(4)) == 8
+        with pytest.raises(Conflict, match="negative"):
+            await a.call("b", Double(-1))
+
+
+@story
+async def test_a_call_fails_when_its_peer_goes():
+    async with pair() as (a, b, _):
+        call = b.send("a", Hang())
+        await b.call("a", Double(1))
+        await a.stop()
+        with pytest.raises(PeerDown):
+            await call
+        assert b.state_of("a") is State.DOWN
+
+
+@story
+async def test_a_peer_knows_a_new_state_before_it_runs_the_next_call():
+    async with pair() as (a, b, _):
+        view = a.view
+        b.set_state(State.LEAVING)
+        await b.call("a", Double(1))
+        assert (a.state_of("b"), a.view > view) == (State.LEAVING, True)
+
+
+@story
+async def test_nodes_with_different_secrets_or_clusters_never_link():
+    for difference in ({"secrets": (b"s", b"t")}, {"clusters": ("c", "d")}):
+        async with pair(**difference) as (a, b, _):
+            await a.reach("b")
+            assert (a.up(), b.up()) == ([], [])
+
+
+@story
+async def test_a_stranger_gets_a_nonce_and_nothing_else():
+    rng = random.Random(0)
+    async with pair() as (_, b, port):
+        for noise in (
+            b"GET / HTTP/1.1\r\n\r\n",
+            *(b"couchring/1\n" + rng.randbytes(48 + n) for n in range(20)),
+        ):
+            reader, writer = await asyncio.open_connection("127.0.0.1", port)
+            assert (await reader.readexactly(28)).startswith(b"couchring/1\n")
+            writer.write(noise)
+            with contextlib.suppress(ConnectionResetError):
+                assert await reader.read() == b""
+            writer.close()
+        assert await b.call("a", Double(2)) == 4

@@ -1,0 +1,46 @@
+from couchring.handoff.trails import MAX_MARKS, Piece, Trail, inherit, marked, translate
+from couchring.storage.records import Line
+
+ALL, LOW, HIGH = (0, 99), (0, 49), (50, 99)
+FIRST, SECOND = Line(1, 0), Line(2, 30)
+
+
+def ours(trails, line, seq, span=ALL):
+    parts = translate(trails, Piece(*span, line, seq))
+    return parts and [(part, seq) for part, seq, _ in parts]
+
+
+def test_a_position_maps_to_the_last_mark_that_it_has_passed():
+    trails = [Trail(ALL, [FIRST], [(10, 7), (20, 19)])]
+    assert [ours(trails, 1, seq)[0][1] for seq in (9, 10, 19, 20, 500)] == [0, 7, 7, 19, 19]
+    assert ours(trails, 9, 20) is None
+
+
+def test_a_position_on_a_lost_stretch_of_a_line_counts_only_to_where_the_line_ended():
+    trails = [Trail(ALL, [FIRST, SECOND], [(30, 28), (40, 41)])]
+    assert ours(trails, 1, 45) == [(ALL, 28)]
+    assert ours(trails, 2, 45) == [(ALL, 41)]
+
+
+def test_a_copy_that_went_back_in_time_starts_a_new_trail_and_old_tokens_keep_the_old():
+    trails = marked(marked([], ALL, [FIRST], 20, 20), ALL, [FIRST], 50, 50)
+    trails = marked(trails, ALL, [FIRST, SECOND], 60, 55)
+    assert ours(trails, 2, 55) == [(ALL, 20)]
+    assert ours(trails, 2, 60) == [(ALL, 55)]
+    assert ours(trails, 1, 50) == [(ALL, 50)]
+
+
+def test_marks_are_bounded_and_recent_ones_are_all_kept():
+    trails = []
+    for seq in range(1, 5000):
+        trails = marked(trails, ALL, [FIRST], seq, seq)
+    (trail,) = trails
+    assert len(trail.marks) <= MAX_MARKS
+    assert all(trail.ours(seq) == seq for seq in range(4950, 5000))
+    assert all(trail.ours(seq) <= seq for seq in range(5000))
+
+
+def test_a_merged_copy_gives_each_half_its_own_position():
+    low = inherit([Trail(ALL, [FIRST], [(10, 4)])], Trail(LOW, [Line(5, 0)], [(4, 4)]))
+    high = inherit([Trail(ALL, [FIRST], [(10, 6)])], Trail(HIGH, [Line(6, 0)], [(3, 7), (6, 10)]))
+    assert ours(low + high, 1, 10) == [(LOW, 4), (HIGH, 10)]
