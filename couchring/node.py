@@ -22,7 +22,10 @@ from couchring.config.values import Config
 from couchring.environment import Environment
 from couchring.handoff.service import Handoff
 from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.find import Mango
+from couchring.quorum.views import Views
 from couchring.storage.store import Disks, Store
+from couchring.views.javascript.engine import JavaScript
 
 
 class Node:
@@ -51,7 +54,18 @@ class Node:
         self.coordinator = coordinator = Coordinator(site, self.handoff)
         coordinator.writer.checks.append(only_admins_write_designs)
         self.auth = Auth(site, coordinator, secret)
-        self.services = Services(site, coordinator, self.auth, etcd.urls if etcd else [], secret)
+        self.js = JavaScript(config)
+        self.views = Views(site, coordinator, self.js)
+        coordinator.writer.checks.append(self.views.check_write)
+        self.services = Services(
+            site=site,
+            coordinator=coordinator,
+            auth=self.auth,
+            views=self.views,
+            mango=Mango(site, coordinator, self.views.indexes),
+            etcd_urls=etcd.urls if etcd else [],
+            secret=secret,
+        )
         self.app = App(self.services, ROUTES)
         self._started = AsyncExitStack()
 
@@ -65,7 +79,8 @@ class Node:
         else:
             on_stop(self._etcd.stop)
             await self._membership.start_with(self._etcd)
-        for part in (self.handoff, self.coordinator):
+        on_stop(self.js.stop)
+        for part in (self.handoff, self.coordinator, self.views):
             on_stop(part.stop)
             part.start()
         on_stop(self.auth.stop)

@@ -1,6 +1,6 @@
 """Every route, with who may call it. A route cannot be made without saying so."""
 
-from couchring.api import attachments, bulk, changes, databases, documents, listings, server
+from couchring.api import attachments, bulk, changes, databases, documents, listings, mango, server, views
 
 ROUTES = [
     *server.ROUTES,
@@ -10,4 +10,6 @@ ROUTES = [
     *bulk.ROUTES,
     *listings.ROUTES,
     *changes.ROUTES,
+    *views.ROUTES,
+    *mango.ROUTES,
 ]

@@ -1,9 +1,9 @@
 """The parameters that `_all_docs`, `_all_dbs` and views share, from a query string, a JSON body or both."""
 
 from collections.abc import AsyncIterator, Callable
-from typing import Any, Literal
+from typing import Any
 
-from msgspec import UNSET, Struct
+from msgspec import UNSET
 
 from couchring.api.reading import Style
 from couchring.api.request import Request, truth, whole_number
@@ -11,6 +11,7 @@ from couchring.documents import json
 from couchring.documents.drafts import check_partition
 from couchring.documents.render import PLAIN, Extras
 from couchring.errors import BadRequest, QueryParseError
+from couchring.views.query import Query
 
 _FLAGS = {"descending", "inclusive_end", "include_docs", "conflicts", "attachments", "att_encoding_info"} | {
     "update_seq",
@@ -29,28 +30,8 @@ _ALIASES = {
 }
 
 
-class RowQuery(Struct):
-    start_key: Any = UNSET
-    end_key: Any = UNSET
-    keys: list[Any] | None = None
-    start_key_doc_id: str | None = None
-    end_key_doc_id: str | None = None
-    descending: bool = False
-    inclusive_end: bool = True
-    limit: int | None = None
-    skip: int = 0
-    include_docs: bool = False
-    conflicts: bool | None = None
-    attachments: bool = False
-    att_encoding_info: bool = False
-    update_seq: bool = False
-    sorted: bool = True
+class RowQuery(Query):
     stable: bool = False
-    update: Literal["true", "false", "lazy"] = "true"
-    reduce: bool | None = None
-    group: bool | None = None
-    group_level: int | None = None
-    partition: str | None = None
 
     @property
     def style(self) -> Style:

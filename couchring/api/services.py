@@ -9,6 +9,8 @@ from couchring.documents.model import Document
 from couchring.documents.user import User
 from couchring.partition.shardmap import Database
 from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.find import Mango
+from couchring.quorum.views import Views
 
 Guard = Callable[[Document], Document | None]
 """What a user may see of a document: all of it, a version with other bodies, or nothing."""
@@ -19,6 +21,8 @@ class Services:
     site: Site
     coordinator: Coordinator
     auth: Auth
+    views: Views
+    mango: Mango
     etcd_urls: list[str]
     """Empty on a single node."""
     secret: bytes

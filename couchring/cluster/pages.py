@@ -24,7 +24,9 @@ class Cursor(Struct, array_like=True):
     limit: int
     reverse: bool
     scan: int
-    """Names the scan, so that a node can keep a snapshot for it. 0 if a full page will be the last."""
+    """Names the scan, so that a node can keep a snapshot for it."""
+    last: bool
+    """A full page will be the last that is asked for."""
     insist: bool
 
 

@@ -44,12 +44,12 @@ def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
     if len(body) > max_bytes:
         raise TooLarge(draft.id, error="document_too_large")
     path, attachments = draft.path, tuple(draft.attachments)
+    # Worked out even where it is not used, because it is also the check on nesting and numbers.
+    rev = next_rev(path[0] if path else "", draft.deleted, draft.fields, attachments)
     if draft.id.startswith(LOCAL):
         return Edit(draft.id, Kind.LOCAL, [], _next_local_rev(draft), draft.deleted, body)
     if replicated and not path:
         raise BadRequest("When `new_edits: false`, the document needs `_rev` or `_revisions` specified")
-    # Worked out even where it is not used, because it is also the check on nesting and numbers.
-    rev = next_rev(path[0] if path else "", draft.deleted, draft.fields, attachments)
     if replicated:
         return Edit(draft.id, Kind.REPLICATED, path, path[0], draft.deleted, body, attachments)
     if attachments and not all(attachment.blob for attachment in attachments):

@@ -67,7 +67,7 @@ class Scatter:
             page = await pager(db, copies, call, held)
             # A copy that was dropped meanwhile may have been read half erased.
             self._site.copies.check(db)
-            if cursor.scan and page.resume is not None:
+            if page.resume is not None and not (cursor.last and len(page.rows) >= cursor.limit):
                 self._keep(name, held)
             return page
 
@@ -98,8 +98,10 @@ class Scatter:
                 streams = [_Stream(node, copies, after) for node, copies in grouped.items()]
                 scan = self._last_scan = self._last_scan + 1
             hungry = [stream for stream in streams if not stream.rows and not stream.ended]
-            size, name = (PAGE_ROWS, scan) if left is None or left > PAGE_ROWS else (left, 0)
-            cursors = (Cursor(s.copies, s.resume, size, reverse, name, attempts.insist) for s in hungry)
+            size = PAGE_ROWS if left is None else min(left, PAGE_ROWS)
+            cursors = (
+                Cursor(s.copies, s.resume, size, reverse, scan, size == left, attempts.insist) for s in hungry
+            )
             try:
                 calls = [
                     (stream.node, make(db, cursor)) for stream, cursor in zip(hungry, cursors, strict=True)

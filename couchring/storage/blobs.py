@@ -72,7 +72,7 @@ class Blobs:
         return key in self._pins
 
     async def erase(self, start: bytes) -> int:
-        """Delete one blob by its key, or all of a database's by the database's key."""
+        """Delete one blob by its key, or all of a database's by its key. Returns the bytes freed."""
         done = self._erasing[start] = asyncio.Event()
         try:
             if self._disk.get(_STATE + start):

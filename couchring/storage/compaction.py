@@ -47,7 +47,7 @@ async def empty_trash(store: Store) -> None:
         prefix = note[1:]
         for disk, start in ((data, keys.META + prefix), (data, keys.DATA + prefix), (indexes, prefix)):
             stop = prefix_end(start)
-            if await erase(disk, start, stop) > PAGE_ROWS or disk.size(start, stop) > _RECLAIM_BYTES:
+            if await erase(disk, start, stop) > _RECLAIM_BYTES:
                 await disk.compact(start, stop)
         if len(prefix) > keys.DATABASE_KEY_BYTES:
             if not data.get(keys.TRASH + prefix[: keys.DATABASE_KEY_BYTES]):

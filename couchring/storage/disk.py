@@ -17,7 +17,8 @@ else:
 Batch = dict[bytes, bytes | None]
 """Keys to write, all or none. None deletes."""
 
-_ERASE_STEP = 2000
+_ERASE_STEP_KEYS = 2000
+_ERASE_STEP_BYTES = 4 << 20
 
 
 class DiskError(CouchError):
@@ -45,7 +46,10 @@ class Disk(Reader, Protocol):
         """Batches land in the order of the calls. A synced one is durable before it is visible."""
 
     async def compact(self, start: bytes, stop: bytes) -> None:
-        """Return the space of deleted and overwritten keys in the range to the file system."""
+        """Return the space of deleted and overwritten keys in the range to the file system.
+
+        The bounds are prefixes: neither may be a key in use.
+        """
 
     def size(self, start: bytes, stop: bytes) -> int:
         """Roughly the bytes that the range takes in files; recent writes are not counted."""
@@ -60,18 +64,18 @@ def prefix_end(prefix: bytes) -> bytes:
 
 
 async def erase(disk: Disk, start: bytes, stop: bytes) -> int:
-    """Delete a range of any size in short steps, and say how many keys it held."""
+    """Delete a range of any size in short steps, and say how many bytes it held."""
     batch: Batch = {}
-    count = 0
-    for key in disk.keys(start, stop):
+    size = written = 0
+    for key, value in disk.scan(start, stop):
         batch[key] = None
-        count += 1
-        if len(batch) == _ERASE_STEP:
+        size += len(key) + len(value)
+        if len(batch) == _ERASE_STEP_KEYS or size - written > _ERASE_STEP_BYTES:
             await disk.write(batch, sync=False)
-            batch = {}
+            batch, written = {}, size
     if batch:
         await disk.write(batch, sync=False)
-    return count
+    return size
 
 
 class _LevelReader:
@@ -125,9 +129,15 @@ class LevelDisk(_LevelReader):
             raise DiskError(f"The disk refused a write: {_text(error)}") from None
 
     async def compact(self, start: bytes, stop: bytes) -> None:
-        await asyncio.get_running_loop().run_in_executor(
-            self._compactor, lambda: self._db.compact_range(start=start, stop=stop)
-        )
+        await asyncio.get_running_loop().run_in_executor(self._compactor, self._compact, start, stop)
+
+    def _compact(self, start: bytes, stop: bytes) -> None:
+        # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
+        # put values and their deletions in just such a file. So flush first, then span the range with keys.
+        self._db.compact_range(start=start, stop=start)
+        self._db.delete(start)
+        self._db.delete(stop)
+        self._db.compact_range(start=start, stop=stop)
 
     def size(self, start: bytes, stop: bytes) -> int:
         return int(self._db.approximate_size(start, stop))

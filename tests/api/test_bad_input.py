@@ -83,6 +83,7 @@ def test_a_body_that_expands_past_the_limit_is_refused(lab):
     refused(db.put("a/file", content=iter([b"x" * 60_000] * 2)), 413, "too_large")
 
 
+words = str.split
 VALUES = [
     None,
     True,
@@ -101,14 +102,18 @@ VALUES = [
     "all",
     "true",
 ]
-MEMBERS = ["_id", "_rev", "_revisions", "_deleted", "_attachments", "start", "ids", "data", "stub", "revpos", "content_type", "docs", "id", "rev", "keys", "a"]
-MEMBERS += ["new_edits", "atts_since", "queries", "doc_ids", "limit", "skip", "startkey", "endkey", "key", "descending", "w"]
-PARAMETERS = ["rev", "revs", "open_revs", "latest", "atts_since", "attachments", "meta", "r", "w", "strict", "limit", "skip", "key", "keys", "startkey", "since"]
-PARAMETERS += (
-    ["endkey", "descending", "include_docs", "style", "filter", "doc_ids", "new_edits", "partition", "seq_interval", "batch"]
-)
-PATHS = ["a", "a/file", "_local/a", "_design/a", "_all_docs", "_all_docs/queries", "_local_docs", "_design_docs", "_changes", "_bulk_docs"]
-PATHS += ["_bulk_get", "_revs_diff", "_missing_revs", "_purge", "_shards/a", "_partition/a", "_partition/a/_all_docs", "%00", "a/%22"]
+MEMBERS = words("""
+    _id _rev _revisions _deleted _attachments start ids data stub revpos content_type docs id rev keys a
+    new_edits atts_since queries doc_ids limit skip startkey endkey key descending w
+""")
+PARAMETERS = words("""
+    rev revs open_revs latest atts_since attachments meta r w limit skip key keys startkey since
+    endkey descending include_docs style filter doc_ids new_edits partition seq_interval batch
+""")
+PATHS = words("""
+    a a/file _local/a _design/a _all_docs _all_docs/queries _local_docs _design_docs _changes _bulk_docs
+    _bulk_get _revs_diff _missing_revs _purge _shards/a _partition/a _partition/a/_all_docs %00 a/%22
+""")
 
 
 def any_json(rng, depth=3):
@@ -133,7 +138,7 @@ def test_no_mix_of_paths_parameters_and_bodies_gets_a_500(db):
         }
         method, path = rng.choice(["GET", "PUT", "POST", "POST", "DELETE", "COPY"]), rng.choice(PATHS)
         response = db.request(method, path, params=query, json=any_json(rng), headers=headers)
-        assert response.status_code < 500 or "strict" in query, (
+        assert response.status_code < 500, (
             method,
             path,
             query,
