@@ -28,6 +28,12 @@ LONGEST_RETRY_SECONDS = 60.0
 PARTING_CHECKPOINT_SECONDS = 2.0
 """How long a job that is told to stop may take to record how far it got."""
 
+MAX_ORDERS = 10_000
+"""Continuous jobs started through `_replicate`, and as many cancelled ones. Every node has them in memory."""
+
+CANCELLATION_SECONDS = 7 * 86_400
+"""How long nodes remember that such a job was cancelled, to tell a node that was cut off."""
+
 WORKER_PROCESSES = Setting(
     "replicator", "worker_processes", 4, integer(1), "Batches that a job copies at the same time."
 )

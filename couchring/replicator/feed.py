@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 
 from couchring.config.replicator import FIRST_RETRY_SECONDS
+from couchring.config.values import Config
 from couchring.documents import json
 from couchring.replicator.remote import Remote, ReplicationError, document_path
 from couchring.replicator.spec import Seq, Spec, as_parameter
@@ -55,12 +56,14 @@ async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[Page, 
             feed = "longpoll"
 
 
-async def filter_code(source: Remote, spec: Spec) -> str | None:
+async def filter_code(spec: Spec, config: Config) -> str | None:
     """The text of the filter function. A changed filter makes a new job, which starts from the beginning."""
     if spec.filter_function is None:
         return None
     design_id, name = spec.filter_function
-    answer = await source.request("GET", document_path(design_id))
+    async with Remote(spec.source, spec, config) as source:
+        await source.open()
+        answer = await source.request("GET", document_path(design_id))
     design = {} if answer.status == 404 else answer.read(dict[str, Any])
     filters = design.get("filters")
     if not isinstance(filters, dict) or name not in filters:

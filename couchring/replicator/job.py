@@ -19,11 +19,7 @@ from couchring.replicator.transfer import Transfer
 
 async def identify(spec: Spec, server_uuid: str, config: Config) -> str:
     """The replication id. For a job with a filter function, that takes a request to the source."""
-    if spec.filter_function is None:
-        return replication_id(spec, server_uuid, None)
-    async with Remote(spec.source, spec, config) as source:
-        await source.open()
-        return replication_id(spec, server_uuid, await feed.filter_code(source, spec))
+    return replication_id(spec, server_uuid, await feed.filter_code(spec, config))
 
 
 class Replication:
@@ -39,7 +35,7 @@ class Replication:
         self._id = replication_id
         self._config = config
         self._env = env
-        self._session_id = f"{env.random.getrandbits(128):032x}"
+        self.session_id = f"{env.random.getrandbits(128):032x}"
         self._start_time = http_date(env.now())
         self._start_seq: Seq = 0
         self._recorded_seq: Seq = 0
@@ -138,7 +134,7 @@ class Replication:
 
     async def _record(self, checkpoints: Checkpoints) -> None:
         session = Session(
-            session_id=self._session_id,
+            session_id=self.session_id,
             start_time=self._start_time,
             end_time=http_date(self._env.now()),
             start_last_seq=self._start_seq,

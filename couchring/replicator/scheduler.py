@@ -23,7 +23,7 @@ State = Literal["initializing", "error", "pending", "running", "crashing"]
 
 
 class Duplicate(CouchError):
-    """Another job is doing the same replication."""
+    """A document's job is doing the same replication."""
 
     status = 409
     error = "duplicate_job"
@@ -42,12 +42,15 @@ def timestamp(seconds: float) -> str:
 class Job:
     """A replication through all its runs on this node."""
 
-    def __init__(self, spec: Spec, user: str | None, *, document: tuple[str, str] | None = None) -> None:
+    def __init__(
+        self, spec: Spec, user: str | None, *, id: str | None = None, document: tuple[str, str] | None = None
+    ) -> None:
+        """A request's job has its `id` from the start. The scheduler finds that of a `document`'s."""
         self.spec = spec
         self.user = user
         self.database = document[0] if document else None
         self.doc_id = document[1] if document else None
-        self.id: str | None = None
+        self.id = id
         self.state: State = "initializing"
         self.error: str | None = None
         self.error_count = 0
@@ -91,7 +94,7 @@ class Scheduler:
                         raise
                     await self._back_off(job, error)
         finally:
-            self._unlist(job)
+            self.unlist(job)
 
     def rotate(self) -> None:
         """Let waiting jobs have the places of the continuous jobs that have run longest."""
@@ -150,7 +153,7 @@ class Scheduler:
 
     async def _list(self, job: Job) -> str:
         if job.doc_id is not None or job.id is None:
-            self._unlist(job)
+            self.unlist(job)
             job.state = "initializing"
             job.id = await identify(job.spec, self._server_uuid(), self._config)
         other = self.jobs.setdefault(job.id, job)
@@ -167,7 +170,8 @@ class Scheduler:
             f"of database `{other.database}`"
         )
 
-    def _unlist(self, job: Job) -> None:
+    def unlist(self, job: Job) -> None:
+        """Call this on cancelling `run`, and a successor need not wait for the last checkpoint."""
         if job.id is not None and self.jobs.get(job.id) is job:
             del self.jobs[job.id]
 

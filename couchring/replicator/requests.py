@@ -1,0 +1,288 @@
+"""The jobs that `_replicate` asks for. They live in memory only, but outlive any one node.
+
+A one-shot job is started again elsewhere by the node that holds the client's request. A continuous one is an
+order that every node keeps, and that nodes tell each other of whenever they meet.
+"""
+
+import asyncio
+import logging
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from couchring.cluster.messages import Call, State
+from couchring.cluster.peers import discard
+from couchring.cluster.site import Site
+from couchring.cluster.tables import MEMBERS
+from couchring.config.core import SILENCE_SECONDS
+from couchring.config.replicator import CANCELLATION_SECONDS, MAX_ORDERS
+from couchring.documents import json
+from couchring.documents.user import User
+from couchring.errors import BadRequest, CouchError, NotFound, Unauthorized, Unavailable
+from couchring.quorum.databases import check_name
+from couchring.replicator.endpoint import Endpoint
+from couchring.replicator.feed import filter_code
+from couchring.replicator.placement import candidates, runner
+from couchring.replicator.scheduler import Duplicate, Job, Scheduler
+from couchring.replicator.spec import Spec, parse_spec, replication_id
+from couchring.tasks import Tasks, within
+
+log = logging.getLogger(__name__)
+
+_MAX_MOVES = 5
+"""How often a waiting client's job follows a dying node to the next."""
+
+
+class Order(Struct, frozen=True, array_like=True):
+    id: str
+    key: str
+    """Places the job, on the same node as a document that asks for the same."""
+    user: str | None
+    made: float
+    """Of two orders with one id, the later holds."""
+    fields: bytes | None
+    """The request as JSON. None makes this a cancellation."""
+    credentials: dict[str, str] = {}
+    """The client's own headers, for a source or target that is just the name of a database here."""
+
+
+class KeepOrder(Call[None]):
+    """Answered once a job that the order ends has stopped."""
+
+    order: Order
+
+
+class ReplicateOnce(Call[bytes]):
+    order: Order
+    user: User
+
+
+class CancelOnce(Call[bool]):
+    id: str
+    user: User
+
+
+@dataclass
+class _Running:
+    order: Order
+    job: Job
+    task: asyncio.Future[Any]
+
+
+class RequestJobs:
+    def __init__(self, site: Site, scheduler: Scheduler) -> None:
+        self._site, self._scheduler = site, scheduler
+        self._orders: dict[str, Order] = {}
+        self._cancelled: dict[str, Order] = {}
+        self._continuous: dict[str, _Running] = {}
+        self._once: dict[str, _Running] = {}
+        self._active = False
+        self._tasks = Tasks()
+        site.peers.serve(KeepOrder, lambda call, _: self._keep(call.order))
+        site.peers.serve(ReplicateOnce, self._on_once)
+        site.peers.serve(CancelOnce, self._on_cancel)
+        site.peers.on_link(self._tell_all)
+        site.peers.on_view(self._place_all)
+
+    def start(self) -> None:
+        self._active = True
+        self._place_all()
+
+    async def stop(self) -> None:
+        self._active = False
+        await self._tasks.stop()
+
+    # At the node that has the request
+
+    async def order(self, fields: dict[str, Any], credentials: dict[str, str], user: User) -> Order:
+        """Raises BadRequest for a request that is no replication."""
+        site, spec = self._site, self._spec(fields, credentials)
+        # Neither the node's address nor the client's cookie may get into the id.
+        local = {
+            role: Endpoint(f"http://localhost/{name}/", login=(user.name or "", ""))
+            for role, name in _local_names(fields).items()
+        }
+        named, uuid = replace(spec, **local), site.catalog.identity.id
+        return Order(
+            id=replication_id(named, uuid, await filter_code(spec, site.config)),
+            key=replication_id(named, uuid, None),
+            user=user.name,
+            made=site.env.now(),
+            fields=json.encode(fields),
+            credentials=credentials if local else {},
+        )
+
+    async def run_once(self, order: Order, user: User) -> dict[str, Any]:
+        peers = self._site.peers
+        for _ in range(_MAX_MOVES):
+            node, changed = runner(order.key, candidates(peers)), peers.changed.next()
+            if node is None:
+                break
+            try:
+                result: dict[str, Any] = json.decode(await peers.call(node, ReplicateOnce(order, user)))
+                return result
+            except Unavailable:
+                await within(SILENCE_SECONDS, changed)
+        raise Unavailable("No node stayed up to finish the replication. Ask again, and it goes on.")
+
+    async def start_continuous(self, order: Order, user: User) -> None:
+        known = self._orders.get(order.id)
+        if known is None and len(self._orders) >= MAX_ORDERS:
+            reason = f"{MAX_ORDERS} continuous replications have been requested; use replication documents."
+            raise CouchError(reason, error="too_many_requests", status=429)
+        if known is not None:
+            _check_may_touch(known, user)
+        if known is None or replace(known, made=order.made) != order:
+            await self._spread(order)
+
+    async def cancel(self, job_id: str, user: User) -> None:
+        if known := self._orders.get(job_id):
+            _check_may_touch(known, user)
+            await self._spread(self._cancellation(known))
+        elif not any((await self._site.peers.broadcast(CancelOnce(job_id, user))).values()):
+            raise NotFound("No replication with that id was started through `_replicate`.")
+
+    async def _spread(self, order: Order) -> None:
+        # It must win over the order it replaces, whatever the clocks say.
+        if known := self._orders.get(order.id) or self._cancelled.get(order.id):
+            order = replace(order, made=max(order.made, known.made + 0.001))
+        await self._site.peers.broadcast(KeepOrder(order))
+
+    def _cancellation(self, order: Order) -> Order:
+        return Order(order.id, order.key, order.user, self._site.env.now(), None)
+
+    # Continuous jobs, at every node
+
+    def _tell_all(self, node: str) -> None:
+        for order in (*self._cancelled.values(), *self._orders.values()):
+            self._site.peers.notify(node, KeepOrder(order))
+
+    async def _keep(self, order: Order) -> None:
+        known = self._orders.get(order.id) or self._cancelled.get(order.id)
+        if known is not None and (known.made, known.fields or b"") >= (order.made, order.fields or b""):
+            return
+        self._orders.pop(order.id, None)
+        self._cancelled.pop(order.id, None)
+        (self._cancelled if order.fields is None else self._orders)[order.id] = order
+        self._forget_old_cancellations()
+        ended = self._halt(order.id)
+        if order.fields is not None:
+            self._place(order, candidates(self._site.peers))
+        if ended is not None:
+            await asyncio.wait([ended])
+
+    def _forget_old_cancellations(self) -> None:
+        while oldest := next(iter(self._cancelled.values()), None):
+            if (
+                len(self._cancelled) <= MAX_ORDERS
+                and oldest.made > self._site.env.now() - CANCELLATION_SECONDS
+            ):
+                return
+            del self._cancelled[oldest.id]
+
+    def _place_all(self) -> None:
+        nodes = candidates(self._site.peers)
+        for order in self._orders.values():
+            self._place(order, nodes)
+        if self._site.peers.state is State.LEAVING:
+            for running in self._once.values():
+                running.task.cancel()
+
+    def _place(self, order: Order, nodes: list[str]) -> None:
+        if not self._active or runner(order.key, nodes) != self._site.name:
+            self._halt(order.id)
+        elif order.id not in self._continuous:
+            try:
+                job = self._job(order)
+            except BadRequest as error:
+                # This node's settings forbid what those of the node with the request allowed.
+                self._tasks.spawn(self._withdraw(order, error))
+                return
+            self._continuous[order.id] = _Running(order, job, self._tasks.spawn(self._follow(order, job)))
+
+    def _halt(self, job_id: str) -> asyncio.Future[Any] | None:
+        running = self._continuous.pop(job_id, None)
+        if running is None:
+            return None
+        self._scheduler.unlist(running.job)
+        running.task.cancel()
+        return running.task
+
+    async def _follow(self, order: Order, job: Job) -> None:
+        try:
+            await self._scheduler.run(job)
+        except Duplicate as error:
+            await self._withdraw(order, error)
+
+    async def _withdraw(self, order: Order, cause: CouchError) -> None:
+        log.warning("dropped replication %s: %r", order.id, cause.reason)
+        await self._spread(self._cancellation(order))
+
+    # One-shot jobs, at the node that runs them
+
+    async def _on_once(self, call: ReplicateOnce, _sender: str) -> bytes:
+        order = call.order
+        # A run that is under way may be past what this client has just written. The next one will do for all.
+        if earlier := self._once.get(order.id):
+            _check_may_touch(earlier.order, call.user)
+            await self._result(earlier)
+        if not self._active or self._site.peers.state is State.LEAVING:
+            raise Unavailable("The node is stopping.")
+        if order.id not in self._once:
+            job = self._job(order)
+            task = self._tasks.adopt(self._scheduler.run(job))
+            task.add_done_callback(discard)
+            task.add_done_callback(lambda _: self._once.pop(order.id))
+            self._once[order.id] = _Running(order, job, task)
+        _check_may_touch(self._once[order.id].order, call.user)
+        return json.encode(await self._result(self._once[order.id]))
+
+    async def _result(self, running: _Running) -> Any:
+        await asyncio.wait([running.task])
+        if not running.task.cancelled():
+            return running.task.result()
+        if not self._active or self._site.peers.state is State.LEAVING:
+            raise Unavailable("The node is stopping.")
+        raise CouchError("The replication was cancelled.", error="cancelled", status=409)
+
+    async def _on_cancel(self, call: CancelOnce, _sender: str) -> bool:
+        running = self._once.get(call.id)
+        if running is not None:
+            _check_may_touch(running.order, call.user)
+            running.task.cancel()
+            await asyncio.wait([running.task])
+        return running is not None
+
+    def _job(self, order: Order) -> Job:
+        assert order.fields is not None
+        return Job(self._spec(json.decode(order.fields), order.credentials), order.user, id=order.id)
+
+    def _spec(self, fields: dict[str, Any], credentials: dict[str, str]) -> Spec:
+        here = self._site.catalog.records(MEMBERS)[self._site.name].url
+        local = {
+            role: {"url": f"{here}/{name}", "headers": credentials}
+            for role, name in _local_names(fields).items()
+        }
+        return parse_spec(fields | local, self._site.config)
+
+
+def _local_names(fields: dict[str, Any]) -> dict[str, str]:
+    """Of `source` and `target`, those that are the name of a database in this cluster, quoted for a path."""
+    names = {}
+    for role in ("source", "target"):
+        value = fields.get(role)
+        name = value.get("url") if isinstance(value, dict) else value
+        if isinstance(name, str):
+            with suppress(BadRequest):
+                check_name(name)
+                names[role] = quote(name, safe="")
+    return names
+
+
+def _check_may_touch(order: Order, user: User) -> None:
+    if order.user != user.name and not user.is_admin:
+        raise Unauthorized("You are not a server admin, and the replication is another user's.")
