@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 
 from couchring.api.app import App
+from couchring.api.replication import check_replication_documents, hide_credentials
 from couchring.api.routes import ROUTES
 from couchring.api.services import Services
 from couchring.api.writing import only_admins_write_designs
@@ -22,8 +24,11 @@ from couchring.config.values import Config
 from couchring.environment import Environment
 from couchring.handoff.service import Handoff
 from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.db_updates import DatabaseUpdates
 from couchring.quorum.find import Mango
 from couchring.quorum.views import Views
+from couchring.rebalance.service import Rebalancer
+from couchring.replicator.service import Replicator
 from couchring.storage.store import Disks, Store
 from couchring.views.javascript.engine import JavaScript
 
@@ -57,12 +62,21 @@ class Node:
         self.js = JavaScript(config)
         self.views = Views(site, coordinator, self.js)
         coordinator.writer.checks.append(self.views.check_write)
+        coordinator.writer.checks.append(partial(check_replication_documents, config))
+        self.replicator = Replicator(site, coordinator)
+        self.db_updates = DatabaseUpdates(site)
+        self.rebalancer = Rebalancer(site, self.handoff.transfer)
+        coordinator.status.busy.append(lambda: not self.rebalancer.settled)
         self.services = Services(
             site=site,
             coordinator=coordinator,
             auth=self.auth,
             views=self.views,
             mango=Mango(site, coordinator, self.views.indexes),
+            replicator=self.replicator,
+            db_updates=self.db_updates,
+            rebalancer=self.rebalancer,
+            guards=[self.auth.users.guard, hide_credentials],
             etcd_urls=etcd.urls if etcd else [],
             secret=secret,
         )
@@ -80,7 +94,14 @@ class Node:
             on_stop(self._etcd.stop)
             await self._membership.start_with(self._etcd)
         on_stop(self.js.stop)
-        for part in (self.handoff, self.coordinator, self.views):
+        for part in (
+            self.db_updates,
+            self.handoff,
+            self.coordinator,
+            self.views,
+            self.replicator,
+            self.rebalancer,
+        ):
             on_stop(part.stop)
             part.start()
         on_stop(self.auth.stop)

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterable
 from itertools import count
+from time import perf_counter
 
 from starlette.types import Receive, Scope, Send
 
@@ -12,8 +13,9 @@ from couchring.api.request import Request, parse_query, split_path
 from couchring.api.responses import JSON, AnyResponse, Response, error_response, wrapped
 from couchring.api.router import Route, Router
 from couchring.api.services import Services
+from couchring.api.vitals import Vitals
 from couchring.auth import cors
-from couchring.auth.access import authorize, challenge
+from couchring.auth.access import authorize, authorize_listing, challenge
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import ALLOW_JSONP
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound
@@ -30,9 +32,10 @@ class App:
     def __init__(self, services: Services, routes: Iterable[Route]) -> None:
         self._services, self._router = services, Router(routes)
         self._request_ids = count(services.site.env.random.getrandbits(39))
+        self._vitals = Vitals(services.site, services.auth.authenticator)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request = Request(scope, receive, self._services)
+        request, began = Request(scope, receive, self._services), perf_counter()
         scope["dispatch"] = self.dispatch
         request_id = request.headers.get(b"x-couch-request-id")
         if request_id is None or not _REQUEST_ID.fullmatch(request_id):
@@ -50,6 +53,7 @@ class App:
         headers += _SERVER, (b"x-couch-request-id", request_id)
         if b"origin" in request.headers and response.status_code != 204:
             headers += cors.response_headers(request.headers, self._services.site.config)
+        self._vitals.count_request(scope["method"], response.status_code, perf_counter() - began)
         await response(scope, receive, send)
 
     async def dispatch(self, request: Request) -> AnyResponse:
@@ -70,6 +74,8 @@ class App:
         authorize(route.access, request.user, db.security if db else None, site.config)
         if db is None and route.access.needs_security:
             raise NoSuchDatabase
+        if db is not None:
+            authorize_listing(db.name, path[1:], request.user, db.security, site.config)
         if request.method not in routes and "*" not in routes:
             allowed = ",".join(sorted(routes))
             return error_response(MethodNotAllowed(f"Only {allowed} allowed"), [(b"allow", allowed.encode())])

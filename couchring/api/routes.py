@@ -1,10 +1,38 @@
 """Every route, with who may call it. A route cannot be made without saying so."""
 
-from couchring.api import attachments, bulk, changes, databases, documents, listings, mango, server, views
+from couchring.api import (
+    attachments,
+    bulk,
+    changes,
+    databases,
+    db_updates,
+    documents,
+    listings,
+    mango,
+    nodes,
+    rebalance,
+    replication,
+    reshard,
+    security,
+    server,
+    session,
+    settings,
+    setup,
+    views,
+)
 
 ROUTES = [
     *server.ROUTES,
+    *session.ROUTES,
+    *settings.ROUTES,
+    *setup.ROUTES,
+    *nodes.ROUTES,
+    *rebalance.ROUTES,
+    *reshard.ROUTES,
+    *replication.ROUTES,
+    *db_updates.ROUTES,
     *databases.ROUTES,
+    *security.ROUTES,
     *documents.ROUTES,
     *attachments.ROUTES,
     *bulk.ROUTES,

@@ -9,8 +9,11 @@ from couchring.documents.model import Document
 from couchring.documents.user import User
 from couchring.partition.shardmap import Database
 from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.db_updates import DatabaseUpdates
 from couchring.quorum.find import Mango
 from couchring.quorum.views import Views
+from couchring.rebalance.service import Rebalancer
+from couchring.replicator.service import Replicator
 
 Guard = Callable[[Document], Document | None]
 """What a user may see of a document: all of it, a version with other bodies, or nothing."""
@@ -23,6 +26,9 @@ class Services:
     auth: Auth
     views: Views
     mango: Mango
+    replicator: Replicator
+    db_updates: DatabaseUpdates
+    rebalancer: Rebalancer
     etcd_urls: list[str]
     """Empty on a single node."""
     secret: bytes

@@ -15,10 +15,11 @@ import click
 import uvloop
 
 from couchring.api.listener import HttpListener
+from couchring.api.tls import server_context
 from couchring.auth.service import Login
 from couchring.cluster.etcd import Etcd
 from couchring.cluster.membership import Seat, ask_for_etcd
-from couchring.config.http import BIND_ADDRESS, PORT
+from couchring.config.http import BIND_ADDRESS, PORT, TLS_ENABLE, TLS_PORT
 from couchring.config.ini import ineffective_keys, read_ini
 from couchring.config.values import Config
 from couchring.environment import Environment
@@ -95,7 +96,14 @@ async def _run(flags: Flags) -> None:
             etcd = Etcd(await _etcd_urls(flags, secret)) if flags.clustered else None
             node = Node(seat, config, disks, Environment(), secret, etcd)
             stack.push_async_callback(node.stop)
+            chttpd = {"port": str(listener.port), "bind_address": bind}
+            facts = {"chttpd": chttpd, "couchdb": {"database_dir": str(flags.data)}}
+            node.auth.settings.started_from(flags.config, facts)
             await node.start(admin, _announce)
+            if config[TLS_ENABLE]:
+                secure = HttpListener(bind, config[TLS_PORT], server_context(config))
+                stack.push_async_callback(secure.stop)
+                await secure.start(node.app)
             stack.push_async_callback(listener.stop)
             await listener.start(node.app)
             return node

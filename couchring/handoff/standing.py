@@ -42,7 +42,10 @@ class Standing:
             return
         up = [node for node in peers.addresses if peers.is_up(node)]
         majority = 2 * (len(up) + 1) > len(peers.addresses) + 1
-        if peers.state is State.REFILLING:
+        if peers.name not in self._site.catalog.members():
+            # A removed node gets no more writes. It may pass requests on, but its copies must never be read.
+            peers.set_state(State.REFILLING)
+        elif peers.state is State.REFILLING:
             # Any member may hold the only other copy of a write that this node once acknowledged.
             if self._surveyed.issuperset(peers.addresses):
                 log.info("this node has been refilled")

@@ -76,7 +76,6 @@ class Compactor:
                     await compact(self._site.store, self._site.catalog.database(name))
                 except Exception as error:
                     report(error)
-                self._stale.pop(name, None)
                 if name not in self._again:
                     del self.requested[name]
 

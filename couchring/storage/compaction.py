@@ -12,7 +12,7 @@ from couchring.storage.disk import erase, prefix_end
 from couchring.storage.store import Store
 
 _RECLAIM_BYTES = 1 << 20
-"""Less than this is left to LevelDB's own compaction, since a manual one rewrites whole files."""
+"""A dropped copy smaller than this is left to LevelDB's own compaction: a manual one rewrites files."""
 
 
 async def compact(store: Store, db: Database) -> None:
@@ -24,7 +24,7 @@ async def compact(store: Store, db: Database) -> None:
         await _drop_unused_references(store, copy)
         copy.forget_stale(stale)
         await store.journal.durable()
-        if stale > _RECLAIM_BYTES:
+        if stale:
             await store.disks.data.compact(copy.base, prefix_end(copy.base))
     await drop_unused_blobs(store, db.key)
 

@@ -19,6 +19,8 @@ Batch = dict[bytes, bytes | None]
 
 _ERASE_STEP_KEYS = 2000
 _ERASE_STEP_BYTES = 4 << 20
+_NO_KEY = bytes(64)
+"""No key is a range's bound followed by this."""
 
 
 class DiskError(CouchError):
@@ -46,10 +48,7 @@ class Disk(Reader, Protocol):
         """Batches land in the order of the calls. A synced one is durable before it is visible."""
 
     async def compact(self, start: bytes, stop: bytes) -> None:
-        """Return the space of deleted and overwritten keys in the range to the file system.
-
-        The bounds are prefixes: neither may be a key in use.
-        """
+        """Return the space of deleted and overwritten keys in the range to the file system."""
 
     def size(self, start: bytes, stop: bytes) -> int:
         """Roughly the bytes that the range takes in files; recent writes are not counted."""
@@ -134,10 +133,10 @@ class LevelDisk(_LevelReader):
     def _compact(self, start: bytes, stop: bytes) -> None:
         # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
         # put values and their deletions in just such a file. So flush first, then span the range with keys.
-        self._db.compact_range(start=start, stop=start)
-        self._db.delete(start)
-        self._db.delete(stop)
-        self._db.compact_range(start=start, stop=stop)
+        self._db.compact_range(start=start + _NO_KEY, stop=start + _NO_KEY)
+        self._db.delete(start + _NO_KEY)
+        self._db.delete(stop + _NO_KEY)
+        self._db.compact_range(start=start, stop=stop + _NO_KEY)
 
     def size(self, start: bytes, stop: bytes) -> int:
         return int(self._db.approximate_size(start, stop))
