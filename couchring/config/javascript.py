@@ -17,6 +17,9 @@ STALL_SECONDS = 60.0
 MAX_LISTS = 16
 """Lists that run at once. Each holds a worker for as long as its client reads."""
 
+MAX_BODY_BYTES = 16 << 20
+"""The body of a request that a design function is given, which it must hold in memory a few times over."""
+
 MAX_FORM_FIELDS = 10_000
 """Fields in a form that is posted to a design function. They are decoded on the event loop."""
 

@@ -57,9 +57,12 @@ class JavaScript:
 
     async def check(self, source: str, lib: bytes = b"{}") -> str | None:
         """Why the source does not compile to a function, if it does not."""
-        program = _index_program("", "the design document", [source], lib)
+        return await self.check_at(_index_program("", "the design document", [source], lib), ["sources", 0])
+
+    async def check_at(self, program: Program, path: Sequence[str | int]) -> str | None:
+        """The same for the function at a path in a design document."""
         try:
-            await self._call(self._requests, program, "check", [], _ANY)
+            await self._call(self._requests, program, "check", [path], _ANY)
         except CouchError as error:
             if error.error not in ("compilation_error", FunctionAborted.error):
                 raise

@@ -28,6 +28,8 @@ class Incoming(msgspec.Struct, frozen=True, kw_only=True):
     query: list[tuple[str, str]]
     headers: list[tuple[bytes, bytes]]
     body: bytes
+    lossy: bool = False
+    """The body may be binary data that is only passing through, so bytes that are not text are no error."""
     peer: str
 
 
@@ -38,9 +40,11 @@ def request_object(incoming: Incoming, user: Any, security: Any, *, scrub: bool)
         headers = {name: value for name, value in headers.items() if name not in _CREDENTIALS}
     content_type = Message()
     content_type["Content-Type"] = headers.get("Content-Type", "")
-    body = json.to_text(incoming.body, content_type.get_content_charset()) if incoming.body else ""
-    may_send = incoming.method in ("POST", "PUT")
-    is_form = may_send and content_type.get_content_type() == "application/x-www-form-urlencoded"
+    body = _text(incoming, content_type.get_content_charset())
+    is_form = (
+        incoming.method in ("POST", "PUT")
+        and content_type.get_content_type() == "application/x-www-form-urlencoded"
+    )
     return {
         "method": incoming.method,
         "requested_path": incoming.requested_path,
@@ -49,7 +53,7 @@ def request_object(incoming: Incoming, user: Any, security: Any, *, scrub: bool)
         "query": {key: json.parse(text) if key in _JSON_PARAMETERS else text for key, text in incoming.query},
         "headers": headers,
         # CouchDB documents this word, and functions test for it.
-        "body": body if body or may_send else "undefined",
+        "body": body if body or "Content-Length" in headers else "undefined",
         "peer": incoming.peer,
         "form": _form(body) if is_form else {},
         "cookie": _cookies(headers.get("Cookie", "")),
@@ -67,6 +71,15 @@ def _headers(pairs: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
         separator = "; " if name == "Cookie" else ", "
         headers[name] = headers[name] + separator + value if name in headers else value
     return headers
+
+
+def _text(incoming: Incoming, charset: str | None) -> str:
+    try:
+        return json.to_text(incoming.body, charset) if incoming.body else ""
+    except BadRequest:
+        if not incoming.lossy:
+            raise
+        return incoming.body.decode(errors="replace")
 
 
 def _form(body: str) -> dict[str, str]:

@@ -5,8 +5,8 @@ globalThis.toJSON = stringify;
 
 const OPERATIONS = {
   __proto__: null,
-  check() {
-    compile(design.sources[0]);
+  check([path]) {
+    functionAt(path);
     return "null";
   },
   map: mapBatch,
