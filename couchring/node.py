@@ -25,7 +25,9 @@ from couchring.environment import Environment
 from couchring.handoff.service import Handoff
 from couchring.quorum.coordinator import Coordinator
 from couchring.quorum.db_updates import DatabaseUpdates
+from couchring.quorum.filters import Filters
 from couchring.quorum.find import Mango
+from couchring.quorum.validation import Validation
 from couchring.quorum.views import Views
 from couchring.rebalance.service import Rebalancer
 from couchring.replicator.service import Replicator
@@ -62,6 +64,8 @@ class Node:
         self.js = JavaScript(config)
         self.views = Views(site, coordinator, self.js)
         coordinator.writer.checks.append(self.views.check_write)
+        coordinator.writer.checks.append(Validation(config, coordinator.designs, self.js).check_write)
+        coordinator.change_filters.update(Filters(config, coordinator, self.js).by_name)
         coordinator.writer.checks.append(partial(check_replication_documents, config))
         self.replicator = Replicator(site, coordinator)
         self.db_updates = DatabaseUpdates(site)
@@ -77,6 +81,7 @@ class Node:
             db_updates=self.db_updates,
             rebalancer=self.rebalancer,
             guards=[self.auth.users.guard, hide_credentials],
+            js=self.js,
             etcd_urls=etcd.urls if etcd else [],
             secret=secret,
         )

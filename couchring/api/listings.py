@@ -121,6 +121,10 @@ async def _rows_by_key(request: Request, db: Database, within: str, query: RowQu
             yield b"}"
 
 
+def all_documents(request: Request, db: Database, query: RowQuery) -> AsyncIterator[bytes]:
+    return _answer(request, db, _Space(), _check(db, query))
+
+
 async def list_documents(space: _Space, request: Request) -> AnyResponse:
     db = request.db
     return await streamed(_answer(request, db, space, _check(db, await row_query_of(request))))

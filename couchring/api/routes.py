@@ -8,16 +8,19 @@ from couchring.api import (
     db_updates,
     documents,
     listings,
+    lists,
     mango,
     nodes,
     rebalance,
     replication,
     reshard,
+    rewrites,
     security,
     server,
     session,
     settings,
     setup,
+    shows,
     views,
 )
 
@@ -40,4 +43,7 @@ ROUTES = [
     *changes.ROUTES,
     *views.ROUTES,
     *mango.ROUTES,
+    *shows.ROUTES,
+    *lists.ROUTES,
+    *rewrites.ROUTES,
 ]

@@ -14,6 +14,7 @@ from couchring.quorum.find import Mango
 from couchring.quorum.views import Views
 from couchring.rebalance.service import Rebalancer
 from couchring.replicator.service import Replicator
+from couchring.views.javascript.engine import JavaScript
 
 Guard = Callable[[Document], Document | None]
 """What a user may see of a document: all of it, a version with other bodies, or nothing."""
@@ -29,6 +30,7 @@ class Services:
     replicator: Replicator
     db_updates: DatabaseUpdates
     rebalancer: Rebalancer
+    js: JavaScript
     etcd_urls: list[str]
     """Empty on a single node."""
     secret: bytes

@@ -8,8 +8,8 @@ from msgspec import Struct
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.site import Site
 from couchring.config.core import PAGE_BYTES, PAGE_ROWS
-from couchring.documents.json import encode
-from couchring.documents.model import DESIGN, Leaf
+from couchring.documents.json import decode, encode
+from couchring.documents.model import DESIGN, Document, Leaf, Revision
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.handoff.positions import Positions
 from couchring.handoff.trails import Piece
@@ -21,9 +21,10 @@ from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import prefix_end
 from couchring.storage.reader import CopyReader
 from couchring.storage.records import NO_STAMP, Change, Position
+from couchring.views.mango.fields import parse_fields, project
 
-DocumentFilter = Callable[[Database, bytes, list[bytes]], Awaitable[list[bool]]]
-"""Given a filter's own description and documents as JSON, which of them pass."""
+DocumentFilter = Callable[[Database, bytes, list[tuple[Document, Revision]]], Awaitable[list[bool]]]
+"""Given a filter's own description and revisions of documents, which of them pass."""
 
 _MAX_LOOKUPS = 1000
 """A feed for more ids than this reads the sequence, and one for fewer looks each id up."""
@@ -38,6 +39,8 @@ class FeedOptions(Struct, frozen=True, array_like=True):
     designs_only: bool = False
     filter: tuple[str, bytes] | None = None
     """The name of one of `LeadChanges.filters`, and the description that it is given."""
+    fields: list[str] = []
+    """If there are any, the only parts of each document to include."""
 
 
 class Stretch(Struct, array_like=True):
@@ -148,17 +151,14 @@ class LeadChanges:
         shown: list[list[Leaf]],
         how: tuple[str, bytes],
     ) -> list[list[Leaf]]:
-        texts = []
+        candidates = []
         for change, leaves in zip(changes, shown, strict=True):
             doc = reader.document(change.id)
             assert doc is not None
             reader.add_revisions(doc, [leaf.rev for leaf in leaves])
-            texts += [render(doc, doc.revision(leaf.rev), _FOR_FILTERS) for leaf in leaves]
-        verdicts = iter(await self.filters[how[0]](db, how[1], texts))
+            candidates += [(doc, doc.revision(leaf.rev) or doc.winner) for leaf in leaves]
+        verdicts = iter(await self.filters[how[0]](db, how[1], candidates))
         return [[leaf for leaf in leaves if next(verdicts)] for leaves in shown]
-
-
-_FOR_FILTERS = Extras(conflicts=True, deleted_conflicts=True, revs=True)
 
 
 def _candidates(reader: CopyReader, edge: int, options: FeedOptions) -> Iterator[Change]:
@@ -197,7 +197,10 @@ def _row(reader: CopyReader, change: Change, leaves: list[Leaf], options: FeedOp
         row["deleted"] = True
     text = encode(row)[1:]
     if options.docs and (doc := reader.document(change.id)):
-        return b'%b,"doc":%b}' % (text[:-1], render(doc, None, options.extras))
+        body = render(doc, None, options.extras)
+        if options.fields:
+            body = encode(project(decode(body), parse_fields(options.fields)))
+        return b'%b,"doc":%b}' % (text[:-1], body)
     return text
 
 
