@@ -164,3 +164,9 @@ async def test_a_reduction_that_grows_is_an_error_that_survives_rereduce(js):
     assert "must shrink more rapidly" in decode(overflow)["reduce_overflow_error"]
     assert decode(fine) == "x" * 5000
     assert await js.reduce("db", source, [[fine] * 4 + [overflow]], rereduce=True) == [overflow]
+
+
+async def test_replies_of_every_size_cross_to_the_node(js):
+    """QuickJS holds strings of some lengths as ropes."""
+    for size in (int(1.5**power) for power in range(30)):
+        assert await rows(js, "(doc) => emit('x'.repeat(doc.size))", {"size": size}) == [["x" * size, None]]

@@ -20,8 +20,11 @@ const OPERATIONS = {
   list,
 };
 
+// Joining makes a flat string. Concatenating can make a rope, which the binding cannot hand to Python.
+const join = Function.prototype.call.bind(Array.prototype.join);
+
 function reply(json, field = "value") {
-  return `{"${field}":${json},"log":${stringify(takeLog())}}`;
+  return join(['{"', field, '":', json, ',"log":', stringify(takeLog()), "}"], "");
 }
 
 design = parse(designJson);
