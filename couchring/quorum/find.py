@@ -22,7 +22,7 @@ from couchring.views.mango.explain import explain
 from couchring.views.mango.index import ALL_DOCS
 from couchring.views.mango.pages import DOCUMENTS, KEYS, MATCHES, FindPage, FindPages, IndexSource
 from couchring.views.mango.planner import Plan, Planner, Scan, covers, no_sort_index
-from couchring.views.mango.ranges import stored_ranges
+from couchring.views.mango.ranges import ranges_suffice, stored_ranges
 from couchring.views.mango.report import Stats, warnings
 from couchring.views.mango.request import Find
 from couchring.views.mango.selector import to_json
@@ -129,7 +129,8 @@ class Search:
         if scan.index is not ALL_DOCS:
             definition, view = self._located[scan.index]
             columns = scan.index.columns if covering else None
-            source = IndexSource(scan.index.design_id, definition, view, find.waits_for_index, columns)
+            exact = ranges_suffice(scan.selector, scan.index)
+            source = IndexSource(scan.index.design_id, definition, view, find.waits_for_index, columns, exact)
         if covering or (find.r == 1 and self._guard is None):
             return self._scatter(scan, source, mesh, after, wanted)
         return self._reread(self._scatter(scan, source, None, after, None), Sieve(mesh))

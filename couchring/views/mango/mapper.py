@@ -1,12 +1,19 @@
 """The map function of a JSON index. It is Python: Mango never needs JavaScript."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from couchring.views.mango.fields import ABSENT, UNREACHABLE, lookup
+from couchring.views.mango.fields import ABSENT, UNREACHABLE, lookup, reader_of
 from couchring.views.mango.index import read_definition
 from couchring.views.mango.matcher import Matcher
-from couchring.views.mango.selector import Everything
+from couchring.views.mango.selector import Everything, conditions
+
+
+def reader_for(sources: Iterable[Any]) -> Callable[[bytes], dict[str, Any]]:
+    """A JSON parser that builds no more of a document than these maps look at."""
+    definitions = [read_definition(source) for source in sources]
+    columns = [path for each in definitions for path in each.columns]
+    return reader_of(columns + [test.path for each in definitions for test in conditions(each.only)])
 
 
 def compile_map(source: Any) -> Callable[[dict[str, Any]], Sequence[tuple[Any, Any]]]:

@@ -1,7 +1,7 @@
 """A page of a `_find`, made on the node that leads the shards, so that only matches travel."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from heapq import merge
 from operator import itemgetter
@@ -13,6 +13,7 @@ from msgspec import Struct
 from couchring.cluster.pages import Cursor, Held, Page, PageCall, Row
 from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import DESIGN, Document
+from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import Disk
@@ -35,6 +36,8 @@ class IndexSource(Struct, frozen=True, array_like=True):
     update: bool
     covering: tuple[Path, ...] | None
     """The index's columns, if they are enough to answer from."""
+    exact: bool
+    """Every row in the ranges matches the selector."""
 
 
 class FindPage(PageCall):
@@ -72,28 +75,32 @@ class FindPages:
     async def page(self, db: Database, copies: list[ShardCopy], call: FindPage, held: Held) -> Page:
         kept: list[_Scanner] = held.get(list)
         if not kept:
-            trees = []
-            if index := call.index:
-                definition = _definition(index.definition)
-                trees = await self._indexes.open(
-                    copies, definition, index.view, update=index.update, design_id=index.design_id
-                )
-            snapshot = self._data.snapshot()
-            readers = {db.shard_of_copy[copy.id].range: copy.at(snapshot) for copy in copies}
-            kept.append(_Scanner(call, trees, lambda doc_id: db.shard_of(doc_id).range, readers))
+            kept.append(await self._open(db, copies, call))
         return await kept[0].page(call)
+
+    async def _open(self, db: Database, copies: list[ShardCopy], call: FindPage) -> "_Scanner":
+        trees, all_match = [], False
+        if index := call.index:
+            seqs = [copy.seq for copy in copies]
+            trees = await self._indexes.open(
+                copies,
+                _definition(index.definition),
+                index.view,
+                update=index.update,
+                design_id=index.design_id,
+            )
+            # A document that is newer than its row may no longer be what the row says.
+            all_match = index.exact and index.update and seqs == [copy.seq for copy in copies]
+        snapshot = self._data.snapshot()
+        readers = {db.shard_of_copy[copy.id].range: copy.at(snapshot) for copy in copies}
+        return _Scanner(db, call, trees, readers, Sieve(call.mesh or _ANYTHING, all_match))
 
 
 class _Scanner:
     def __init__(
-        self,
-        call: FindPage,
-        trees: list[Tree],
-        shard_of: Callable[[str], Any],
-        readers: dict[Any, CopyReader],
+        self, db: Database, call: FindPage, trees: list[Tree], readers: dict[Range, CopyReader], sieve: Sieve
     ) -> None:
-        self._trees, self._shard_of, self._readers = trees, shard_of, readers
-        self._sieve = Sieve(call.mesh or _ANYTHING)
+        self._db, self._trees, self._readers, self._sieve = db, trees, readers, sieve
         self._ids_only = call.mesh is None
         self._covering = call.index.covering if call.index else None
         self._keys = self._documents = 0
@@ -164,7 +171,7 @@ class _Scanner:
                 yield key, None
 
     def _load(self, doc_id: str) -> Document | None:
-        reader = self._readers.get(self._shard_of(doc_id))
+        reader = self._readers.get(self._db.shard_of(doc_id).range)
         return reader.document(doc_id) if reader else None
 
 

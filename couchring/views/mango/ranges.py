@@ -13,7 +13,7 @@ from couchring.storage.disk import prefix_end
 from couchring.views.collation import HIGHEST, array_prefix, sort_key, text_key
 from couchring.views.mango.fields import ID, Path
 from couchring.views.mango.index import ALL_DOCS, Index
-from couchring.views.mango.selector import And, Condition, Or, Selector
+from couchring.views.mango.selector import And, Condition, Or, Selector, conjuncts
 
 Span = tuple[bytes, bytes]
 """The keys from the first up to, but without, the second."""
@@ -23,7 +23,8 @@ Box = dict[Path, list[Span]]
 
 WHOLE: Span = (b"", HIGHEST)
 
-BOUNDING = frozenset({"$lt", "$lte", "$eq", "$gte", "$gt", "$beginsWith"})
+_EXACT = frozenset({"$lt", "$lte", "$eq", "$gte", "$gt"})
+BOUNDING = _EXACT | {"$beginsWith"}
 """The operators that confine a field to one span."""
 
 _ARRAYS: Span = (array_prefix(()), prefix_end(array_prefix(())))
@@ -49,6 +50,21 @@ def stored_ranges(ranges: list[Span], index: Index, partition: str) -> list[Span
         return _intersection(ranges, [(prefix, prefix + HIGHEST)]) if partition else ranges
     prefix = (text_key(partition) if partition else b"") + _ARRAYS[0]
     return [(prefix + low, prefix + high) for low, high in ranges]
+
+
+def ranges_suffice(selector: Selector, index: Index) -> bool:
+    """Whether every row in the key ranges matches: equalities on leading columns, then bounds on one more."""
+    operators: dict[Path, set[str]] = {}
+    for part in conjuncts(selector):
+        if not isinstance(part, Condition) or part.negated or not part.path or part.path[0][:1] == "_":
+            return False
+        operators.setdefault(part.path, set()).add(part.operator)
+    columns = index.columns[: len(operators)]
+    return (
+        operators.keys() == set(columns)
+        and all(each <= _EXACT for each in operators.values())
+        and all("$eq" in operators[path] for path in columns[:-1])
+    )
 
 
 def is_whole(ranges: list[Span]) -> bool:

@@ -8,9 +8,9 @@ from couchring.config.mango import SLICE_BYTES, SLICE_REGEX_SECONDS
 from couchring.documents.json import decode, encode
 from couchring.documents.model import Document
 from couchring.documents.render import PLAIN, Extras, render
-from couchring.views.mango.fields import ID, Path, assemble, project, reader_of
+from couchring.views.mango.fields import ID, REV, Path, assemble, project, reader_of
 from couchring.views.mango.matcher import Matcher
-from couchring.views.mango.selector import And, Not, conditions, parse_selector
+from couchring.views.mango.selector import And, Everything, Not, conditions, parse_selector
 
 _WITH_CONFLICTS = Extras(conflicts=True)
 
@@ -29,9 +29,10 @@ class Mesh(Struct, frozen=True, array_like=True):
 
 
 class Sieve:
-    def __init__(self, mesh: Mesh) -> None:
-        selector = parse_selector(decode(mesh.selector))
-        paths = [each.path for each in conditions(selector)]
+    def __init__(self, mesh: Mesh, all_match: bool = False) -> None:
+        """With `all_match`, the caller knows that the selector holds for whatever it will bring."""
+        selector = Everything() if all_match else parse_selector(decode(mesh.selector))
+        paths = mesh.fields + [each.path for each in conditions(selector)]
         if mesh.earlier:
             earlier = parse_selector(decode(mesh.earlier))
             paths += [each.path for each in conditions(earlier)]
@@ -39,19 +40,24 @@ class Sieve:
         matcher = Matcher(selector)
         self._matches, self._clock = matcher.matches, matcher.clock
         self._fields = mesh.fields
-        self._read = reader_of(paths + mesh.fields)
+        self._read = reader_of(paths) if paths else None
+        self._body_will_do = all(path in (ID, REV) or (path and path[0][:1] != "_") for path in paths)
         self._extras = _WITH_CONFLICTS if mesh.conflicts else PLAIN
         self._weight = 1 + (matcher.size + len(mesh.fields)) // 8
         self._work = 0
         self._rested_at = 0.0
 
     def document(self, doc: Document) -> bytes | None:
-        text = render(doc, None, self._extras)
-        self._work += len(text) * self._weight
-        parsed = self._read(text)
-        if not self._matches(parsed):
-            return None
-        return encode(project(parsed, self._fields)) if self._fields else text
+        winner = doc.winner
+        self._work += len(winner.body) * self._weight
+        if self._read is not None:
+            parsed = self._read(winner.body if self._body_will_do else render(doc, None, self._extras))
+            parsed["_id"], parsed["_rev"] = doc.id, winner.rev
+            if not self._matches(parsed):
+                return None
+            if self._fields:
+                return encode(project(parsed, self._fields))
+        return render(doc, None, self._extras)
 
     def key(self, doc_id: str, columns: tuple[Path, ...], key: list[Any], size: int) -> bytes | None:
         """For an index that covers the query. `size` is that of the key's JSON."""

@@ -12,6 +12,7 @@ from couchring.views.mango.mapper import compile_map
 from couchring.views.mango.matcher import Matcher
 from couchring.views.mango.planner import Planner
 from couchring.views.mango.request import parse_find
+from couchring.views.mango.selector import parse_selector
 from tests.views.mango import model
 
 
@@ -56,7 +57,7 @@ def test_an_index_never_changes_which_documents_match(seed, cramped, monkeypatch
         monkeypatch.setattr(ranges, "MAX_ALTERNATIVES", 1)
         monkeypatch.setattr(ranges, "MAX_RANGES", 2)
     random = Random(seed)
-    unions = several = 0
+    unions = several = exact = 0
     for _ in range(12):
         documents = [{"_id": doc_id, **model.random_body(random)} for doc_id in model.IDS]
         indexes = [index(*model.random_columns(random)) for _ in range(5)]
@@ -65,10 +66,15 @@ def test_an_index_never_changes_which_documents_match(seed, cramped, monkeypatch
             plan = planner(indexes, selector).plan()
             expected = sorted(each["_id"] for each in documents if model.matches(selector, each))
             assert sorted(found(plan, documents)) == expected, (selector, plan)
+            for scan in plan.scans:
+                if ranges.ranges_suffice(scan.selector, scan.index):
+                    assert all(map(Matcher(scan.selector).matches, examined(scan, documents))), scan
+                    exact += 1
             unions += len(plan.scans) > 1
             several += len(plan.scans[0].ranges) > 1
     assert unions > 10
     assert several > 20
+    assert exact > 3
 
 
 def test_a_prefix_scan_holds_every_string_with_the_prefix():
@@ -106,6 +112,23 @@ def test_in_and_or_examine_only_what_matches(selector):
     plan = planner([index("a"), index("b"), index("a", "b")], selector).plan()
     rows = [each for scan in plan.scans for each in examined(scan, documents)]
     assert 0 < len(rows) == sum(model.matches(selector, each) for each in documents)
+
+
+@pytest.mark.parametrize(
+    ("selector", "suffice"),
+    [
+        ({"a": 1, "b": {"$gt": 1, "$lt": 5}}, True),
+        ({"a": {"$gt": 1}}, True),
+        ({"a": {"$gt": 1}, "b": 1}, False),
+        ({"b": 1}, False),
+        ({"a": 1, "c": 1}, False),
+        ({"a": 1, "b": {"$in": [1]}}, False),
+        ({"a": {"$beginsWith": "x"}}, False),
+        ({"a": 1, "b": 1, "_id": {"$gt": "x"}}, False),
+    ],
+)
+def test_when_ranges_spare_the_selector(selector, suffice):
+    assert ranges.ranges_suffice(parse_selector(selector), index("a", "b", "_id")) == suffice
 
 
 def test_the_longest_prefix_wins_then_the_fewest_columns_then_the_name():
