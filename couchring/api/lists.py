@@ -30,7 +30,7 @@ _HELD_CHARACTERS = 64 << 10
 Outputs = AsyncGenerator[ListOutput, None]
 
 
-class _ListStream(Stream):
+class ListStream(Stream):
     """The function occupies a worker, which a client that stops reading must not keep."""
 
     def __init__(self, head: Rendered, outputs: Outputs) -> None:
@@ -82,7 +82,7 @@ async def _begin(request: Request, outputs: Outputs) -> AnyResponse:
     if head.may_have_body:
         head = replace(head, body="".join(held).encode())
         if size >= _HELD_CHARACTERS:
-            return _ListStream(head, outputs)
+            return ListStream(head, outputs)
     await outputs.aclose()
     return respond(head)
 

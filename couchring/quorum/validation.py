@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from couchring.config.core import PAGE_BYTES
 from couchring.config.javascript import REVS_LIMIT
 from couchring.config.values import Config
 from couchring.documents.json import encode
@@ -17,7 +18,9 @@ from couchring.views.javascript.documents import draft_json, stored_json, user_c
 from couchring.views.javascript.engine import JavaScript
 from couchring.views.javascript.process import Program
 
-_DRAFTS_PER_STEP = 250
+_FIRST_STEP = 16
+_LARGEST_STEP = 500
+"""Drafts judged at a time. The documents that they replace are all held, so their size sets the next step."""
 
 Previous = tuple[Document, Revision] | None
 
@@ -35,8 +38,10 @@ class Validation:
                 places.append(at)
         designs = (await self._designs.get(write.db)).values() if places else ()
         programs = [program_of(write.db, each) for each in designs if each.fields.get("validate_doc_update")]
-        for start in range(0, len(places), _DRAFTS_PER_STEP) if programs else ():
-            await self._validate(write, places[start : start + _DRAFTS_PER_STEP], programs)
+        done, step = 0, _FIRST_STEP
+        while programs and done < len(places):
+            size = await self._validate(write, places[done : done + step], programs)
+            done, step = done + step, min(step * PAGE_BYTES // (size + 1) + 1, _LARGEST_STEP)
 
     async def _check_design(self, write: Write, at: int) -> None:
         """CouchDB stores these unchecked, so replicated ones are let in: any database can move here."""
@@ -51,7 +56,8 @@ class Validation:
                     write.refused[at] = BadRequest(reason, error="compilation_error")
                     return
 
-    async def _validate(self, write: Write, places: list[int], programs: list[Program]) -> None:
+    async def _validate(self, write: Write, places: list[int], programs: list[Program]) -> int:
+        """Returns how many bytes of JSON that took."""
         edits = {}
         for at, previous in zip(places, await write.previous(places), strict=True):
             draft = write.drafts[at]
@@ -62,6 +68,7 @@ class Validation:
                 continue
             old = stored_json(*previous, self._config[REVS_LIMIT]) if previous else None
             edits[at] = draft_json(draft, previous[1] if previous else None), old
+        size = sum(len(new) + len(old or b"") for new, old in edits.values())
         user = user_context(write.db.name, write.user)
         for program in programs:
             verdicts = await self._js.validate(program, list(edits.values()), user, write.db.security)
@@ -70,6 +77,7 @@ class Validation:
                     write.refused[at] = error
                     del edits[at]
         await _prefer_conflicts(write, places)
+        return size
 
 
 async def _parent(write: Write, at: int, previous: Previous) -> Previous:

@@ -1,0 +1,133 @@
+import pytest
+
+from tests.harness import ok, refused
+
+OWNED = """function (doc, old, user, security) {
+    if (doc.echo) throw {forbidden: {doc: doc, old: old, user: user}};
+    if (old && old.locked) throw {unauthorized: 'locked'};
+    if (doc.bad || doc._id == 'bad') throw {forbidden: 'bad'};
+    if (doc._attachments && doc._attachments.bad) throw {forbidden: 'bad'};
+}"""
+
+
+def guard(db, source=OWNED, name="guard"):
+    return db.save({"_id": f"_design/{name}", "validate_doc_update": source})
+
+
+def bulk(db, *docs, **options):
+    return ok(db.post("_bulk_docs", json={"docs": docs, **options}), 201)
+
+
+def test_every_way_to_write_is_validated(any_db):
+    db = any_db
+    guard(db)
+    db.save({"_id": "_design/d", "updates": {"u": "() => [{_id: 'u', bad: true}, 'no']"}})
+    locked, plain = db.save({"_id": "locked", "locked": True}), db.save({"_id": "plain"})
+    for response in (
+        db.put("a", json={"bad": True}),
+        db.post("", json={"bad": True}),
+        db.put("a", params={"new_edits": "false"}, json={"_rev": "1-a", "bad": True}),
+        db.put("plain/bad", params={"rev": plain}, content=b"data"),
+        db.request("COPY", "plain", headers={"Destination": "bad"}),
+        db.post("_design/d/_update/u"),
+    ):
+        assert refused(response, 403, "forbidden") == "bad"
+    assert refused(db.delete("locked", params={"rev": locked}), 401, "unauthorized") == "locked"
+    assert sorted(db.revisions()) == ["_design/d", "_design/guard", "locked", "plain"]
+    ok(db.put("_local/a", json={"bad": True}))
+    ok(db.put("_design/other", json={"bad": True}))
+
+
+def test_a_large_batch_is_judged_one_by_one_by_every_function(any_db):
+    guard(any_db, "(doc) => { if (doc.n % 2 == 0) throw {forbidden: 'even'} }", "a")
+    guard(any_db, "(doc) => { if (doc.n % 3 == 0) throw {forbidden: 'triple'} }", "b")
+    results = bulk(any_db, *({"_id": str(n), "n": n} for n in range(600)))
+    assert [row.get("reason") for row in results] == ["even", None, "even", "triple", "even", None] * 100
+    assert ok(any_db.get(""))["doc_count"] == 202
+
+
+def test_what_the_function_is_given(db):
+    guard(db)
+    rev = db.save({"_id": "a", "n": 1, "_attachments": {"f": {"content_type": "a/b", "data": "YWJj"}}})
+    stored = ok(db.get("a", params={"revs": "true"}))
+    lie = {"f": {"stub": True, "content_type": "x/y", "length": 0}}
+    seen = refused(db.put("a", json={"_rev": rev, "echo": True, "_attachments": lie}), 403)
+    assert seen["old"] == stored
+    assert seen["doc"] == {key: value for key, value in stored.items() if key != "n"} | {"echo": True}
+    assert seen["user"] == {"db": db.name, "name": "admin", "roles": ["_admin"]}
+    ok(db.delete("a", params={"rev": rev}))
+    assert refused(db.put("a", json={"echo": True}), 403)["old"] is None
+
+
+def test_the_old_document_has_a_bounded_history(db):
+    guard(db)
+    ids = [f"r{n}" for n in range(50, 0, -1)]
+    assert bulk(db, {"_id": "a", "_revisions": {"start": 50, "ids": ids}}, new_edits=False) == []
+    old = refused(db.put("a", json={"_rev": "50-r50", "echo": True}), 403)["old"]
+    assert old["_revisions"] == {"start": 50, "ids": ids[:20]}
+
+
+def test_a_replicated_write_is_judged_against_its_nearest_stored_ancestor(any_db):
+    assert bulk(any_db, {"_id": "a", "_rev": "1-a", "locked": True, "bad": True}, new_edits=False) == []
+    guard(any_db)
+    later = {"_id": "a", "_revisions": {"start": 3, "ids": ["c", "b", "a"]}}
+    held, unrelated = {"_id": "a", "_rev": "1-a", "bad": True}, {"_id": "a", "_rev": "1-0"}
+    assert bulk(any_db, later, held, unrelated, new_edits=False) == [
+        {"id": "a", "rev": "3-c", "error": "unauthorized", "reason": "locked"}
+    ]
+    assert ok(any_db.get("a", params={"conflicts": "true"}))["_conflicts"] == ["1-0"]
+
+
+def test_a_conflict_comes_before_a_refusal(db):
+    guard(db)
+    first = db.save({"_id": "a"})
+    db.save({"_id": "a", "_rev": first})
+    for rev in ({}, {"_rev": first}, {"_rev": "7-a"}):
+        refused(db.put("a", json={"bad": True, **rev}), 409, "conflict")
+
+
+def test_an_edit_cannot_pass_as_new_by_riding_behind_its_parent(db):
+    guard(db)
+    foreseen = db.save({"_id": "twin", "locked": True})
+    created, edited = bulk(db, {"_id": "a", "locked": True}, {"_id": "a", "_rev": foreseen})
+    assert (created["rev"], edited["error"]) == (foreseen, "conflict")
+
+
+def test_a_function_is_in_force_on_every_node_as_soon_as_it_is_saved(cluster, cluster_db):
+    dbs = [cluster_db.via(node) for node in cluster]
+    design = {"_id": "_design/guard"}
+    for turn in range(9):
+        design["validate_doc_update"] = f"() => {{ throw {{forbidden: {turn}}} }}"
+        design["_rev"] = dbs[turn % 3].save(design)
+        assert [refused(db.post("", json={}), 403) for db in dbs] == [turn] * 3
+    ok(dbs[0].delete("_design/guard", params={"rev": design["_rev"]}))
+    assert all(db.save({}) for db in dbs)
+
+
+@pytest.mark.parametrize(
+    ("fields", "named"),
+    [
+        ({"validate_doc_update": "function ("}, "validate_doc_update"),
+        ({"rewrites": "42"}, "rewrites"),
+        *(
+            ({kind: {"ok": "() => 1", "f": "(("}}, f"{kind}.f")
+            for kind in ("filters", "lists", "shows", "updates")
+        ),
+    ],
+)
+def test_a_function_that_does_not_compile_is_refused_unless_it_is_replicated(db, fields, named):
+    assert f"the {named} function" in refused(db.put("_design/d", json=fields), 400, "compilation_error")
+    assert bulk(db, {"_id": "_design/d", "_rev": "1-a", **fields}, new_edits=False) == []
+
+
+def test_a_function_in_another_language_stops_writes_rather_than_letting_them_through(db):
+    db.save({"_id": "_design/d", "language": "erlang", "validate_doc_update": "fun(_, _, _, _) -> 1 end."})
+    assert refused(db.put("a", json={}), 400, "unknown_query_language") == "erlang"
+
+
+def test_a_runaway_fails_its_own_write_only(lab):
+    node = lab.server({"couchdb": {"os_process_timeout": 200}})
+    db = node.create_db()
+    guard(db, "(doc) => { while (doc.spin); }")
+    assert "timed out" in refused(db.put("a", json={"spin": True}), 500, "os_process_error")
+    ok(db.put("a", json={}), 201)
