@@ -62,7 +62,7 @@ async def _run(layout: Layout, config: Path | None, listener: socket.socket) -> 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         loop.add_signal_handler(number, stopping.set)
     identity = Identity(layout.data, layout.internal_port)
-    cluster = LocalCluster(layout, config, await identity.node_environment())
+    cluster = LocalCluster(layout, config, identity.node_environment())
     balancer = Balancer(list(layout.node_ports.values()))
     try:
         click.echo(f"Starting {layout.nodes} node{'s' * (layout.nodes > 1)} and etcd in {layout.data}/ ...")

@@ -1,4 +1,4 @@
-"""What the local cluster remembers between runs: its secret, and its admin's password as a hash only."""
+"""What the local cluster remembers between runs: its secret and its admin's name, but no password."""
 
 import os
 import secrets
@@ -7,14 +7,11 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from couchring.auth.passwords import Passwords
-from couchring.config.values import Config
 from couchring.errors import StartupError
 
 
 class _Saved(Struct):
     user: str
-    password_hash: str
     internal_port: int
 
 
@@ -22,8 +19,9 @@ class Identity:
     def __init__(self, data: Path, internal_port: int) -> None:
         self.secret_file = data / "secret"
         self._file = data / "dev.json"
-        self._saved = _Saved("admin", "", internal_port)
-        if self._file.exists():
+        self._saved = _Saved("admin", internal_port)
+        has_run = self._file.exists()
+        if has_run:
             try:
                 self._saved = msgspec.json.decode(self._file.read_bytes(), type=_Saved)
             except msgspec.DecodeError as error:
@@ -35,23 +33,18 @@ class Identity:
                 f"The etcd members in {data} know each other by their ports. "
                 f"Use --internal-port {self._saved.internal_port}, or another --data."
             )
-        self.user = os.environ.get("COUCHDB_USER") or self._saved.user
         self.given_password = os.environ.get("COUCHDB_PASSWORD") or None
-        self.made_password = (
-            None if self.given_password or self._saved.password_hash else secrets.token_hex(10)
-        )
+        self.made_password = None if self.given_password or has_run else secrets.token_hex(10)
+        self.user = self._saved.user
+        if self.given_password or self.made_password:
+            self.user = os.environ.get("COUCHDB_USER") or self.user
 
-    async def node_environment(self) -> dict[str, str]:
-        secret = self._secret()
+    def node_environment(self) -> dict[str, str]:
+        """Nodes that are given no password go on with the hash in their catalog."""
+        environment = {name: value for name, value in os.environ.items() if name != "COUCHDB_USER"}
         if password := self.given_password or self.made_password:
-            hashed = await Passwords(Config()).hash_admin(self.user, password, secret.encode())
-            self._saved.password_hash = hashed
-        return dict(
-            os.environ,
-            COUCHDB_USER=self.user,
-            COUCHDB_PASSWORD=self._saved.password_hash,
-            COUCHRING_SECRET=secret,
-        )
+            environment |= {"COUCHDB_USER": self.user, "COUCHDB_PASSWORD": password}
+        return environment | {"COUCHRING_SECRET": self._secret()}
 
     def save(self) -> None:
         """Call it once the password has been shown, so that a failed first start locks nobody out."""

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from tests.harness.checks import eventually
+from tests.harness.checks import PATIENCE_SECONDS, eventually
 from tests.harness.endpoint import Database
 from tests.harness.etcd import Etcd
 from tests.harness.node import Node, Settings
@@ -74,7 +74,7 @@ class Cluster:
             lambda: all(node.sees_up() == names for node in self.live()), f"all to see just {names} up"
         )
 
-    def wait_settled(self, seconds: float = 60) -> None:
+    def wait_settled(self, seconds: float = PATIENCE_SECONDS) -> None:
         """Until every live node says that no job is pending and every copy has caught up."""
         self.wait_liveness()
         try:
