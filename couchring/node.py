@@ -31,6 +31,7 @@ from couchring.quorum.validation import Validation
 from couchring.quorum.views import Views
 from couchring.rebalance.service import Rebalancer
 from couchring.replicator.service import Replicator
+from couchring.retention.service import Retention
 from couchring.storage.store import Disks, Store
 from couchring.views.javascript.engine import JavaScript
 
@@ -64,13 +65,15 @@ class Node:
         self.js = JavaScript(config)
         self.views = Views(site, coordinator, self.js)
         coordinator.writer.checks.append(self.views.check_write)
+        coordinator.writer.checks.append(partial(check_replication_documents, config))
+        # Last, so that a validation function sees a document as it will be stored.
         coordinator.writer.checks.append(Validation(config, coordinator.designs, self.js).check_write)
         coordinator.change_filters.update(Filters(config, coordinator, self.js).by_name)
-        coordinator.writer.checks.append(partial(check_replication_documents, config))
         self.replicator = Replicator(site, coordinator)
         self.db_updates = DatabaseUpdates(site)
         self.rebalancer = Rebalancer(site, self.handoff.transfer)
         coordinator.status.busy.append(lambda: not self.rebalancer.settled)
+        self.retention = Retention(site, coordinator, self.handoff.positions)
         self.services = Services(
             site=site,
             coordinator=coordinator,
@@ -106,6 +109,7 @@ class Node:
             self.views,
             self.replicator,
             self.rebalancer,
+            self.retention,
         ):
             on_stop(part.stop)
             part.start()

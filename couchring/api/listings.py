@@ -1,4 +1,4 @@
-"""`_all_docs`, `_design_docs` and `_local_docs`."""
+"""`_all_docs`, `_design_docs`, `_local_docs` and `_conflicts`."""
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -29,9 +29,11 @@ ROW_END = b",\r\n"
 class _Space:
     prefix: str = ""
     local: bool = False
+    conflicts: bool = False
 
 
 _SPACES = {"_all_docs": _Space(), "_design_docs": _Space(DESIGN), "_local_docs": _Space(LOCAL, local=True)}
+_CONFLICTS = _Space(conflicts=True)
 
 
 def id_range(query: RowQuery) -> tuple[bytes, bytes]:
@@ -67,7 +69,14 @@ async def _answer(request: Request, db: Database, space: _Space, query: RowQuery
     lister, style, by_key = request.services.coordinator.lister, query.style, query.keys is not None
     reread = query.include_docs and needs_rereading(request, db, style)
     within = space.prefix if query.partition is None else query.partition + ":"
-    listing = Listing(*id_range(query), within, space.local, query.include_docs and not reread, style.extras)
+    listing = Listing(
+        *id_range(query),
+        within,
+        space.local,
+        query.include_docs and not reread,
+        style.extras,
+        conflicts=space.conflicts,
+    )
     skip, limit = (0, 0) if by_key else (query.skip, query.limit)
     first, separator = True, b""
     async for page in lister.pages(db, listing, query.descending, skip, limit):
@@ -130,6 +139,14 @@ async def list_documents(space: _Space, request: Request) -> AnyResponse:
     return await streamed(_answer(request, db, space, _check(db, await row_query_of(request))))
 
 
+async def list_conflicts(request: Request) -> AnyResponse:
+    db = request.db
+    query = _check(db, await row_query_of(request))
+    if query.keys is not None:
+        raise QueryParseError("`keys` is not supported here: read those documents with `conflicts=true`.")
+    return await streamed(_answer(request, db, _CONFLICTS, query))
+
+
 async def run_queries(space: _Space, request: Request) -> AnyResponse:
     db = request.db
     queries = [_check(db, query) for query in await row_queries_of(request)]
@@ -137,6 +154,7 @@ async def run_queries(space: _Space, request: Request) -> AnyResponse:
 
 
 ROUTES = [
+    Route("GET", "/{db}/_conflicts", list_conflicts, Access.MEMBER),
     Route(
         "GET POST", "/{db}/_partition/{partition}/_all_docs", partial(list_documents, _Space()), Access.MEMBER
     ),

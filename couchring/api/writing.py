@@ -80,8 +80,12 @@ async def save(
     headers: Headers = (),
     replicated: bool = False,
 ) -> Response:
-    """Write one document and answer as CouchDB does: with 202 for `status` if the quorum was missed."""
     written = await save_many(request, db, [draft], request.quorum("w"), replicated)
+    return answer_write(draft, written, status, headers)
+
+
+def answer_write(draft: Draft, written: Written, status: int = 201, headers: Headers = ()) -> Response:
+    """As CouchDB does: with 202 for `status` if the quorum was missed."""
     outcome = written.outcomes[0]
     if outcome.error:
         raise errors.unpack(outcome.error)

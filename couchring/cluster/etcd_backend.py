@@ -138,6 +138,12 @@ class EtcdBackend:
             self._mirror.replace(list(entries.values()), base + revision)
             return
         # Dropping what only this node knows would delete databases. Put it back, unless it has changed since.
+        # And what it has deleted stays deleted, on the same condition.
+        entries = {
+            key: theirs
+            for key, theirs in entries.items()
+            if theirs.epoch > base + head.revision or self._mirror.entry(key).value is not None
+        }
         for ours in self._mirror.entries():
             theirs = entries.get(ours.key)
             if ours.epoch > identity.inherits and (theirs is None or theirs.epoch < base + head.revision):

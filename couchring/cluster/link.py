@@ -84,6 +84,8 @@ class Link(asyncio.Protocol):
         self.settled = asyncio.Event()
         """Set once the link is admitted or closed."""
         self.closed = False
+        self.rebuffed = False
+        """The other end hung up on this node's proof of the secret."""
         self._owner, self._secret, self._nonce = owner, secret, nonce
         self._transport: asyncio.Transport | None = None
         self._nonces = b""
@@ -133,6 +135,7 @@ class Link(asyncio.Protocol):
             self._transport.write(_MAGIC + self._nonce)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.rebuffed = self.dialled and bool(self._nonces) and not self._proven and not self.closed
         self.close()
 
     def data_received(self, data: bytes) -> None:

@@ -64,9 +64,10 @@ class Membership:
         returning = self._has_used_etcd() and self._catalog.get(MEMBERS, self._seat.name) is not None
         if not returning:
             await self._wait_for(etcd)
+        self._peers.cluster = self._catalog.identity.id
+        await self._check_welcome()
         await self._note_lost_disk()
         self._peers.set_state(State.REFILLING if self._store.note(REFILLING_NOTE) else State.CATCHING_UP)
-        self._peers.cluster = self._catalog.identity.id
         self._learn_addresses()
         try:
             await self._peers.start((self._seat.bind, self._seat.peer_port))
@@ -101,6 +102,18 @@ class Membership:
                     log.warning("waiting for etcd: %s", error.reason)
                 told = True
             await asyncio.sleep(RETRY_SECONDS)
+
+    async def _check_welcome(self) -> None:
+        """etcd lets anyone write a member's record, so a newcomer asks the members before it does."""
+        name, members = self._seat.name, self._catalog.members()
+        if name in members and members[name].disk == await self._disk():
+            return
+        knocks = (self._peers.knock(each.name, (each.host, each.peer_port)) for each in members.values())
+        links = await asyncio.gather(*knocks)
+        if any(link.greeting and link.greeting.name == name for link in links):
+            raise StartupError(f"a member named {name} is running already: choose another --name")
+        if any(link.rebuffed for link in links) and not any(link.greeting for link in links):
+            raise StartupError("the cluster's members have another COUCHRING_SECRET than this node")
 
     async def _register_when_possible(self) -> None:
         while True:

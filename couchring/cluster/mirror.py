@@ -48,7 +48,7 @@ class Mirror:
             if len(self._decoded) == DECODED_RECORDS:
                 self._decoded.clear()
             record = self._decoded[key] = table.decode(value)
-        return cast(T | None, record)
+        return cast("T | None", record)
 
     def entry(self, key: str) -> Entry:
         stored = self.journal.get(keys.CATALOG + key.encode())

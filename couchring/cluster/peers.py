@@ -101,7 +101,7 @@ class Peers:
             return await self.call(node, message)
         link = self._bulk.get(node)
         if link is None:
-            link = self._bulk[node] = self._dial(node, bulk=True)
+            link = self._bulk[node] = self._dial(node, self.addresses[node], bulk=True)
         await link.settled.wait()
         return await link.call(message)
 
@@ -180,8 +180,15 @@ class Peers:
         """Try once to link to the node, unless that is done or under way."""
         if node not in self._links and node in self.addresses:
             if node not in self._dialling:
-                self._dialling[node] = self._dial(node, bulk=False)
+                self._dialling[node] = self._dial(node, self.addresses[node], bulk=False)
             await self._dialling[node].settled.wait()
+
+    async def knock(self, node: str, address: Address) -> Link:
+        """Shake hands with whoever is there, and hang up. The link tells how it went."""
+        link = self._dial(node, address, bulk=True)
+        await link.settled.wait()
+        link.close()
+        return link
 
     async def _reconfirm(self) -> None:
         await self.tell(self.up(), Ping())
@@ -204,9 +211,9 @@ class Peers:
                 if node not in self._links and (self.name < node or ticks % 5 == 0):
                     self._tasks.spawn(self.reach(node))
 
-    def _dial(self, node: str, bulk: bool) -> Link:
+    def _dial(self, node: str, address: Address, bulk: bool) -> Link:
         link = self._new_link(dialled=True, bulk=bulk)
-        link.peer, address = node, self.addresses[node]
+        link.peer = node
 
         async def connect() -> None:
             try:

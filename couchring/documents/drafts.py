@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from couchring.documents.model import DESIGN, LOCAL, Attachment
 from couchring.documents.revisions import is_rev_hash, join_rev, parse_rev
@@ -139,12 +140,20 @@ def _parse_attachment(draft: Draft, name: str, properties: object) -> None:
         new_attachment(name, properties.get("content_type", DEFAULT_CONTENT_TYPE), revpos)
     )
     if properties.get("stub") is True:
+        draft.attachments[index] = replace(draft.attachments[index], digest=_digest(properties.get("digest")))
         return
     if properties.get("follows") is True:
         gzipped = properties.get("encoding") == "gzip"
         draft.uploads.append(Upload(index, None, gzipped, length if type(length) is int else None))
     else:
         draft.uploads.append(Upload(index, _decode_inline(name, properties.get("data"))))
+
+
+def _digest(text: object) -> bytes:
+    try:
+        return base64.b64decode(text[4:]) if isinstance(text, str) and text.startswith("md5-") else b""
+    except ValueError:
+        return b""
 
 
 def _decode_inline(name: str, text: object) -> bytes:

@@ -10,7 +10,7 @@ from couchring.documents import json
 from couchring.documents.drafts import Draft
 from couchring.documents.model import LOCAL, Attachment, Leaf, Revision, Tree
 from couchring.documents.revisions import generation, next_rev
-from couchring.documents.tree import ancestry, graft
+from couchring.documents.tree import EMPTY, ancestry, graft
 from couchring.errors import BadRequest, Conflict, PreconditionFailed, TooLarge
 
 
@@ -22,6 +22,10 @@ class Kind(IntEnum):
     LOCAL = 2
     PURGE = 3
     """`path` lists the leaves to remove."""
+    RESOLVE = 4
+    """An EDIT of `path[0]` that also deletes the rest of `path`. These must be all the live leaves."""
+    ERASE = 5
+    """Empty the tree, if `path` lists all of its leaves and none is live."""
 
 
 class Edit(Struct, array_like=True, gc=False):
@@ -82,6 +86,32 @@ def apply_edit(tree: Tree, edit: Edit, contents: Contents, limit: int, retry: bo
     if dead or not any(leaf.rev == parent for leaf in tree.leaves):
         raise Conflict
     return _grow(tree, edit, parent, contents, limit)
+
+
+def apply_resolution(
+    tree: Tree, edit: Edit, contents: Contents, limit: int, retry: bool
+) -> tuple[Tree, list[Revision]]:
+    """The tree with one live leaf, and the new revisions: the merged one, then the tombstones."""
+    if (
+        retry
+        and edit.path[0] in tree.parents
+        and (done := _revise(edit, edit.path[0], contents)).rev in tree.parents
+    ):
+        return tree, [done]
+    if {leaf.rev for leaf in tree.leaves if not leaf.deleted} != set(edit.path):
+        raise Conflict
+    revisions: list[Revision] = []
+    closing = Edit(edit.id, Kind.EDIT, edit.path, deleted=True)
+    for parent in edit.path:
+        tree, revision = _grow(tree, closing if revisions else edit, parent, contents, limit)
+        revisions.append(revision)
+    return tree, revisions
+
+
+def apply_erasure(tree: Tree, edit: Edit) -> Tree:
+    if [leaf.rev for leaf in tree.leaves] != edit.path or not all(leaf.deleted for leaf in tree.leaves):
+        raise Conflict
+    return EMPTY
 
 
 def apply_replicated(tree: Tree, edit: Edit, contents: Contents, limit: int) -> tuple[Tree, Revision | None]:

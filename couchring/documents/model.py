@@ -61,6 +61,10 @@ class Tree(Struct, frozen=True, array_like=True, gc=False):
     """Every known revision, to its parent; "" where the history ends."""
     purges: tuple[Purge, ...] = ()
 
+    @property
+    def conflicted(self) -> bool:
+        return len(self.leaves) > 1 and not self.leaves[1].deleted
+
 
 Stamp = tuple[int, int]
 """A line and a sequence number in it. A line is the history of one copy during one run of its node."""
@@ -75,6 +79,8 @@ class Document(Struct, array_like=True, gc=False):
     tree: Tree
     revisions: list[Revision]
     """The contents at hand. As read from a copy: the winner's first, then any others asked for."""
+    modified: int = 0
+    """When a lead last changed it, in Unix seconds."""
 
     @property
     def live(self) -> bool:

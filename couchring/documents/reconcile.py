@@ -40,4 +40,5 @@ def reconcile(ours: Document | None, theirs: Document, revs_limit: int, fresh: S
     tree = merge(ours.tree, theirs.tree, revs_limit)
     # Equal states made apart must settle on the same stamp, whichever side asks.
     write = max((side.stamps[0] for side in (ours, theirs) if side.tree == tree), default=fresh)
-    return Document(ours.id, theirs.seq, restamp(write, theirs.stamps + ours.stamps), tree, theirs.revisions)
+    stamps = restamp(write, theirs.stamps + ours.stamps)
+    return Document(ours.id, theirs.seq, stamps, tree, theirs.revisions, max(ours.modified, theirs.modified))

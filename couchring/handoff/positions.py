@@ -35,6 +35,10 @@ class Positions:
                 return found
         return [await _past_seen(db, copy, piece.range, 0, {piece.line: piece.seq})]
 
+    async def knows(self, db: Database, copy: ShardCopy, piece: Piece) -> bool:
+        """Whether the piece is from this database at all."""
+        return bool(await self._from_own_records(db, copy, piece))
+
     async def _from_own_records(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         if piece.seq == 0:
             return [Piece(*piece.range)]

@@ -59,6 +59,9 @@ class Database(Struct, frozen=True, dict=True, kw_only=True):
     security: dict[str, Any]
     revs_limit: int = 1000
     purged_infos_limit: int = 1000
+    expiry_field: str | None = None
+    tombstone_ttl: int | str | None = None
+    """`deleted_document_ttl`, as it was given."""
 
     @cached_property
     def key(self) -> bytes:

@@ -22,6 +22,7 @@ from couchring.quorum.notices import Notices
 from couchring.quorum.reader import Reader
 from couchring.quorum.scatter import Scatter
 from couchring.quorum.status import Status
+from couchring.quorum.turns import Turns
 from couchring.quorum.wakeups import Wakeups
 from couchring.quorum.writer import Writer
 
@@ -35,6 +36,7 @@ class Coordinator:
         self.reader = Reader(site, self.leads)
         self.writer = Writer(site, self.leads, self.reader, self.notices)
         self.batches = Batches()
+        self.turns = Turns(site, self.leads)
         self.scatter = Scatter(site, self.leads)
         self.lister = Lister(site, self.scatter)
         self.designs = DesignCache(site, self.lister, self.notices)
@@ -54,6 +56,7 @@ class Coordinator:
 
     async def stop(self) -> None:
         await self.batches.drain()
+        await self.turns.stop()
         await self.compactor.stop()
         await self.designs.stop()
 

@@ -10,7 +10,15 @@ from couchring import errors
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.site import Site
 from couchring.config.core import MAX_PARTITION_SIZE
-from couchring.documents.edits import Edit, Kind, apply_edit, apply_replicated
+from couchring.documents.edits import (
+    Contents,
+    Edit,
+    Kind,
+    apply_edit,
+    apply_erasure,
+    apply_replicated,
+    apply_resolution,
+)
 from couchring.documents.model import DESIGN, Document, Leaf, Revision, Tree
 from couchring.documents.reconcile import CLOCK_LINE, restamp
 from couchring.documents.tree import EMPTY, purge
@@ -36,6 +44,8 @@ class Written(Struct, array_like=True):
     outcomes: list[Outcome]
     copies: int
     """The fewest that had acknowledged any of the writes by the time of the reply."""
+    retried: bool = False
+    """The coordinator sent some edit again, not knowing what had become of it."""
 
 
 class WriteEdits(DatabaseCall[Written]):
@@ -111,26 +121,34 @@ class LeadWrites:
         old = copy.staged(edit.id)
         if edit.kind is Kind.LOCAL:
             return Outcome(edit.rev), self._put_local(copy, old, edit)
-        tree, contents = old.tree if old else EMPTY, partial(copy.content, old)
-        revision: Revision | None
-        if edit.kind is Kind.EDIT:
-            grown, revision = apply_edit(tree, edit, contents, db.revs_limit, retry)
-            outcome = Outcome(revision.rev)
-            if db.partitioned:
-                self._check_partition_size(copy, edit.id, tree, grown)
-        elif edit.kind is Kind.REPLICATED:
-            grown, revision = apply_replicated(tree, edit, contents, db.revs_limit)
-            outcome = Outcome(edit.rev)
-        else:
-            grown, done = purge(tree, edit.path, self._site.env.random.getrandbits(63), db.revs_limit)
-            earlier = (rev for each in tree.purges for rev in each.leaves if retry and rev in edit.path)
-            outcome, revision = Outcome(purged=done.leaves if done else tuple(earlier)), None
+        tree = old.tree if old else EMPTY
+        outcome, grown, revisions = self._decide(db, tree, edit, partial(copy.content, old), retry)
         if grown == tree:
             return outcome, old
+        if db.partitioned and edit.kind in (Kind.EDIT, Kind.RESOLVE):
+            self._check_partition_size(copy, edit.id, tree, grown)
         stamps = restamp(copy.next_stamp(), old.stamps) if old else [copy.next_stamp()]
-        new = Document(edit.id, 0, stamps, grown, [revision] if revision else [])
+        new = Document(edit.id, 0, stamps, grown, revisions, int(self._site.env.now()))
         new.seq = copy.put(old, new)
         return outcome, new
+
+    def _decide(
+        self, db: Database, tree: Tree, edit: Edit, contents: Contents, retry: bool
+    ) -> tuple[Outcome, Tree, list[Revision]]:
+        if edit.kind is Kind.EDIT:
+            grown, revision = apply_edit(tree, edit, contents, db.revs_limit, retry)
+            return Outcome(revision.rev), grown, [revision]
+        if edit.kind is Kind.REPLICATED:
+            grown, new = apply_replicated(tree, edit, contents, db.revs_limit)
+            return Outcome(edit.rev), grown, [new] if new else []
+        if edit.kind is Kind.RESOLVE:
+            grown, revisions = apply_resolution(tree, edit, contents, db.revs_limit, retry)
+            return Outcome(revisions[0].rev), grown, revisions
+        if edit.kind is Kind.ERASE:
+            return Outcome(), apply_erasure(tree, edit), []
+        grown, done = purge(tree, edit.path, self._site.env.random.getrandbits(63), db.revs_limit)
+        earlier = (rev for each in tree.purges for rev in each.leaves if retry and rev in edit.path)
+        return Outcome(purged=done.leaves if done else tuple(earlier)), grown, []
 
     def _put_local(self, copy: ShardCopy, old: Document | None, edit: Edit) -> Document:
         moment = max(int(self._site.env.now() * 1e6), old.stamps[0][1] + 1 if old else 0)

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Iterator
 from heapq import merge
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
 from couchring.cluster.pages import Cursor, Held, Mark, Page, PageCall, Row, fill_page
 from couchring.cluster.site import Site
@@ -28,6 +28,8 @@ class Listing(Struct, frozen=True, array_like=True):
     extras: Extras = PLAIN
     purges: bool = False
     """List what has been purged from each document instead."""
+    conflicts: bool = False
+    """List the conflicted documents instead, each with its winner and losers."""
 
 
 class ListDocuments(PageCall):
@@ -76,11 +78,10 @@ class Lister:
         page = fill_page(merge(*rows, reverse=cursor.reverse), cursor.limit)
         if cursor.after is None:
             page.marks = [mark_of(db, copy) for copy in copies]
+            before = (stop, last) if cursor.reverse else (first, start)
             for copy in () if listing.local else copies:
-                page.total += await _count(copy, first, last)
-                page.offset += await (
-                    _count(copy, stop, last) if cursor.reverse else _count(copy, first, start)
-                )
+                page.total += await _count(copy, listing, first, last)
+                page.offset += await _count(copy, listing, *before)
         return page
 
 
@@ -89,6 +90,11 @@ def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse
         for key, doc in copy.documents(start, stop, reverse) if copy.meta().purge_count else ():
             if doc.tree.purges:
                 yield key, b",".join(encode({"id": doc.id, "revs": each.leaves}) for each in doc.tree.purges)
+    elif listing.conflicts:
+        for key, doc in copy.conflicted(start, stop, reverse):
+            winner, *losers = (leaf.rev for leaf in doc.tree.leaves if not leaf.deleted)
+            row = {"id": doc.id, "key": doc.id, "winner": winner, "losers": losers}
+            yield key, encode(row | {"doc": Raw(render(doc, None, listing.extras))} if listing.docs else row)
     elif listing.docs or listing.local:
         extras = PLAIN if listing.extras == PLAIN else listing.extras
         for key, doc in copy.documents(start, stop, reverse, local=listing.local):
@@ -100,9 +106,11 @@ def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse
             yield key, b'{"id":%b,"key":%b,"value":{"rev":%b}}' % (name, name, encode(rev.decode()))
 
 
-async def _count(copy: ShardCopy, start: bytes, stop: bytes) -> int:
+async def _count(copy: ShardCopy, listing: Listing, start: bytes, stop: bytes) -> int:
     if start >= stop:
         return 0
+    if listing.conflicts:
+        return await copy.conflicted_before(stop) - await copy.conflicted_before(start)
     if start.startswith(DESIGN.encode()) and stop <= prefix_end(DESIGN.encode()):
         return sum(1 for _ in copy.live(start, stop))
     before_stop = copy.committed.doc_count if stop == LAST_ID else await copy.live_before(stop)

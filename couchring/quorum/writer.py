@@ -82,9 +82,7 @@ class Writer:
         replicated: bool = False,
     ) -> Written:
         """One outcome for each draft. Their attachments must be stored, and pinned, on this node."""
-        write = Write(db, drafts, user, replicated, self._reader)
-        for check in self.checks:
-            await check(write)
+        write = await self._checked(Write(db, drafts, user, replicated, self._reader))
         edits, max_bytes = [], self._site.config[MAX_DOCUMENT_SIZE]
         for at, draft in enumerate(drafts):
             if at not in write.refused:
@@ -103,6 +101,18 @@ class Writer:
             raise errors.unpack(outcome.error)
         return outcome.rev
 
+    async def resolve(
+        self, db: Database, merged: Draft, losers: list[str], user: User, quorum: Quorum
+    ) -> Written:
+        """Write `merged` and delete the losers, all or nothing. The checks see each as an edit of its own."""
+        drafts = [merged, *(Draft(merged.id, {}, [rev], deleted=True) for rev in losers)]
+        write = await self._checked(Write(db, drafts, user, False, self._reader))
+        if write.refused:
+            raise write.refused[min(write.refused)]
+        edit = seal(merged, False, self._site.config[MAX_DOCUMENT_SIZE])
+        edit.kind, edit.path = Kind.RESOLVE, edit.path + losers
+        return await self.submit(db, [edit], quorum)
+
     async def purge(self, db: Database, revs: dict[str, list[str]], quorum: Quorum = DEFAULT) -> Written:
         return await self.submit(
             db, [Edit(doc_id, Kind.PURGE, each) for doc_id, each in revs.items()], quorum
@@ -114,19 +124,25 @@ class Writer:
         if quorum.strict or len(edits) > EDITS_PER_CALL:
             self._check_reachable(db, edits, quorum)
         outcomes: list[Outcome] = []
-        copies = []
+        copies, retried = [], False
         try:
             for run in _runs(edits):
                 written = await self._submit_run(db, run, quorum)
                 outcomes += written.outcomes
                 copies.append(written.copies)
+                retried |= written.retried
         finally:
             if news := self._notices.concerning(db.name, [edit.id for edit in edits]):
                 await self._notices.spread(db.name, news)
         if quorum.strict and any(outcome.short for outcome in outcomes):
             reason = "Fewer copies than needed acknowledged the write. It is on disk on those that did."
             raise Unavailable(reason, error="quorum_not_met")
-        return Written(outcomes, min(copies, default=0))
+        return Written(outcomes, min(copies, default=0), retried)
+
+    async def _checked(self, write: Write) -> Write:
+        for check in self.checks:
+            await check(write)
+        return write
 
     async def _submit_run(self, db: Database, edits: list[Edit], quorum: Quorum) -> Written:
         attempts, results = Attempts(self._site), Written([Outcome()] * len(edits), 1 << 30)
@@ -145,6 +161,7 @@ class Writer:
                 else:
                     raise answer
             if not todo:
+                results.retried = attempts.interrupted
                 return results
             todo.sort()
             for failure in failures:

@@ -74,6 +74,9 @@ class ShardCopy(CopyReader):
         """How many documents that are not deleted have a smaller id."""
         return await self._rank(keys.LIVE, doc_id, self.committed.doc_count)
 
+    async def conflicted_before(self, doc_id: bytes) -> int:
+        return await self._rank(keys.CONFLICTED, doc_id, self.committed.conflict_count)
+
     async def changes_through(self, seq: int) -> int:
         """How many rows of the changes feed have this sequence number or a smaller one."""
         rows = self.committed.doc_count + self.committed.deleted_count
@@ -121,14 +124,14 @@ class ShardCopy(CopyReader):
         if new.is_local:
             return self._put_local(old, new)
         if old is not None and old.tree == new.tree:
-            same = Document(old.id, old.seq, new.stamps, old.tree, old.revisions)
+            same = Document(old.id, old.seq, new.stamps, old.tree, old.revisions, new.modified)
             self.stage(self.document_key(old.id), encode(same))
             return old.seq
         moves = self._begin()
         batch, base, meta = self._journal.staged, self.base, self.next
         winner = self._put_contents(old, new)
         meta.seq = seq = meta.seq + 1
-        stored = Document(new.id, seq, new.stamps, new.tree, winner)
+        stored = Document(new.id, seq, new.stamps, new.tree, winner, new.modified)
         leaves, name = new.tree.leaves, new.id.encode()
         batch[base + keys.DOCUMENT + name] = encode(stored)
         change = encode(Change(seq, new.id, leaves, new.stamps[0], via))
@@ -139,6 +142,9 @@ class ShardCopy(CopyReader):
             batch[base + keys.LIVE + name] = None
         if old is not None:
             batch[base + (keys.CHANGE if old.tree.leaves else keys.PURGED) + old.seq.to_bytes(8)] = None
+        if change_in_conflict := new.tree.conflicted - (old is not None and old.tree.conflicted):
+            batch[base + keys.CONFLICTED + name] = b"" if change_in_conflict > 0 else None
+            meta.conflict_count += change_in_conflict
         self._count(old, stored)
         moves.append((old, stored))
         return seq
@@ -171,7 +177,7 @@ class ShardCopy(CopyReader):
         for rev, revision in contents.items():
             if rev in tree.parents:
                 batch[self.revision_key(new.id, rev)] = encode(revision)
-        if old is not None and old.tree.purges != tree.purges:
+        if old is not None and (old.tree.purges != tree.purges or not tree.leaves):
             for rev in old.tree.parents.keys() - tree.parents.keys():
                 batch[self.revision_key(new.id, rev)] = None
         return winner
@@ -179,10 +185,10 @@ class ShardCopy(CopyReader):
     def _count(self, old: Document | None, new: Document) -> None:
         meta, before, after = self.next, old.tree.leaves if old else [], new.tree.leaves
         meta.add(after, 1)
-        meta.purge_count += len(new.tree.purges)
+        if new.tree.purges or not after:
+            meta.purge_count += max(len(new.tree.purges) - (len(old.tree.purges) if old else 0), not after)
         if old is not None:
             meta.add(before, -1)
-            meta.purge_count -= len(old.tree.purges)
             meta.stale_size += _superseded(before, after)
         if self._partitioned and not new.id.startswith(DESIGN):
             partition = partition_of(new.id) or ""
@@ -191,12 +197,22 @@ class ShardCopy(CopyReader):
             totals.add(after, 1)
             self._journal.staged[self.partition_key(partition)] = encode(totals)
 
+    def forget(self, doc: Document) -> None:
+        """Remove the last trace of a document whose tree is empty."""
+        self._begin_aside()
+        self.next.forgotten = max(self.next.forgotten, doc.seq)
+        self.stage(self.document_key(doc.id), None)
+        self.stage(self.base + keys.PURGED + doc.seq.to_bytes(8), None)
+
     def forget_stale(self, size: int) -> None:
         """A compaction has freed this much."""
-        self._check_writable()
-        self._begin()
+        self._begin_aside()
         self.next.stale_size = max(0, self.next.stale_size - size)
-        self._journal.staged[keys.META + self.prefix] = encode(self.next)
+
+    def _begin_aside(self) -> None:
+        """For a change to the totals that is no part of the copy's history."""
+        self.stage(keys.META + self.prefix, encode(self.next))
+        self._open_moves()
 
     def _check_writable(self) -> None:
         if self._journal.failure:
@@ -204,15 +220,18 @@ class ShardCopy(CopyReader):
         if self.dropped:
             raise Misrouted("The copy has left this node.")
 
-    def _begin(self) -> list[tuple[Document | None, Document]]:
+    def _open_moves(self) -> list[tuple[Document | None, Document]]:
         if self._moves is None:
             self._moves = []
             self._journal.before_commit(self._seal)
-            if self.next.line != self.line:
-                self.next.line = self.line
-                self.lines.append(Line(self.line, self.next.seq, self.next.local_seq))
-                self._journal.staged[self.base + keys.LINES] = encode(self.lines)
         return self._moves
+
+    def _begin(self) -> list[tuple[Document | None, Document]]:
+        if self.next.line != self.line:
+            self.next.line = self.line
+            self.lines.append(Line(self.line, self.next.seq, self.next.local_seq))
+            self._journal.staged[self.base + keys.LINES] = encode(self.lines)
+        return self._open_moves()
 
     def _seal(self) -> Callable[[], None]:
         moves, self._moves = self._moves or [], None
@@ -242,7 +261,10 @@ class ShardCopy(CopyReader):
 
     def _update_ranks(self, moves: list[tuple[Document | None, Document]]) -> None:
         live, changes = self._ranks.get(keys.LIVE), self._ranks.get(keys.CHANGE)
+        conflicted = self._ranks.get(keys.CONFLICTED)
         for old, new in moves:
+            if conflicted and (change := new.tree.conflicted - (old is not None and old.tree.conflicted)):
+                conflicted.note(self.base + keys.CONFLICTED + new.id.encode(), change, new.seq)
             if live and (change := new.live - (old is not None and old.live)):
                 live.note(self.base + keys.LIVE + new.id.encode(), change, new.seq)
             for state, change in ((old, -1), (new, 1)):

@@ -79,6 +79,13 @@ class CopyReader:
         cut = len(base)
         return ((key[cut:], rev) for key, rev in self.disk.scan(base + start, base + stop, reverse))
 
+    def conflicted(
+        self, start: bytes, stop: bytes, reverse: bool = False
+    ) -> Iterator[tuple[bytes, Document]]:
+        base = self.base + keys.CONFLICTED
+        ids = (key[len(base) :] for key in self.disk.keys(base + start, base + stop, reverse))
+        return ((name, doc) for name in ids if (doc := self.document(name.decode())))
+
     def log(
         self, kind: bytes, after: int, before: int | None = None, reverse: bool = False
     ) -> Iterator[Change]:

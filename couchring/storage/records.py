@@ -38,6 +38,9 @@ class Meta(Totals, array_like=True, gc=False):
     hint_for: int = 0
     """In a hint, the copy whose writes it holds."""
     hint_range: Range = (0, 0)
+    conflict_count: int = 0
+    forgotten: int = 0
+    """The last entry removed from the PURGED log. An index that has not passed it must be built anew."""
 
 
 class Change(Struct, array_like=True, gc=False):

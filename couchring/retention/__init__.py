@@ -1,0 +1,1 @@
+"""Documents that expire, and tombstones that go away."""
