@@ -131,3 +131,20 @@ def test_a_runaway_fails_its_own_write_only(lab):
     guard(db, "(doc) => { while (doc.spin); }")
     assert "timed out" in refused(db.put("a", json={"spin": True}), 500, "os_process_error")
     ok(db.put("a", json={}), 201)
+
+
+def test_a_member_is_known_to_the_function_and_cannot_remove_it(server, db):
+    ok(db.put("_security", json={"members": {"roles": ["writer"]}, "editor": "val-bo"}))
+    rev = guard(
+        db, "(doc, old, user, security) => { if (user.name != security.editor) throw {forbidden: user} }"
+    )
+    server.http.put("/_users")
+    for name in ("val-al", "val-bo"):
+        user = {"type": "user", "name": name, "password": "secret", "roles": ["writer"]}
+        ok(server.http.put(f"/_users/org.couchdb.user:{name}", json=user))
+    al, bo = db.as_user(("val-al", "secret")), db.as_user(("val-bo", "secret"))
+    assert refused(al.post("", json={}), 403) == {"db": db.name, "name": "val-al", "roles": ["writer"]}
+    ok(bo.post("", json={}), 201)
+    refused(bo.delete("_design/guard", params={"rev": rev}), 403)
+    db.save({"_id": "_design/d", "rewrites": "() => '../../../_node/_local/_config'"})
+    refused(bo.get("_design/d/_rewrite"), 401)
