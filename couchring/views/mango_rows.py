@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from couchring.documents.json import decode
-from couchring.views.mango.mapper import compile_map
+from couchring.views.mango.mapper import compile_map, reader_for
 from couchring.views.rows import encode_rows, unpack_layout
 
 
 def map_documents(sources: Sequence[str], layout: bytes, docs: list[bytes]) -> bytes:
-    maps = [compile_map(decode(source)) for source in sources]
-    emitted = ([list(each(doc)) for each in maps] for doc in map(decode, docs))
+    definitions = [decode(source) for source in sources]
+    maps = [compile_map(each) for each in definitions]
+    emitted = ([list(each(doc)) for each in maps] for doc in map(reader_for(definitions), docs))
     return encode_rows(unpack_layout(layout), emitted)
