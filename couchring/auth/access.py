@@ -77,7 +77,12 @@ def authorize_listing(db: str, path: Sequence[str], user: User, security: Securi
         return
     if db in ("_users", "_replicator") and path[0] in ("_all_docs", "_changes"):
         raise Unauthorized("You are not a server admin.")
-    if not is_users_database(db, config) or is_database_admin(user, security):
+    if is_database_admin(user, security):
+        return
+    # Which documents a selector matches would spell out the passwords that the guard hides.
+    if db.rpartition("/")[2] == "_replicator" and (path[0] == "_changes" or "_find" in path):
+        raise Forbidden("Only administrators can query a replicator database.")
+    if not is_users_database(db, config):
         return
     if path[0] == "_design":
         allowed = len(path) < 3 or path[2] in ("_show", "_update", "_rewrite")

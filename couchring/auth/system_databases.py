@@ -8,6 +8,7 @@ from couchring.auth.security import default_security
 from couchring.cluster.backend import LocalBackend
 from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES
+from couchring.config.auth import AUTHENTICATION_DB
 from couchring.config.core import N, Q
 from couchring.documents.drafts import Draft
 from couchring.documents.user import SERVER
@@ -40,6 +41,7 @@ class SystemDatabases:
         self._site, self._coordinator = site, coordinator
         self._tasks = Tasks()
         self._pending = 0
+        self._users_in = "_users"
         coordinator.status.busy.append(lambda: self._pending > 0)
 
     @property
@@ -47,11 +49,13 @@ class SystemDatabases:
         return isinstance(self._site.catalog.backend, LocalBackend)
 
     async def start(self) -> None:
+        self._users_in = self._site.config[AUTHENTICATION_DB]
         if self.is_alone:
             with contextlib.suppress(Unavailable):
                 await self._prepare()
         self._prepare_soon(create=True)
         self._site.catalog.on_change(DATABASES, self._on_database)
+        self._site.config.on_change(self._on_settings)
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -66,7 +70,12 @@ class SystemDatabases:
                 await self._coordinator.databases.create(name, config[Q], config[N], default_security(config))
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
-        if name == "_users" and new is not None and (old is None or old.id != new.id):
+        if name in ("_users", self._users_in) and new is not None and (old is None or old.id != new.id):
+            self._prepare_soon(create=False)
+
+    def _on_settings(self) -> None:
+        if self._users_in != (name := self._site.config[AUTHENTICATION_DB]):
+            self._users_in = name
             self._prepare_soon(create=False)
 
     def _prepare_soon(self, create: bool) -> None:
@@ -93,10 +102,13 @@ class SystemDatabases:
     async def _prepare(self, create: bool = True) -> None:
         if create:
             await self.create()
-        # Set-up scripts wait for this design document as the sign that the database is ready.
-        with contextlib.suppress(NoSuchDatabase):
-            db = self._site.catalog.database("_users")
-            if (await self._coordinator.reader.read(db, Want(_AUTH_DESIGN, bare=True))).doc is None:
-                fields = {"language": "javascript", "validate_doc_update": _AUTH_FUNCTION}
-                draft = Draft(_AUTH_DESIGN, fields, [_AUTH_REV])
-                await self._coordinator.writer.write(db, [draft], SERVER, replicated=True)
+        for name in dict.fromkeys(("_users", self._users_in)):
+            with contextlib.suppress(NoSuchDatabase):
+                await self._add_design(self._site.catalog.database(name))
+
+    async def _add_design(self, db: Database) -> None:
+        """Set-up scripts wait for this design document as the sign that a users database is ready."""
+        if (await self._coordinator.reader.read(db, Want(_AUTH_DESIGN, bare=True))).doc is None:
+            fields = {"language": "javascript", "validate_doc_update": _AUTH_FUNCTION}
+            draft = Draft(_AUTH_DESIGN, fields, [_AUTH_REV])
+            await self._coordinator.writer.write(db, [draft], SERVER, replicated=True)

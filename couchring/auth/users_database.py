@@ -59,6 +59,9 @@ class UsersDatabase:
         # over an account or get back a role. A first revision of a live document is a conflict at the lead.
         old = json.decode(doc.winner.body) if doc and doc.live and draft.path else None
         draft.fields = dict(await users.hash_password(draft.fields, self._passwords, self._config))
+        # As in CouchDB, an admin may keep documents of any shape in a database of another name.
+        if write.user.is_admin and write.db.name != "_users":
+            return
         new = draft.fields | {"_id": draft.id, "_deleted": draft.deleted}
         users.validate_user(new, old, write.user, write.db.security)
 

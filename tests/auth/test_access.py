@@ -1,10 +1,10 @@
 import pytest
 
-from couchring.auth.access import Access, authorize, challenge
+from couchring.auth.access import Access, authorize, authorize_listing, challenge
 from couchring.auth.security import default_security, is_member, validate_security
 from couchring.config.values import Config
 from couchring.documents.user import ANONYMOUS, User
-from couchring.errors import BadRequest, CouchError
+from couchring.errors import BadRequest, CouchError, Forbidden
 
 SECURITY = {"admins": {"names": ["dee"]}, "members": {"roles": ["cook"]}}
 USERS = (ANONYMOUS, User("sam", ("_metrics",)), User("mo", ("cook",)), User("dee"), User("ann", ("_admin",)))
@@ -58,6 +58,14 @@ def test_a_database_is_closed_until_it_lists_no_members():
 def test_malformed_security_objects(security):
     with pytest.raises(BadRequest):
         validate_security(security)
+
+
+@pytest.mark.parametrize(("db", "path"), [("a/_replicator", "_find"), ("_users", "_some_new_query")])
+def test_members_do_not_query_databases_that_hold_secrets(db, path):
+    authorize_listing(db, [path], User("dee"), SECURITY, Config())
+    authorize_listing(db, ["one-document"], User("mo", ("cook",)), SECURITY, Config())
+    with pytest.raises(Forbidden):
+        authorize_listing(db, [path], User("mo", ("cook",)), SECURITY, Config())
 
 
 def test_the_challenge():
