@@ -1,6 +1,7 @@
 """When a waiting feed sends a heartbeat, and when it ends."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator
 
 from couchring.api.request import Request
@@ -49,7 +50,9 @@ def pace_of(request: Request) -> Pace:
     heartbeat = None
     if "heartbeat" in query and query["heartbeat"] != "false":
         text = query["heartbeat"]
-        if text != "true" and not (text.isascii() and text.isdigit() and len(text) < 16 and int(text)):
+        if text != "true" and not re.fullmatch(r"-?[0-9]{1,15}", text):
+            raise BadRequest("Invalid heartbeat value. Expecting a positive integer value (in milliseconds).")
+        if text != "true" and int(text) <= 0:
             raise BadRequest("The heartbeat value should be a positive integer (in milliseconds).")
         heartbeat = (default if text == "true" else min(int(text), default)) / 1000 or None
     timeout = (
