@@ -1,0 +1,120 @@
+"""Jobs under `kill -9`, and nodes that stay dead."""
+
+import pytest
+
+from couchring.rebalance.steps import STEPS
+from tests.harness import eventually, ok, refused
+from tests.rebalance.traffic import Traffic, fill, holders, jobs, layout
+
+ORDER = list(STEPS)
+UNDER_WAY = [step for step, row in STEPS.items() if row.old and row.new]
+SLOW = {"auto": False, "step_delay": 0.2}
+
+
+def job_at(step, db):
+    """The database's job, once it has come as far as that step."""
+
+    def found():
+        ours = (job for job in jobs(db.endpoint)["jobs"] if job["db"] == db.name)
+        return next((job for job in ours if ORDER.index(job["step"]) >= ORDER.index(step)), None)
+
+    return eventually(found, f"a job to reach {step}")
+
+
+def without_databases(cluster):
+    for name in ok(cluster[0].http.get("/_all_dbs")):
+        cluster[0].db(name).drop()
+    return cluster
+
+
+def begin_move(cluster, db):
+    """Drain the lead of a database of one shard. Returns that node and the one that gets its copy."""
+    (before,) = layout(db).values()
+    ok(db.endpoint.http.post(f"/_cluster/nodes/{before[0]}/drain"), 202)
+    ((target,),) = [set(nodes) - set(before) for nodes in job_at("copy", db)["to"].values()]
+    return cluster.named(before[0]), cluster.named(target)
+
+
+@pytest.fixture(scope="module")
+def four(module_lab):
+    return without_databases(module_lab.cluster(4, {"rebalance": SLOW}))
+
+
+@pytest.mark.parametrize("step", UNDER_WAY)
+@pytest.mark.parametrize("role", ["source", "target", "owner", "etcd"])
+def test_a_move_survives_a_kill(four, role, step):
+    db = four.create_db(q=1)
+    with Traffic(four, db, 300) as traffic:
+        source, target = begin_move(four, db)
+        owner = four.named(eventually(lambda: jobs(source)["owner"]))
+        victim = {"source": source, "target": target, "owner": owner, "etcd": four.etcd}[role]
+        traffic.doomed.add(victim)
+        job_at(step, db)
+        victim.kill()
+        victim.start()
+        four.wait_settled()
+    assert holders(db).keys() == {node.name for node in four if node is not source}
+    assert job_at("done", db)["state"] == "done"
+    db.drop()
+    ok(source.http.delete(f"/_cluster/nodes/{source.name}/drain"))
+    four.wait_settled()
+
+
+def test_a_job_rolls_back_when_its_target_stays_down(lab):
+    cluster = without_databases(lab.cluster(3, {"rebalance": SLOW | {"patience": 0.5}}))
+    db = cluster.create_db(q=1, n=1)
+    revisions = fill(db, 100)
+    db = db.via(cluster.named(*holders(db)))
+    ok(db.endpoint.http.post("/_cluster/jobs/pause"))
+    ok(db.endpoint.http.post(f"/_cluster/nodes/{db.endpoint.name}/drain"), 202)
+    (first,) = ok(db.endpoint.http.get("/_cluster/plan"))["moves"]
+    ((target,),) = first["to"].values()
+    ok(db.endpoint.http.post("/_cluster/jobs/resume"))
+    job_at("copy", db)
+    cluster.named(target).kill()
+
+    (other,) = {node.name for node in cluster} - {target, db.endpoint.name}
+    eventually(lambda: holders(db) == {other: 1})
+    failed = jobs(db.endpoint)["jobs"][0]
+    assert (failed["state"], failed["reason"]) == ("failed", f"Node {target} is down.")
+    assert db.revisions() == revisions
+
+
+def test_a_dead_node_is_removed_and_serves_nothing_stale_when_it_returns(lab):
+    cluster = lab.cluster(4, {"rebalance": {"delay": 0.3}})
+    one, _, _, dead = cluster
+    db = cluster.create_db(q=4)
+    lonely = cluster.create_db(q=4, n=1)
+    revisions = fill(db, 200)
+    dead.kill()
+    cluster.wait_liveness()
+    assert lonely.name in refused(one.http.delete("/_cluster/nodes/node4"), 409)
+    lonely.drop()
+    ok(one.http.delete("/_cluster/nodes/node4"))
+    refused(one.http.delete("/_cluster/nodes/node4"), 404)
+    cluster.wait_settled()
+    assert holders(db) == {"node1": 4, "node2": 4, "node3": 4}
+
+    revisions = db.save_all({"_id": name, "_rev": rev} for name, rev in revisions.items())
+    dead.start()
+    assert db.via(dead).revisions() == revisions
+    assert "node4" not in one.sees_up()
+
+    dead.wipe()
+    dead.start()
+    cluster.wait_settled()
+    assert holders(db)["node4"] == 3
+    assert db.via(dead).revisions() == revisions
+
+
+def test_a_node_that_stays_dead_is_replaced_once_there_is_another(lab):
+    cluster = lab.cluster(3, {"rebalance": {"delay": 0.3, "replace_after": 3}})
+    one, two, three = cluster
+    db = cluster.create_db(q=2)
+    revisions = fill(db, 100)
+    three.kill()
+    eventually(lambda: "node3 stays down, but is not replaced" in one.log() + two.log())
+    cluster.add_node()
+    cluster.wait_settled()
+    assert holders(db) == {"node1": 2, "node2": 2, "node4": 2}
+    assert db.revisions() == revisions
