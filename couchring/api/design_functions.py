@@ -3,7 +3,7 @@
 from typing import Any
 
 from couchring.api.databases import describe
-from couchring.api.reading import guard_of, open_revision
+from couchring.api.reading import open_revision
 from couchring.api.request import Request
 from couchring.api.responses import Response
 from couchring.config import javascript as settings
@@ -20,12 +20,11 @@ REQUESTED_PATH = "requested_path"
 
 
 async def open_design(request: Request, db: Database, name: str, *member: str) -> Design:
-    """`_design/{name}`, if the user may read it and it has a member at that path."""
+    """`_design/{name}`, if it has that member. As in CouchDB, the user need not be able to read it."""
     design = (await request.services.coordinator.designs.get(db)).get(DESIGN + name)
-    if design is None or guard_of(request, db):
-        # This tells a deleted document from a missing one, and passes the guard.
-        await open_revision(request, db, DESIGN + name, None)
     if design is None:
+        # This tells a deleted document from a missing one.
+        await open_revision(request, db, DESIGN + name, None)
         raise NotFound("missing")
     value: Any = design.fields
     for key in member:

@@ -39,7 +39,10 @@ def test_credentials_are_hidden_unless_asked_for():
 
 def test_query_body_and_form():
     assert described(query=[("key", "[1]"), ("n", "1")])["query"] == {"key": [1], "n": "1"}
-    assert (described()["body"], described("POST", headers=[(b"content-length", b"0")])["body"]) == ("undefined", "")
+    assert (described()["body"], described("POST", headers=[(b"content-length", b"0")])["body"]) == (
+        "undefined",
+        "",
+    )
     form = [(b"content-type", b"application/x-www-form-urlencoded; charset=UTF-8")]
     assert described("PUT", headers=form, body=b"a=%C3%A9+1&b=")["form"] == {"a": "é 1", "b": ""}
     latin = [(b"content-type", b"text/plain; charset=latin-1")]
