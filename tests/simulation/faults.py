@@ -1,0 +1,217 @@
+"""The faults. Each lasts a while and then undoes itself, so the cluster is whole once they have all ended."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from itertools import product
+
+from couchring.cluster.etcd_backend import HEAD
+from couchring.cluster.messages import State
+from tests.simulation.cluster import Cluster
+from tests.simulation.history import Trouble
+from tests.simulation.machine import Images, Machine
+
+NAMES = (
+    *("crash", "power_cut", "blackout", "restart", "pause", "wipe", "roll_back", "slow_disk", "clock_jump"),
+    *("partition", "one_way_partition", "broken_links", "packet_loss"),
+    *("etcd_outage", "etcd_flaky", "etcd_emptied"),
+)
+
+
+class Faults:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self._random = cluster, cluster.random
+        self._taken: set[str] = set()
+        self._cuts: list[set[tuple[str, str]]] = []
+        self._backups: dict[str, Images] = {}
+        self.disk_lost = False
+        """Two of three copies keep a write through the loss of one disk, so a run loses no more."""
+
+    def back_up(self) -> None:
+        machine = self._cluster.any()
+        if not machine.is_blank:
+            self._backups[machine.name] = machine.backup()
+
+    @contextmanager
+    def taking(self, machine: Machine) -> Iterator[None]:
+        """No other fault stops or starts the machine meanwhile."""
+        self._taken.add(machine.name)
+        try:
+            yield
+        finally:
+            self._taken.remove(machine.name)
+
+    def free(self) -> list[Machine]:
+        machines = self._cluster.machines.values()
+        return [machine for machine in machines if machine.running and machine.name not in self._taken]
+
+    async def boot(self, machine: Machine) -> None:
+        # A node with an empty disk that finds an empty etcd founds a cluster of its own.
+        while machine.is_blank and HEAD not in self._cluster.etcd.pairs:
+            await asyncio.sleep(0.1)
+        await self._cluster.boot(machine)
+
+    # Nodes
+
+    async def crash(self, power_lost: bool = False) -> None:
+        for machine in self._victim():
+            await self._crash(machine, power_lost)
+
+    async def power_cut(self) -> None:
+        await self.crash(power_lost=True)
+
+    async def blackout(self) -> None:
+        await asyncio.gather(*(self._crash(machine, True) for machine in self.free()))
+
+    async def restart(self) -> None:
+        for machine in self._victim():
+            if machine.serving:
+                async with self._away(machine, "shuts down"):
+                    await machine.shut_down()
+                    await self._last()
+                    await self.boot(machine)
+
+    async def pause(self) -> None:
+        for machine in self._victim():
+            async with self._away(machine, "is frozen"):
+                machine.process.freeze()
+                await self._last()
+                self._cluster.note(f"{machine.name} thaws")
+                machine.process.thaw()
+
+    async def wipe(self) -> None:
+        for machine in self._victim():
+            await self._replace_disk(machine, None)
+
+    async def roll_back(self) -> None:
+        machines = [machine for machine in self.free() if machine.name in self._backups]
+        for machine in self._random.sample(machines, min(1, len(machines))):
+            await self._replace_disk(machine, self._backups[machine.name])
+
+    async def slow_disk(self) -> None:
+        machine = self._cluster.any()
+        disk, seconds = machine.disks.data, self._random.choice([0.02, 0.1, 0.3])
+        self._cluster.note(f"{machine.name} takes up to {seconds} s to sync")
+        usual, disk.sync_seconds = type(disk).sync_seconds, seconds
+        await self._last()
+        disk.sync_seconds = usual
+
+    async def clock_jump(self) -> None:
+        machine = self._cluster.any()
+        machine.clock_offset = self._random.choice([-1, 1]) * self._random.choice([0.5, 60, 86_400])
+        self._cluster.note(f"the clock of {machine.name} is off by {machine.clock_offset} s")
+        self._cluster.begin("clock", machine.name)
+
+    # The network
+
+    async def partition(self, both_ways: bool = True) -> None:
+        """Nodes that are on neither side still reach everyone."""
+        cluster, random = self._cluster, self._random
+        names = random.sample(list(cluster.machines), len(cluster.machines))
+        edge = random.randint(1, len(names) - 1)
+        one, other = names[:edge], names[edge : random.choice([edge + 1, None, None])]
+        cut = set(product(one, other)) | set(product(other, one) if both_ways else ())
+        cluster.note(f"cut {one} {'<' * both_ways}-> {other}")
+        trouble = cluster.begin("split")
+        self._cuts.append(cut)
+        cluster.cut(set().union(*self._cuts))
+        await self._last()
+        self._cuts.remove(cut)
+        cluster.cut(set().union(*self._cuts))
+        cluster.note(f"healed {one} and {other}")
+        cluster.end(trouble)
+
+    async def one_way_partition(self) -> None:
+        await self.partition(both_ways=False)
+
+    async def broken_links(self) -> None:
+        """Connections are reset, and what was on its way is lost."""
+        cluster = self._cluster
+        trouble = cluster.begin("split")
+        for _ in range(self._random.randint(1, 6)):
+            ends = list(cluster.wires.ends)
+            for end in self._random.sample(ends, min(2, len(ends))):
+                cluster.note(f"reset {end.process.name} -> {end.other.process.name}")
+                end.abort()
+            await asyncio.sleep(self._random.random() ** 2 * 0.3)
+        cluster.end(trouble)
+
+    async def packet_loss(self) -> None:
+        self._cluster.wires.loss = self._random.choice([0.02, 0.1, 0.3])
+        self._cluster.note(f"{self._cluster.wires.loss} of packets are lost")
+        await self._last()
+        self._cluster.wires.loss = 0
+
+    # etcd
+
+    async def etcd_outage(self) -> None:
+        cluster, random = self._cluster, self._random
+        names = [name for name in cluster.machines if random.random() < 0.8]
+        cluster.note(f"etcd is out of reach of {names}")
+        cluster.etcd.hangs = random.random() < 0.5
+        cluster.etcd.set_unreachable(set(names))
+        await self._last()
+        if random.random() < 0.5:
+            cluster.etcd.compact()
+        cluster.note("etcd is back")
+        cluster.etcd.set_unreachable(set())
+
+    async def etcd_flaky(self) -> None:
+        etcd = self._cluster.etcd
+        self._cluster.note("etcd loses answers, and its watches lag")
+        usual, etcd.flakiness, etcd.watch_latency = etcd.latency, 0.2, 0.5
+        await self._last()
+        etcd.flakiness, etcd.watch_latency = 0, usual
+
+    async def etcd_emptied(self) -> None:
+        if not any(machine.running and machine.is_blank for machine in self._cluster.machines.values()):
+            self._cluster.note("etcd is emptied")
+            self._cluster.etcd.empty()
+            self._cluster.stirred.fire()
+
+    # Parts
+
+    def _victim(self) -> list[Machine]:
+        free = self.free()
+        return self._random.sample(free, min(1, len(free)))
+
+    async def _last(self) -> None:
+        """Some faults end before anyone notices, some just as they do, and some long after."""
+        low, high = self._random.choice([(0, 0.3), (0.8, 1.8), (1.8, 5)])
+        await asyncio.sleep(self._random.uniform(low, high))
+
+    @asynccontextmanager
+    async def _away(self, machine: Machine, how: str) -> AsyncIterator[None]:
+        with self.taking(machine):
+            self._cluster.note(f"{machine.name} {how}")
+            trouble = self._cluster.begin("away", machine.name)
+            yield
+            self._cluster.end(trouble)
+
+    async def _crash(self, machine: Machine, power_lost: bool) -> None:
+        if machine in self.free():
+            async with self._away(machine, "loses power" if power_lost else "is killed"):
+                machine.crash(power_lost)
+                await self._last()
+                await self.boot(machine)
+
+    async def _replace_disk(self, machine: Machine, images: Images | None) -> None:
+        if self.disk_lost:
+            return
+        self.disk_lost = True
+        async with self._away(machine, "goes back to a snapshot" if images else "loses its disk"):
+            trouble = self._cluster.begin("disk", machine.name)
+            machine.crash(power_lost=self._random.random() < 0.5)
+            machine.restore(images)
+            await self._last()
+            await self.boot(machine)
+        self._cluster.loop.create_task(self._end_when_refilled(machine, trouble))
+
+    async def _end_when_refilled(self, machine: Machine, trouble: Trouble) -> None:
+        def refilled() -> bool:
+            peers = machine.node.site.peers
+            return peers.state is State.SERVING and all(map(peers.is_up, peers.addresses))
+
+        while not (machine.serving and refilled()):
+            await asyncio.sleep(0.25)
+        self._cluster.end(trouble)

@@ -1,0 +1,116 @@
+"""One host: its disks, its clock, and the node that runs there."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+
+from couchring.cluster.membership import Seat
+from couchring.config.values import Config, Values
+from couchring.environment import Environment
+from couchring.node import Node
+from couchring.storage.store import Disks
+from tests.simulation.disk import Image, MemoryDisk
+from tests.simulation.etcd import EtcdClient, EtcdServer
+from tests.simulation.loop import Process, VirtualLoop
+from tests.simulation.network import Port, Wires
+
+ADMIN = ("admin", "password")
+_EPOCH_SECONDS = 1_800_000_000
+
+Images = tuple[Image, Image, Image]
+
+
+@dataclass(frozen=True)
+class World:
+    loop: VirtualLoop
+    random: Random
+    wires: Wires
+    etcd: EtcdServer
+    settings: Values
+
+
+async def _call_here(function: Callable[..., bytes], *arguments: object) -> bytes:
+    """A worker process lives in real time, so what Mango would hand to one is run in place."""
+    await asyncio.sleep(0.001)
+    return function(*arguments)
+
+
+class Machine:
+    def __init__(self, world: World, name: str, zone: str = "") -> None:
+        self.name, self.zone, self._world = name, zone, world
+        self.clock_offset = 0.0
+        self.process: Process | None = None
+        self.node: Node | None = None
+        self.serving = False
+        """Whether it takes requests. A frozen node does, and answers them late."""
+        self.requests: dict[asyncio.Future, None] = {}
+        self._started: asyncio.Future[None] | None = None
+        self.restore(None)
+
+    @property
+    def running(self) -> bool:
+        return self.process is not None
+
+    @property
+    def is_blank(self) -> bool:
+        """It has yet to learn which cluster it belongs to."""
+        return self.disks.data.durable.get(b"ccluster/identity") is None
+
+    def boot(self) -> asyncio.Future[None]:
+        """The future is done when the node serves, or has died first."""
+        world = self._world
+        world.wires.power_on(self.name)
+        self.process = process = Process(world.loop, self.name)
+        self._started = started = world.loop.create_future()
+        env = Environment(
+            now=lambda: _EPOCH_SECONDS + world.loop.now + self.clock_offset,
+            random=Random(world.random.getrandbits(64)),
+            network=Port(world.wires, process),
+        )
+        seat = Seat(self.name, f"http://{self.name}", self.name, 1, self.zone)
+        parts = seat, Config(world.settings), self.disks, env, b"secret", EtcdClient(world.etcd, self.name)
+        self.node = node = process.context.run(Node, *parts)
+        node.js.call = _call_here
+
+        async def start() -> None:
+            await node.start(ADMIN, lambda _: None)
+            self.serving = True
+            started.set_result(None)
+
+        process.spawn(start())
+        return started
+
+    def crash(self, power_lost: bool = False) -> None:
+        process, self.process, self.node, self.serving = self.process, None, None, False
+        process.kill()
+        self._world.wires.process_died(process, power_lost)
+        self.restore(tuple(disk.crash(power_lost) for disk in self.each_disk()))
+        for waiting in (self._started, *self.requests):
+            if not waiting.done():
+                waiting.set_result(None)
+
+    async def shut_down(self) -> None:
+        """As on SIGTERM."""
+        node, process, self.serving = self.node, self.process, False
+
+        async def stop() -> None:
+            node.leave()
+            while self.requests:
+                await asyncio.sleep(0.01)
+            await node.stop()
+
+        await process.spawn(stop())
+        self.crash()
+
+    def each_disk(self) -> tuple[MemoryDisk, ...]:
+        return self.disks.data, self.disks.attachments, self.disks.indexes
+
+    def backup(self) -> Images:
+        """As a file system's snapshot would take it."""
+        return tuple(disk.durable.share() for disk in self.each_disk())
+
+    def restore(self, images: Images | None) -> None:
+        """With no images, the disks are wiped."""
+        world = self._world
+        self.disks = Disks(*(MemoryDisk(world.loop, world.random, each) for each in images or (None,) * 3))

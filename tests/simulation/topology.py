@@ -1,0 +1,79 @@
+"""An operator who grows, shrinks and reshards the cluster, whatever else is going on."""
+
+import asyncio
+from typing import Any
+
+from tests.simulation.cluster import MAIN, Cluster
+from tests.simulation.faults import Faults
+
+NAMES = ("join", "drain", "reshard", "replace", "cancel")
+MIN_NODES = 3
+MAX_NODES = 6
+
+
+class Operator:
+    def __init__(self, cluster: Cluster, faults: Faults) -> None:
+        self._cluster, self._faults, self._random = cluster, faults, cluster.random
+        self.leaving: list[str] = []
+        """Nodes that may have been told to drain."""
+        self.drained: list[str] = []
+        """Nodes whose drain was acknowledged."""
+        self.q: int | None = None
+        """The number of shards that must result, where that is known."""
+        self._cancelled = False
+
+    async def join(self) -> None:
+        cluster = self._cluster
+        if len(cluster.machines) < MAX_NODES:
+            machine = cluster.add(self._random.choice(list(cluster.machines.values())).zone)
+            with self._faults.taking(machine):
+                await self._faults.boot(machine)
+
+    async def drain(self) -> None:
+        if len(self._staying()) <= MIN_NODES:
+            await self.join()
+        name = self._random.choice(self._staying())
+        if len(self._staying()) > MIN_NODES:
+            self.leaving.append(name)
+            if await self._ask("POST", f"/_cluster/nodes/{name}/drain"):
+                self.drained.append(name)
+
+    async def reshard(self) -> None:
+        q = self._random.randint(1, 4)
+        self.q = q if await self._ask("POST", f"/{MAIN}/_reshard", {"q": q}) and not self._cancelled else None
+
+    async def replace(self) -> None:
+        """A machine dies for good, and is removed from the cluster."""
+        cluster, faults = self._cluster, self._faults
+        if len(self._staying()) <= MIN_NODES:
+            await self.join()
+        machines = [machine for machine in faults.free() if machine.name in self._staying()]
+        if faults.disk_lost or len(self._staying()) <= MIN_NODES or not machines:
+            return
+        faults.disk_lost, machine = True, self._random.choice(machines)
+        cluster.note(f"{machine.name} is gone for good")
+        cluster.begin("disk", machine.name)
+        machine.crash(power_lost=self._random.random() < 0.5)
+        del cluster.machines[machine.name]
+        for _ in range(100):
+            await asyncio.sleep(self._random.random())
+            if (await cluster.request("DELETE", f"/_cluster/nodes/{machine.name}")).status in (200, 404):
+                return
+
+    async def cancel(self) -> None:
+        """Start a change, and call off one of its jobs."""
+        self._cancelled = True
+        await self.reshard()
+        await self._cluster.idle(2)
+        listed = await self._cluster.request("GET", "/_cluster/jobs")
+        jobs = listed.json["jobs"] if listed.status == 200 else []
+        if running := [job["id"] for job in jobs if job["state"] == "running"]:
+            await self._ask("DELETE", f"/_cluster/jobs/{self._random.choice(running)}")
+            # A cancelled job keeps its database out of the round, drains included.
+            await self._ask("POST", "/_cluster/rebalance")
+
+    def _staying(self) -> list[str]:
+        return [name for name in self._cluster.machines if name not in self.leaving]
+
+    async def _ask(self, method: str, path: str, body: Any = None) -> bool:
+        return 200 <= (await self._cluster.request(method, path, body)).status < 300
