@@ -2,14 +2,15 @@
 
 from couchring.config.setting import Setting, integer
 
-MAX_REQUEST_BYTES = 2 << 20
+MAX_REQUEST_BYTES = 1 << 20
 """Bytes in a query or an index definition. Every node that takes part parses it and makes its sort keys."""
 
 MAX_SELECTOR_DEPTH = 64
 """Levels of objects in a selector. Each level costs a few stack frames to parse, plan and match."""
 
-MAX_SELECTOR_TERMS = 20_000
-"""Conditions and listed values in a selector, which is compiled in one go on the event loop."""
+MAX_CONDITIONS = 5000
+MAX_LISTED_VALUES = 20_000
+"""In one selector, which is planned and compiled in one go on the event loop."""
 
 MAX_FIELDS = 1000
 """Names in a query's `fields` or `sort`, or in an index."""
@@ -19,6 +20,13 @@ MAX_RANGES = 10_000
 
 MAX_ALTERNATIVES = 256
 """Combinations of `$or` branches that the planner keeps apart. Their count grows exponentially."""
+
+PLANNING_SPANS = 60_000
+"""Spans that the planner compares for one scan. Further conditions are left to the selector."""
+
+FEW_CONDITIONS = 16
+SELECTOR_SECONDS = 0.25
+"""A selector with more conditions than that is timed, and gets this much processor time for one document."""
 
 MAX_PATTERN_SIZE = 4096
 """Characters in a selector's `$regex` patterns, with `x{n}` counted n times. Compiling cannot be paused."""

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from tests.harness import ok, refused
+from tests.harness import eventually, ok, refused
 from tests.views.mango import model
 
 
@@ -101,3 +101,25 @@ def test_with_a_node_down_an_answer_is_whole_or_an_error(lab):
     assert (stats["results_returned"], stats["total_keys_examined"]) == (10, 11)
     assert len(find(db, {"c": {"$exists": False}}, limit=1000)["docs"]) == 301
     refused(fragile.post("_find", json={"selector": selector}), 503)
+
+
+def test_a_bookmark_and_several_ranges_hold_across_a_split(cluster):
+    db = cluster.create_db(q=2, n=3)
+    db.save_all({"_id": f"{n:03}", "a": n % 100, "b": n} for n in range(300))
+    for field in "ab":
+        ok(db.post("_index", json={"index": {"fields": [field]}}))
+    selector = {"$or": [{"a": {"$in": [5, 50]}}, {"b": {"$lt": 7}}]}
+    whole = find(db, selector)["docs"]
+    first = find(db, selector, limit=4)
+
+    def rest_is_the_same():
+        for node in cluster:
+            assert first["docs"] + find(db.via(node), selector, bookmark=first["bookmark"])["docs"] == whole
+        return len(ok(db.get("_shards"))["shards"]) == 4
+
+    ok(db.post("_reshard", json={"q": 4}), 202)
+    eventually(rest_is_the_same, "the split")
+    cluster.wait_settled()
+    assert rest_is_the_same()
+    assert len(whole) == 12
+    db.drop()

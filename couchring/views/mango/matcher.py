@@ -6,9 +6,11 @@ from typing import Any
 
 import regex
 
+from couchring.config.mango import FEW_CONDITIONS
 from couchring.views.collation import sort_key
+from couchring.views.mango.clock import Clock
 from couchring.views.mango.fields import ABSENT, ID, UNREACHABLE, lookup, reader_of
-from couchring.views.mango.patterns import RegexClock, compile_pattern
+from couchring.views.mango.patterns import compile_pattern
 from couchring.views.mango.selector import (
     NESTING,
     And,
@@ -37,13 +39,13 @@ _GRAPHEME = regex.compile(r"\X")
 
 
 class Matcher:
-    """`matches(document)` takes parsed JSON. It raises RegexTimeout if a `$regex` runs too long."""
+    """`matches(document)` takes parsed JSON. It raises BadRequest if a document takes too long."""
 
     def __init__(self, selector: Selector) -> None:
         self.selector = selector
         self.size = _size(selector)
         """The number of conditions, as a measure of what a document costs."""
-        self.clock = clock = RegexClock()
+        self.clock = clock = Clock(self.size > FEW_CONDITIONS)
         test = _compile(selector, clock, False)
 
         def timed(document: Any) -> bool:
@@ -71,11 +73,12 @@ def _size(selector: Selector) -> int:
     return 0 if isinstance(selector, Everything) else sum(map(_size, selector.parts))
 
 
-def _compile(selector: Selector, clock: RegexClock, raw: bool) -> Test:
+def _compile(selector: Selector, clock: Clock, raw: bool) -> Test:
     """`raw` compares strings by code point, as `_all_docs` orders them. It holds in and below an `_id`."""
     if isinstance(selector, Condition):
         test = _value_test(selector.operator, selector.argument, clock, raw or selector.path == ID)
-        return _at_field(selector, _negation(test) if selector.negated else test)
+        whole = _at_field(selector, _negation(test) if selector.negated else test)
+        return (lambda value: clock.check() and whole(value)) if clock.times_conditions else whole
     if isinstance(selector, Not):
         return _negation(_compile(selector.part, clock, raw))
     if isinstance(selector, Everything) or not selector.parts:
@@ -128,7 +131,7 @@ def _at_field(condition: Condition, test: Test) -> Test:
     return shallow if len(path) == 1 else nested
 
 
-def _value_test(name: str, argument: Any, clock: RegexClock, raw: bool) -> Test:
+def _value_test(name: str, argument: Any, clock: Clock, raw: bool) -> Test:
     if name in _ORDERINGS:
         return _ordered(_ORDERINGS[name], argument, raw)
     if name in NESTING:

@@ -1,14 +1,12 @@
-"""`$regex`: PCRE's syntax on the `regex` package, with bounds on the time to compile and to match."""
+"""`$regex`: PCRE's syntax on the `regex` package, with a bound on the time to compile."""
 
 import re
 from functools import lru_cache
 from math import prod
-from time import thread_time
 
 import regex
 
-from couchring.config.mango import MAX_PATTERN_SIZE, REGEX_SECONDS
-from couchring.errors import BadRequest
+from couchring.config.mango import MAX_PATTERN_SIZE
 from couchring.views.mango.refusal import refuse
 
 # Patterns always see characters here, so PCRE's switches for that have nothing left to do.
@@ -21,10 +19,6 @@ _RESPELLED = {r"\Z": r"(?=\n?\Z)", r"\z": r"\Z", r"\e": r"\x1b", r"\E": ""}
 _COUNT = re.compile(r"\{[\s0]*(\d[\d\s]*)")
 _PLAIN_PIECE = re.compile(r"\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]|\{\d+,?\d*\}|.", re.S)
 _CHANGES_SYNTAX = re.compile(r"\(\?(?:#|[\w-]*[xV])")
-
-
-class RegexTimeout(BadRequest):
-    error = "regex_timeout"
 
 
 def _respell(escape: re.Match[str]) -> str:
@@ -79,28 +73,3 @@ def compile_pattern(pattern: str) -> regex.Pattern[str]:
     except (regex.error, RecursionError, OverflowError, ValueError, KeyError) as error:
         cause = "nested too deeply" if isinstance(error, RecursionError) else str(error)
         raise refuse("bad_arg", f"Bad argument for operator $regex ({cause}):", pattern) from None
-
-
-class RegexClock:
-    """The time that one selector's patterns have used. They share one allowance for each document."""
-
-    def __init__(self) -> None:
-        self.used = False
-        self.spent = 0.0
-        self._limit = REGEX_SECONDS
-
-    def next_document(self) -> None:
-        self._limit = self.spent + REGEX_SECONDS
-
-    def search(self, pattern: regex.Pattern[str], text: str) -> bool:
-        started = thread_time()
-        try:
-            if self.spent < self._limit:
-                return pattern.search(text, timeout=self._limit - self.spent, concurrent=False) is not None
-        except (TimeoutError, MemoryError):
-            pass
-        finally:
-            self.spent += thread_time() - started
-        raise RegexTimeout(
-            f"$regex took more than {REGEX_SECONDS * 1000:.0f} ms on one document: {pattern.pattern[:200]}"
-        )

@@ -20,7 +20,8 @@ from couchring.views.mango.request import Find
 from couchring.views.mango.selector import And, Condition, Or, Selector, conditions, conjuncts
 
 _MOST_SCANS = 16
-"""Indexes in one plan; also the `$or`s of one selector that are tried as a way to split it."""
+_MOST_SPLITS = 4
+"""Indexes in one plan, and the `$or`s of one selector that are tried as a way to split it."""
 
 
 class Scan(Struct, frozen=True):
@@ -106,16 +107,18 @@ class Planner:
         if self.find.sort or self.named:
             return
         parts = conjuncts(self.find.selector)
-        for part in islice(filter(_has_branches, parts), _MOST_SCANS):
+        for part in islice(filter(_has_branches, parts), _MOST_SPLITS):
             rest = [other for other in parts if other is not part]
             shares = self._share_out(_branches(part), demands_of(And(rest)))
+            if not 0 < len(shares) <= _MOST_SCANS:
+                continue
             scans: list[Scan] = []
             taken: list[Selector] = []
             for index, branches in shares.items():
                 selector = And([*rest, Or(branches)])
                 scans.append(Scan(index, key_ranges(selector, index), selector, Or(taken) if taken else None))
                 taken = taken + branches
-            if 0 < len(scans) <= _MOST_SCANS and not any(is_whole(scan.ranges) for scan in scans):
+            if not any(is_whole(scan.ranges) for scan in scans):
                 yield Plan(scans)
 
     def _share_out(self, branches: list[Selector], common: Demands) -> dict[Index, list[Selector]]:

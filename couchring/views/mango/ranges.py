@@ -3,12 +3,13 @@
 They may hold more: the selector is applied to each row all the same. They may never hold less.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
 import regex
 
-from couchring.config.mango import MAX_ALTERNATIVES, MAX_RANGES
+from couchring.config.mango import FEW_CONDITIONS, MAX_ALTERNATIVES, MAX_RANGES, PLANNING_SPANS
 from couchring.storage.disk import prefix_end
 from couchring.views.collation import HIGHEST, array_prefix, sort_key, text_key
 from couchring.views.mango.fields import ID, Path
@@ -36,7 +37,7 @@ _JOINS_WHAT_FOLLOWS = regex.compile(r"(?r)[\p{Logical_Order_Exception}\u0e4d\u0e
 
 def key_ranges(selector: Selector, index: Index) -> list[Span]:
     """Sorted and disjoint. For ALL_DOCS they are of ids in UTF-8; otherwise of the columns' joined keys."""
-    boxes = _boxes(selector, index.columns, _id_spans if index is ALL_DOCS else _value_spans)
+    boxes = _Boxer(index).boxes(selector)
     if index is ALL_DOCS:
         return _union(span for box in boxes for span in box.get(ID, [WHOLE]))
     share = MAX_RANGES // max(1, len(boxes))
@@ -55,13 +56,15 @@ def stored_ranges(ranges: list[Span], index: Index, partition: str) -> list[Span
 def ranges_suffice(selector: Selector, index: Index) -> bool:
     """Whether every row in the key ranges matches: equalities on leading columns, then bounds on one more."""
     operators: dict[Path, set[str]] = {}
-    for part in conjuncts(selector):
+    parts = conjuncts(selector)
+    for part in parts:
         if not isinstance(part, Condition) or part.negated or not part.path or part.path[0][:1] == "_":
             return False
         operators.setdefault(part.path, set()).add(part.operator)
     columns = index.columns[: len(operators)]
     return (
-        operators.keys() == set(columns)
+        len(parts) <= FEW_CONDITIONS  # So few that none was left out of the ranges.
+        and operators.keys() == set(columns)
         and all(each <= _EXACT for each in operators.values())
         and all("$eq" in operators[path] for path in columns[:-1])
     )
@@ -76,44 +79,48 @@ def matches_nothing(condition: Condition) -> bool:
     return condition.operator in ("$in", "$all") and not condition.argument and not condition.negated
 
 
-def _boxes(
-    selector: Selector, columns: tuple[Path, ...], spans: Callable[[Condition], list[Span]]
-) -> list[Box]:
-    if isinstance(selector, Condition):
-        if matches_nothing(selector):
-            return []
-        if selector.negated or selector.path not in columns:
-            return [{}]
-        found = spans(selector)
-        return [{selector.path: found}] if found else []
-    if isinstance(selector, Or) and selector.parts:
-        boxes = [box for part in selector.parts for box in _boxes(part, columns, spans)]
-        return [{}] if {} in boxes else boxes
-    boxes = [{}]
-    if isinstance(selector, And):
-        for part in selector.parts:
-            boxes = _overlaps(boxes, _boxes(part, columns, spans))
-    return boxes
+class _Boxer:
+    def __init__(self, index: Index) -> None:
+        self._columns = index.columns
+        self._spans = _id_spans if index is ALL_DOCS else _value_spans
+        self._allowance = PLANNING_SPANS
 
+    def boxes(self, selector: Selector) -> list[Box]:
+        """Every match is in one of them."""
+        if isinstance(selector, Condition):
+            if matches_nothing(selector):
+                return []
+            if selector.negated or selector.path not in self._columns:
+                return [{}]
+            found = self._spans(selector)
+            return [{selector.path: found}] if found else []
+        if isinstance(selector, Or) and selector.parts:
+            boxes = [box for part in selector.parts for box in self.boxes(part)]
+            return [{}] if {} in boxes else boxes
+        boxes = [{}]
+        for part in selector.parts if isinstance(selector, And) else ():
+            boxes = self._overlaps(boxes, self.boxes(part))
+        return boxes
 
-def _overlaps(first: list[Box], second: list[Box]) -> list[Box]:
-    if first == [{}] or second == [{}]:
-        return second if first == [{}] else first
-    if len(first) * len(second) > MAX_ALTERNATIVES:
-        first, second = sorted((first, second), key=len)
-        second = [_hull(second)]
-        if len(first) > MAX_ALTERNATIVES:
-            first = [_hull(first)]
-    both = []
-    for one in first:
-        for other in second:
+    def _overlaps(self, first: list[Box], second: list[Box]) -> list[Box]:
+        if first == [{}]:
+            return second
+        if second == [{}] or self._allowance < 0:
+            return first
+        if len(first) * len(second) > MAX_ALTERNATIVES:
+            fewer, more = sorted((first, second), key=len)
+            first, second = fewer if len(fewer) <= MAX_ALTERNATIVES else [_hull(fewer)], [_hull(more)]
+        both: list[Box] = []
+        for one, other in product(first, second):
             box = one | other
+            self._allowance -= sum(map(len, [*one.values(), *other.values()]))
+            if self._allowance < 0 and both:
+                return first
             for path in one:
                 if path in other:
                     box[path] = _intersection(one[path], other[path])
-            if all(box.values()):
-                both.append(box)
-    return both
+            both.append(box)
+        return [box for box in both if all(box.values())]
 
 
 def _hull(boxes: list[Box]) -> Box:

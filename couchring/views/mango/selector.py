@@ -10,7 +10,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from couchring.config.mango import MAX_PATTERN_SIZE, MAX_SELECTOR_DEPTH, MAX_SELECTOR_TERMS
+from couchring.config.mango import MAX_CONDITIONS, MAX_LISTED_VALUES, MAX_PATTERN_SIZE, MAX_SELECTOR_DEPTH
 from couchring.errors import BadRequest
 from couchring.views.mango.fields import Path, parse_path
 from couchring.views.mango.patterns import compile_pattern, pattern_size
@@ -79,7 +79,7 @@ def parse_selector(source: Any) -> Selector:
 
 class _Parser:
     def __init__(self) -> None:
-        self._terms = 0
+        self._conditions = self._values = 0
         self._pattern_size = 0
 
     def parse(self, source: Any, field: str, depth: int) -> Selector:
@@ -97,7 +97,7 @@ class _Parser:
         if key == "$not":
             return Not(self.parse(value, field, depth))
         if key in ("$and", "$or", "$nor"):
-            self._count(1)
+            self._count(0)
             parts = [self.parse(part, field, depth) for part in value]
             if key == "$nor":
                 return And([Not(part) for part in parts])
@@ -107,19 +107,31 @@ class _Parser:
         return self._condition(field, key, self.parse(value, "", depth) if key in NESTING else value)
 
     def _condition(self, field: str, operator: str, argument: Any) -> Condition:
-        self._count(len(argument) + 1 if type(argument) is list else 1)
+        self._count(_values_in(argument))
         return Condition(field, parse_path(field) if field else (), operator, argument)
 
-    def _count(self, terms: int) -> None:
-        self._terms += terms
-        if self._terms > MAX_SELECTOR_TERMS:
-            raise _too_large(f"hold at most {MAX_SELECTOR_TERMS} conditions and listed values")
+    def _count(self, values: int) -> None:
+        self._conditions += 1
+        self._values += values
+        if self._conditions > MAX_CONDITIONS or self._values > MAX_LISTED_VALUES:
+            raise _too_large(f"hold at most {MAX_CONDITIONS} operators and {MAX_LISTED_VALUES} listed values")
 
     def _check_pattern(self, pattern: str) -> None:
         self._pattern_size += pattern_size(pattern)
         if self._pattern_size > MAX_PATTERN_SIZE:
             raise _too_large(f"hold at most {MAX_PATTERN_SIZE} characters of $regex, repeats written out")
         compile_pattern(pattern)
+
+
+def _values_in(argument: Any) -> int:
+    """At any depth, counting no further than is allowed."""
+    count, pending = 0, [argument]
+    while pending and count <= MAX_LISTED_VALUES:
+        value = pending.pop()
+        if type(value) is list or type(value) is dict:
+            count += len(value)
+            pending += value.values() if type(value) is dict else value
+    return count
 
 
 def _too_large(rule: str) -> BadRequest:

@@ -3,6 +3,7 @@ from random import Random
 import pytest
 
 from couchring.documents.json import encode
+from couchring.errors import BadRequest
 from couchring.views.mango.matcher import compile_selector
 from couchring.views.mango.selector import parse_selector, to_json
 from tests.views.mango import model
@@ -59,6 +60,13 @@ def test_a_negated_condition_needs_its_field():
 def test_ids_compare_by_code_point_and_after_every_other_type():
     assert compile_selector({"_id": {"$lt": "a"}}).matches({"_id": "B"})
     assert compile_selector({"_id": {"$gt": {}}}).matches({"_id": "B"})
+
+
+def test_many_conditions_on_a_long_array_are_cut_short():
+    matches = compile_selector({"a": {"$elemMatch": {"$or": [{"$eq": n} for n in range(4000)]}}}).matches
+    with pytest.raises(BadRequest, match="selector took more"):
+        matches({"a": [-1] * 1_000_000})
+    assert matches({"a": [-1, 3999]})
 
 
 def test_text_with_unusual_member_names():

@@ -2,7 +2,6 @@ import pytest
 
 from couchring.errors import BadRequest
 from couchring.views.mango.matcher import compile_selector
-from couchring.views.mango.patterns import RegexTimeout
 
 
 def matcher(pattern):
@@ -30,7 +29,7 @@ def test_pcre_syntax(pattern, matching, other):
 
 def test_a_runaway_pattern_is_an_error_and_not_a_mismatch():
     runaway = matcher("^(a|aa)+$")
-    with pytest.raises(RegexTimeout):
+    with pytest.raises(BadRequest, match="regex took more"):
         runaway.matches({"a": "a" * 80 + "b"})
     assert runaway.matches({"a": "aaa"})
 
@@ -38,7 +37,7 @@ def test_a_runaway_pattern_is_an_error_and_not_a_mismatch():
 def test_the_elements_of_an_array_share_one_allowance():
     each_is_quick = compile_selector({"a": {"$elemMatch": {"$regex": "^(a|aa)+$"}}})
     assert not each_is_quick.matches({"a": ["a" * 14 + "b"]})
-    with pytest.raises(RegexTimeout):
+    with pytest.raises(BadRequest, match="regex took more"):
         each_is_quick.matches({"a": ["a" * 14 + "b"] * 100_000})
 
 

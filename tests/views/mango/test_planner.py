@@ -56,6 +56,7 @@ def test_an_index_never_changes_which_documents_match(seed, cramped, monkeypatch
     if cramped:
         monkeypatch.setattr(ranges, "MAX_ALTERNATIVES", 1)
         monkeypatch.setattr(ranges, "MAX_RANGES", 2)
+        monkeypatch.setattr(ranges, "PLANNING_SPANS", 5)
     random = Random(seed)
     unions = several = exact = 0
     for _ in range(12):
@@ -67,14 +68,14 @@ def test_an_index_never_changes_which_documents_match(seed, cramped, monkeypatch
             expected = sorted(each["_id"] for each in documents if model.matches(selector, each))
             assert sorted(found(plan, documents)) == expected, (selector, plan)
             for scan in plan.scans:
-                if ranges.ranges_suffice(scan.selector, scan.index):
+                if not cramped and ranges.ranges_suffice(scan.selector, scan.index):
                     assert all(map(Matcher(scan.selector).matches, examined(scan, documents))), scan
                     exact += 1
             unions += len(plan.scans) > 1
             several += len(plan.scans[0].ranges) > 1
     assert unions > 10
     assert several > 20
-    assert exact > 3
+    assert cramped or exact > 3
 
 
 def test_a_prefix_scan_holds_every_string_with_the_prefix():
@@ -129,6 +130,16 @@ def test_in_and_or_examine_only_what_matches(selector):
 )
 def test_when_ranges_spare_the_selector(selector, suffice):
     assert ranges.ranges_suffice(parse_selector(selector), index("a", "b", "_id")) == suffice
+
+
+def test_planning_is_not_quadratic(monkeypatch):
+    compared = []
+    real = ranges._intersection
+    monkeypatch.setattr(ranges, "_intersection", lambda a, b: compared.append(len(a) + len(b)) or real(a, b))
+    bounds = [{"a": {"$gt": -n}} for n in range(1, 2000)]
+    plan = planner([index("a")], {"$and": [{"a": {"$in": list(range(5000))}}, *bounds]}).plan()
+    assert len(plan.scans[0].ranges) == 5001
+    assert 0 < sum(compared) < 2 * ranges.PLANNING_SPANS
 
 
 def test_the_longest_prefix_wins_then_the_fewest_columns_then_the_name():

@@ -18,6 +18,8 @@ def nested(depth):
         ({"selector": {"$gt": 2}}, "invalid_selector"),
         ({"selector": nested(100)}, "invalid_selector"),
         ({"selector": {"a": {"$in": [0] * 30_000}}}, "invalid_selector"),
+        ({"selector": {"a": [[0] * 200] * 200}}, "invalid_selector"),
+        ({"selector": {"$or": [{"a": 0}] * 6000}}, "invalid_selector"),
         ({"selector": {"a": {"": 1}}}, "invalid_field_name"),
         ({"selector": {"a": {"$nothing": 1}}}, "invalid_operator"),
         ({"selector": {"a": {"$beginsWith": 1}}}, "invalid_operator"),

@@ -1,0 +1,50 @@
+"""Time limits on matching one document, which cannot be paused and so holds the event loop.
+
+They are in processor time, so that a busy machine does not turn a sound query into an error.
+"""
+
+from time import monotonic, thread_time
+
+import regex
+
+from couchring.config.mango import REGEX_SECONDS, SELECTOR_SECONDS
+from couchring.errors import BadRequest
+
+
+class Clock:
+    def __init__(self, times_conditions: bool) -> None:
+        self.times_conditions = times_conditions
+        self.used = times_conditions
+        """Whether the selector calls this clock at all."""
+        self.spent = 0.0
+        """On patterns, over all documents."""
+        self._regex_limit = self._limit = self._look_again = 0.0
+
+    def next_document(self) -> None:
+        self._regex_limit = self.spent + REGEX_SECONDS
+        if self.times_conditions:
+            self._limit, self._look_again = thread_time() + SELECTOR_SECONDS, monotonic() + SELECTOR_SECONDS
+
+    def check(self) -> bool:
+        """True, or an exception. The wall clock is the cheaper one to read, and is never behind."""
+        if monotonic() > self._look_again and thread_time() > self._limit:
+            raise BadRequest(
+                f"The selector took more than {SELECTOR_SECONDS * 1000:.0f} ms on one document.",
+                error="selector_timeout",
+            )
+        return True
+
+    def search(self, pattern: regex.Pattern[str], text: str) -> bool:
+        """All of a selector's patterns share one allowance."""
+        started, left = thread_time(), self._regex_limit - self.spent
+        try:
+            if left > 0:
+                return pattern.search(text, timeout=left, concurrent=False) is not None
+        except (TimeoutError, MemoryError):
+            pass
+        finally:
+            self.spent += thread_time() - started
+        raise BadRequest(
+            f"$regex took more than {REGEX_SECONDS * 1000:.0f} ms on one document: {pattern.pattern[:200]}",
+            error="regex_timeout",
+        )
