@@ -11,7 +11,7 @@ from couchring.auth.access import Access
 from couchring.config.mango import DEFAULT_LIMIT, MAX_REQUEST_BYTES
 from couchring.documents.drafts import check_partition
 from couchring.documents.json import encode
-from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NotFound, Unavailable
+from couchring.errors import BadRequest, CouchError, Forbidden, MethodNotAllowed, NotFound, Unavailable
 from couchring.quorum.find import Search
 from couchring.views.mango import options
 from couchring.views.mango.editing import parse_new_index
@@ -48,13 +48,16 @@ async def _answer(search: Search) -> AsyncIterator[bytes]:
 
 
 async def find(request: Request) -> AnyResponse:
-    query, db = await _query(request), request.db
-    return await streamed(_answer(await request.services.mango.find(db, query, guard_of(request, db))))
+    if guard_of(request, request.db):
+        # Selectors run on the shards, where nothing is hidden from them.
+        raise Forbidden("Only administrators can query this database.")
+    query = await _query(request)
+    return await streamed(_answer(await request.services.mango.find(request.db, query)))
 
 
 async def explain(request: Request) -> AnyResponse:
-    query, db = await _query(request), request.db
-    return json_response(await request.services.mango.explain(db, query, guard_of(request, db)))
+    query = await _query(request)
+    return json_response(await request.services.mango.explain(request.db, query))
 
 
 async def list_indexes(request: Request) -> AnyResponse:

@@ -1,7 +1,7 @@
 """`_find` at the coordinator: plan, run the scans across the shards, and keep the bookmark."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from typing import Any
 
 from couchring.cluster.pages import Cursor, Row
@@ -9,7 +9,6 @@ from couchring.cluster.site import Site
 from couchring.config.mango import MAX_PAGE_SLICES, QUORUM_BATCH, SCAN_WARNING_THRESHOLD
 from couchring.documents.drafts import check_partition
 from couchring.documents.json import encode
-from couchring.documents.model import Document
 from couchring.errors import QueryParseError
 from couchring.partition.shardmap import Database
 from couchring.quorum.coordinator import Coordinator
@@ -28,9 +27,6 @@ from couchring.views.mango.request import Find
 from couchring.views.mango.selector import to_json
 from couchring.views.mango.sieve import Mesh, Sieve
 
-Guard = Callable[[Document], Document | None]
-"""What the user may see of a document, in a database such as `_users` where that is not all of it."""
-
 
 class Mango:
     def __init__(self, site: Site, coordinator: Coordinator, indexes: Indexes) -> None:
@@ -38,21 +34,17 @@ class Mango:
         self.indexes = MangoIndexes(site.config, coordinator)
         coordinator.scatter.serve(FindPage, FindPages(site.store.disks.data, indexes).page)
 
-    async def explain(self, db: Database, find: Find, guard: Guard | None = None) -> dict[str, Any]:
+    async def explain(self, db: Database, find: Find) -> dict[str, Any]:
         _check_scope(db, find)
-        return explain(Planner(find, await self._offered(db, guard)), db.name, db.partitioned)
+        return explain(Planner(find, await self.indexes.located(db)), db.name, db.partitioned)
 
-    async def find(self, db: Database, find: Find, guard: Guard | None = None) -> "Search":
+    async def find(self, db: Database, find: Find) -> "Search":
         _check_scope(db, find)
-        located = await self._offered(db, guard)
+        located = await self.indexes.located(db)
         plan = Planner(find, located).plan()
         if plan is None:
             raise no_sort_index(find, db.partitioned)
-        return Search(self._site, self._coordinator, db, find, plan, located, guard)
-
-    async def _offered(self, db: Database, guard: Guard | None) -> Located:
-        """None behind a guard: an index's order and its bookmarks would give away the hidden fields."""
-        return {} if guard else await self.indexes.located(db)
+        return Search(self._site, self._coordinator, db, find, plan, located)
 
 
 def _check_scope(db: Database, find: Find) -> None:
@@ -66,18 +58,10 @@ class Search:
     """One query under way. Read `batches` to its end, and then `trailer`."""
 
     def __init__(
-        self,
-        site: Site,
-        coordinator: Coordinator,
-        db: Database,
-        find: Find,
-        plan: Plan,
-        located: Located,
-        guard: Guard | None,
+        self, site: Site, coordinator: Coordinator, db: Database, find: Find, plan: Plan, located: Located
     ) -> None:
         self._site, self._coordinator = site, coordinator
         self._db, self._find, self._plan, self._located = db, find, plan, located
-        self._guard = guard
         self._position = find.bookmark.after if find.bookmark else b""
         """The number of a scan, in one byte, and the last sort key used from it."""
         self._stats = Stats()
@@ -131,7 +115,7 @@ class Search:
             columns = scan.index.columns if covering else None
             exact = ranges_suffice(scan.selector, scan.index)
             source = IndexSource(scan.index.design_id, definition, view, find.waits_for_index, columns, exact)
-        if covering or (find.r == 1 and self._guard is None):
+        if covering or find.r == 1:
             return self._scatter(scan, source, mesh, after, wanted)
         return self._reread(self._scatter(scan, source, None, after, None), Sieve(mesh))
 
@@ -155,8 +139,7 @@ class Search:
         async for page in self._coordinator.scatter.pages(
             self._db, make, limit=wanted, reverse=find.descending, after=after, at=at
         ):
-            # Behind a guard, a count of keys would tell which ids exist.
-            stats.total_keys_examined += 0 if self._guard else page.counts.get(KEYS, 0)
+            stats.total_keys_examined += page.counts.get(KEYS, 0)
             stats.total_docs_examined += page.counts.get(DOCUMENTS, 0)
             self._matches += page.counts.get(MATCHES, 0)
             # Short pages first, so that a node with no matches does not hold up those that have enough.
@@ -164,15 +147,13 @@ class Search:
             yield page.rows
 
     async def _reread(self, pages: AsyncIterator[list[Row]], sieve: Sieve) -> AsyncIterator[list[Row]]:
-        """The nodes send ids, and the selector meets the documents as `r` copies and the guard show them."""
+        """For `r` above 1: the nodes send ids, and the selector meets the documents that a quorum holds."""
         async for page in pages:
             keys = iter([key for key, _ in page])
             wants = [Want(doc_id.decode()) for _, doc_id in page]
             async for doc in self._coordinator.reader.read_many(self._db, wants, Quorum(self._find.r)):
                 key = next(keys)
-                if doc is not None and self._guard is not None:
-                    doc = self._guard(doc)
-                self._stats.total_quorum_docs_examined += doc is not None
+                self._stats.total_quorum_docs_examined += 1
                 if doc is not None and doc.live and (row := sieve.document(doc)) is not None:
                     yield [(key, row)]
                 if sieve.needs_rest():

@@ -201,24 +201,9 @@ def test_a_partition_of_a_database_that_has_none(db):
     refused(db.post("_find", json={"selector": {}, "partition": "a"}), 400, "query_parse_error")
 
 
-def test_a_user_finds_only_what_they_may_read_of_the_users_database(lab):
-    users = lab.server({"couchdb": {"users_db_security_editable": "true"}}).db("_users")
-    ok(users.put("_security", json={}))
-    users.save_all(
-        {
-            "_id": f"org.couchdb.user:{name}",
-            "name": name,
-            "type": "user",
-            "roles": [],
-            "password": "p",
-            "pin": 7,
-        }
-        for name in ("ann", "bob")
-    )
-    make_index(users, "pin")
-    ann = users.as_user(("ann", "p"))
-    assert len(find(users, {"pin": 7})["docs"]) == 2
-    answer = find(ann, {"pin": 7}, fields=["_id", "pin"], execution_stats=True)
-    assert answer["docs"] == [{"_id": "org.couchdb.user:ann", "pin": 7}]
-    assert examined(answer) == (0, 0, 1)
-    assert find(users.as_user(None), {})["docs"] == []
+def test_a_member_cannot_query_a_database_whose_documents_hide_fields(server):
+    db = server.create_db("mango/_replicator")
+    ok(db.put("_security", json={}))
+    assert find(db, {})["docs"] == []
+    refused(db.as_user(None).post("_find", json={"selector": {}}), 403)
+    db.drop()
