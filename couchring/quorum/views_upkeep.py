@@ -82,15 +82,14 @@ class Upkeep:
             db = self._site.catalog.get(DATABASES, running.copy.database)
             if db is None or (shard := db.shard_of_copy.get(running.copy.id)) is None:
                 continue
-            total = max(1, running.until - running.since)
-            done = min(total, running.index.state.mapped.seq - running.since)
+            done, total = running.progress.done, running.progress.total
             yield {
                 "type": "indexer",
                 "database": f"shards/{range_name(shard.range)}/{db.name}.{db.created}",
                 "design_document": running.design_id,
                 "changes_done": done,
                 "total_changes": total,
-                "progress": 100 * done // total,
+                "progress": 100 * done // max(1, total),
                 "started_on": int(running.started),
                 "updated_on": int(self._site.env.now()),
             }

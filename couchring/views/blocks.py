@@ -45,6 +45,7 @@ class BlockCache:
     def __init__(self, limit: int = BLOCK_CACHE_BYTES) -> None:
         self.young: dict[int, Block] = {}
         self.old: dict[int, Block] = {}
+        self._dropped: dict[int, Block] = {}
         self._limit = limit // 2
         self._room = self._limit
         self._spaces = count(0, 1 << 44)
@@ -55,7 +56,10 @@ class BlockCache:
 
     def add(self, name: int, block: Block) -> None:
         if self._room < 0:
-            self.old, self.young, self._room = self.young, {}, self._limit
+            self._dropped, self.old, self.young, self._room = self.old, self.young, {}, self._limit
+        # A few at a time: freeing a whole generation would hold the event loop for tens of milliseconds.
+        for _ in range(min(3, len(self._dropped))):
+            self._dropped.popitem()
         self._room -= block.size + _BYTES_PER_ENTRY * (len(block.keys) + 3)
         self.young[name] = block
 

@@ -9,7 +9,7 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from msgspec import Struct, msgpack
+from msgspec import DecodeError, Struct, msgpack
 from msgspec.structs import replace
 
 from couchring.config.views import FOLD_BYTES, FOLD_ROWS
@@ -33,6 +33,16 @@ Reducers = Sequence[Reducer | None]
 """By view number."""
 
 
+class Checkpoint(Struct, frozen=True, array_like=True, gc=False):
+    """How far the copy's documents have been mapped."""
+
+    head: Position = Position()
+    """Where the copy was when they were read."""
+    seq: int = 0
+    next_id: bytes | None = None
+    """Set during a first build, which goes by id: the documents from this one on are still to come."""
+
+
 class State(Struct, frozen=True, array_like=True, gc=False):
     """Written in the same batch as everything that it describes."""
 
@@ -40,7 +50,7 @@ class State(Struct, frozen=True, array_like=True, gc=False):
     """Empty while the index is being erased."""
     seq: int = 0
     """The trees show the copy as of this sequence number."""
-    mapped: Position = Position()
+    mapped: Checkpoint = Checkpoint()
     """The back index and the staged rows go this far."""
     roots: dict[int, int] = {}
     last_block: int = 0
@@ -53,8 +63,16 @@ class State(Struct, frozen=True, array_like=True, gc=False):
     """The trees hold only some of the staged rows, and so must not be read."""
 
 
+_UNUSABLE = State(icu_version="")
 _pack = msgpack.Encoder().encode
 _unpack_state = msgpack.Decoder(State).decode
+
+
+def _read_state(stored: bytes | None) -> State:
+    try:
+        return _unpack_state(stored) if stored else State()
+    except DecodeError:
+        return _UNUSABLE
 
 
 def stored_signatures(disk: Reader, copy_prefix: bytes) -> list[bytes]:
@@ -70,8 +88,7 @@ class Index:
         self._state_key = copy_prefix + _STATE + signature
         self._base = copy_prefix + _CONTENT + signature
         self._blocks = Blocks(self._base + _BLOCK, cache)
-        stored = disk.get(self._state_key)
-        self.state = _unpack_state(stored) if stored else State()
+        self.state = _read_state(disk.get(self._state_key))
         self._numbers = count(self.state.last_block + 1)
         self._replaced = 0
         """Bytes of blocks deleted since the index was opened or compacted."""
@@ -83,9 +100,12 @@ class Index:
         """If not, it has to be erased and built again."""
         return self.state.icu_version == ICU_VERSION
 
-    @property
-    def readable(self) -> bool:
-        return self._frozen is not None or (self.usable and not self.state.folding)
+    def shows(self, seq: int) -> bool:
+        """Whether readers see every change up to this one."""
+        if self._frozen:
+            return self._frozen[1].seq >= seq
+        state = self.state
+        return state.seq >= seq and not state.folding and state.icu_version == ICU_VERSION
 
     @property
     def seq(self) -> int:
@@ -107,10 +127,12 @@ class Index:
         written = state.size + state.back_size + min(self._replaced, state.size)
         return max(written, self._disk.size(self._base, prefix_end(self._base)))
 
-    async def record(self, ids: list[str], mapped: Mapped, upto: Position, reducers: Reducers | None) -> None:
+    async def record(
+        self, ids: list[str], mapped: Mapped, upto: Checkpoint, reducers: Reducers | None
+    ) -> None:
         """Replace the documents' rows. With `reducers` this is the last batch, and all is made readable."""
         batch: Batch = {}
-        growth = self._replace_backs(ids, mapped, batch)
+        growth = self._replace_backs(ids, mapped, batch, unseen=upto.next_id is not None)
         edits, state = mapped.rows, replace(self.state, mapped=upto, back_size=self.state.back_size + growth)
         if reducers is not None and not self.has_staged and len(edits) <= FOLD_ROWS:
             state = await self._edit_trees(state, edits, reducers, batch)
@@ -126,9 +148,12 @@ class Index:
         if reducers is not None:
             await self._fold(reducers)
 
+    def distrust(self) -> None:
+        self.state = _UNUSABLE
+
     async def erase(self) -> None:
         """Leave nothing on disk. After a crash halfway, what is left is not `usable`."""
-        self.state = State(icu_version="")
+        self.distrust()
         await self._write({}, self.state)
         await erase(self._disk, self._base, prefix_end(self._base))
         await self._disk.write({self._state_key: None}, sync=False)
@@ -139,9 +164,14 @@ class Index:
         await self._disk.compact(self._base, prefix_end(self._base))
         self._replaced -= replaced
 
-    def _replace_backs(self, ids: list[str], mapped: Mapped, batch: Batch) -> int:
+    def _replace_backs(self, ids: list[str], mapped: Mapped, batch: Batch, unseen: bool) -> int:
         """Add the removal of the documents' old rows to `mapped`, and say how much the back index grows."""
         get, back, growth = self._disk.get, self._base + _BACK, 0
+        if unseen:
+            batch.update(
+                {back + each.encode(): new for each, new in zip(ids, mapped.backs, strict=True) if new}
+            )
+            return sum(map(len, mapped.backs))
         for doc_id, new in zip(ids, mapped.backs, strict=True):
             key = back + doc_id.encode()
             old = get(key) or b""
@@ -183,7 +213,7 @@ class Index:
         return replace(state, roots=roots, size=size, last_block=next(self._numbers))
 
     def _freeze(self) -> None:
-        if self.readable:
+        if self.shows(0):
             self._frozen = self._disk.snapshot(), self.state
 
     def _staged_prefix(self) -> bytes:
@@ -195,7 +225,7 @@ class Index:
             await self._disk.write(batch, sync=False)
         except asyncio.CancelledError:
             # The batch may still land, and then this state would name blocks that are gone.
-            self.state = State(icu_version="")
+            self.distrust()
             raise
         self.state = state
 

@@ -21,7 +21,7 @@ from couchring.views.functions import Functions
 from couchring.views.index import Index, stored_signatures
 from couchring.views.javascript.engine import JavaScript
 from couchring.views.tree import Tree
-from couchring.views.updater import update
+from couchring.views.updater import Progress, update
 
 
 class Figures(Struct, array_like=True):
@@ -40,16 +40,11 @@ class Figures(Struct, array_like=True):
 @dataclass(eq=False)
 class _Open:
     index: Index
-    foreign: bool
-    """It was made from a history that the copy does not have, as when the data comes from a backup."""
     writer: asyncio.Lock = field(default_factory=asyncio.Lock)
     updating: asyncio.Task[CouchError | None] | None = None
     waiting: int = 0
     compacting: int = 0
     failed_at: float | None = None
-
-    def shows(self, seq: int) -> bool:
-        return self.index.seq >= seq and not self.foreign and self.index.readable
 
 
 @dataclass(frozen=True)
@@ -58,9 +53,7 @@ class Running:
 
     copy: ShardCopy
     design_id: str
-    index: Index
-    since: int
-    until: int
+    progress: Progress
     started: float
 
 
@@ -101,7 +94,7 @@ class Indexes:
         """A tree for each copy. With `update`, it has everything that the copy has at this call."""
         signature = definition.signature
         wanted = [(self._open(copy, signature), copy, copy.seq if update else 0) for copy in copies]
-        while behind := [(entry, copy) for entry, copy, seq in wanted if not entry.shows(seq)]:
+        while behind := [(entry, copy) for entry, copy, seq in wanted if not entry.index.shows(seq)]:
             await self._update(behind, definition, design_id)
         snapshot = self._disk.snapshot()
         return [entry.index.tree(view, snapshot) for entry, _, _ in wanted]
@@ -109,7 +102,7 @@ class Indexes:
     def update_soon(self, copies: Sequence[ShardCopy], definition: Definition, design_id: str) -> None:
         for copy in copies:
             entry = self._open(copy, definition.signature)
-            if not entry.shows(copy.seq):
+            if not entry.index.shows(copy.seq):
                 self._start(entry, copy, definition, design_id)
 
     async def warm(self, copy: ShardCopy, definition: Definition, design_id: str) -> None:
@@ -174,8 +167,11 @@ class Indexes:
             entry = self._alive.get(name)
             if entry is None:
                 index = Index(self._disk, copy.prefix, signature, self._cache)
-                mapped = index.state.mapped
-                entry = self._alive[name] = _Open(index, mapped.seq > 0 and copy.own(mapped) != mapped)
+                head = index.state.mapped.head
+                if head.seq and copy.own(head) != head:
+                    # The copy does not have the history that it was made from: its data is from a backup.
+                    index.distrust()
+                entry = self._alive[name] = _Open(index)
             if len(self._recent) == OPEN_INDEXES:
                 self._older, self._recent = self._recent, {}
             self._recent[name] = entry
@@ -220,14 +216,11 @@ class Indexes:
         turns = self._turns.setdefault(key + definition.signature, asyncio.Semaphore(self._js.parallelism))
         async with turns, entry.writer:
             try:
-                if entry.foreign or not index.usable:
+                if not index.usable:
                     await index.erase()
-                    entry.foreign = False
-                since = index.state.mapped.seq
-                self.running[entry] = Running(copy, design_id, index, since, copy.seq, self._env.now())
-                await update(
-                    index, copy.snapshot(), self.functions(key, copy.database, definition, design_id)
-                )
+                running = self.running[entry] = Running(copy, design_id, Progress(), self._env.now())
+                functions = self.functions(key, copy.database, definition, design_id)
+                await update(index, copy.snapshot(), functions, running.progress)
             except CouchError as failure:
                 entry.failed_at = asyncio.get_running_loop().time()
                 return failure

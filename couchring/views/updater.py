@@ -3,44 +3,52 @@
 import asyncio
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from couchring.config.views import MAP_BYTES, MAP_DOCUMENTS
-from couchring.documents.model import DESIGN
+from couchring.documents.model import DESIGN, Document
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.storage.reader import CopyReader
 from couchring.storage.records import Position
 from couchring.views.design import Definition
 from couchring.views.functions import Functions
-from couchring.views.index import Index
+from couchring.views.index import Checkpoint, Index
 from couchring.views.rows import Mapped
 
 
 @dataclass
+class Progress:
+    done: int = 0
+    total: int = 0
+
+
+@dataclass
 class _Changes:
-    """One batch, in sequence order."""
+    """One batch."""
 
-    ids: list[str] = field(default_factory=list)
-    docs: list[bytes] = field(default_factory=list)
-    gone: list[str] = field(default_factory=list)
+    ids: list[str]
+    docs: list[bytes]
+    gone: list[str]
     """Deleted or purged."""
-    seq: int = 0
+    count: int
+    """Of the documents that were looked at."""
+    upto: Checkpoint
 
 
-async def update(index: Index, source: CopyReader, functions: Functions) -> None:
+async def update(index: Index, source: CopyReader, functions: Functions, progress: Progress) -> None:
     """`source` is a snapshot: in the live copy, a document that changed meanwhile would move out of reach."""
-    head = source.meta()
     views = functions.definition.views
     reducers = [functions.reducer(view, building=True) if view.reduce else None for view in views]
     ahead: deque[tuple[_Changes, asyncio.Task[Mapped]]] = deque()
 
     async def record_oldest(last: bool) -> None:
         changes, mapping = ahead.popleft()
-        upto = Position(head.line, head.seq if last else changes.seq)
-        await index.record(changes.ids + changes.gone, await mapping, upto, reducers if last else None)
+        mapped = await mapping
+        progress.done = min(progress.total, progress.done + changes.count)
+        await index.record(changes.ids + changes.gone, mapped, changes.upto, reducers if last else None)
 
     try:
-        for changes in _batches(source, index.state.mapped.seq, functions.definition):
+        for changes in _batches(source, index.state.mapped, functions.definition, progress):
             ahead.append((changes, asyncio.create_task(_map(functions, changes))))
             await asyncio.sleep(0)
             if len(ahead) > functions.js.parallelism:
@@ -64,26 +72,51 @@ async def _map(functions: Functions, changes: _Changes) -> Mapped:
     return whole
 
 
-def _batches(source: CopyReader, since: int, definition: Definition) -> Iterator[_Changes]:
+def _batches(
+    source: CopyReader, since: Checkpoint, definition: Definition, progress: Progress
+) -> Iterator[_Changes]:
     """At least one, which may be empty."""
+    meta = source.meta()
+    head, seq, next_id = Position(meta.line, meta.seq), since.seq, since.next_id
+    everything = meta.doc_count + meta.deleted_count
+    progress.total = min(everything + meta.purge_count, meta.seq - seq)
+    if not seq and everything > MAP_DOCUMENTS:
+        # In order of id the documents are one scan of the disk; in order of sequence each is a lookup.
+        seq, next_id = meta.seq, b""
+    if next_id is not None:
+        progress.total = everything
+        by_id = (doc for _, doc in source.documents(next_id))
+        while docs := _take(by_id):
+            yield _changes(docs, definition, Checkpoint(head, seq, docs[-1].id.encode() + b"\0"))
+    changed = filter(None, (source.document(change.id) for change in source.changes(seq)))
+    docs = _take(changed)
+    while more := _take(changed):
+        yield _changes(docs, definition, Checkpoint(head, docs[-1].seq))
+        docs = more
+    yield _changes(docs, definition, Checkpoint(head, head.seq))
+
+
+def _take(docs: Iterator[Document]) -> list[Document]:
+    taken, size = [], 0
+    for doc in docs:
+        taken.append(doc)
+        size += len(doc.revisions[0].body) if doc.revisions else 0
+        if len(taken) == MAP_DOCUMENTS or size > MAP_BYTES:
+            break
+    return taken
+
+
+def _changes(docs: list[Document], definition: Definition, upto: Checkpoint) -> _Changes:
     extras = Extras(conflicts=True, deleted_conflicts=True, local_seq=definition.local_seq)
-    skip_design = definition.partitioned or not definition.include_design
-    batch, count, size = _Changes(seq=since), 0, 0
-    for change in source.changes(since):
-        if count == MAP_DOCUMENTS or size > MAP_BYTES:
-            yield batch
-            batch, count, size = _Changes(), 0, 0
-        batch.seq = change.seq
-        count += 1
-        if skip_design and change.id.startswith(DESIGN):
-            continue
-        leaves = change.leaves
-        doc = source.document(change.id) if leaves and not leaves[0].deleted else None
-        if doc is None:
-            batch.gone.append(change.id)
+    batch = _Changes([], [], [], len(docs), upto)
+    if definition.partitioned or not definition.include_design:
+        docs = [doc for doc in docs if not doc.id.startswith(DESIGN)]
+    for doc in docs:
+        if doc.live:
+            batch.ids.append(doc.id)
+            batch.docs.append(
+                render(doc, None, extras if len(doc.tree.leaves) > 1 or extras.local_seq else PLAIN)
+            )
         else:
-            text = render(doc, None, extras if len(leaves) > 1 or extras.local_seq else PLAIN)
-            batch.ids.append(change.id)
-            batch.docs.append(text)
-            size += len(text)
-    yield batch
+            batch.gone.append(doc.id)
+    return batch

@@ -8,13 +8,12 @@ import pytest
 
 from couchring.documents.json import decode, encode
 from couchring.storage.disk import DiskError, LevelDisk
-from couchring.storage.records import Position
 from couchring.views import index as index_module
 from couchring.views import pages, tree_edit
 from couchring.views.blocks import BlockCache
 from couchring.views.collation import HIGHEST, UNICODE, sort_key
 from couchring.views.design import View
-from couchring.views.index import Index, stored_signatures
+from couchring.views.index import Checkpoint, Index, stored_signatures
 from couchring.views.pages import EXACT, Selection
 from couchring.views.rows import Layout, encode_rows, unpack_mapped
 
@@ -46,7 +45,7 @@ class Copy:
         self.emitted |= emitted
         layout = Layout((View(0, "", False),), False, list(emitted))
         mapped = unpack_mapped(encode_rows(layout, [[pairs] for pairs in emitted.values()]))
-        await self.index.record(layout.ids, mapped, Position(1, self.seq), [Collect()] if last else None)
+        await self.index.record(layout.ids, mapped, Checkpoint(seq=self.seq), [Collect()] if last else None)
 
     def tree(self):
         return self.index.tree(0, self.disk.snapshot())
@@ -199,7 +198,7 @@ def test_an_update_resumes_after_a_crash_in_the_middle(disk, monkeypatch, writes
             patch.setattr(disk, "write", failing)
             await copy.write({f"{i}": [(-i, 2)] for i in range(100)})
         copy.reopen()
-        assert copy.index.readable == (writes == 1)
+        assert copy.index.shows(0) == (writes == 1)
         await copy.write({})
         assert rows_of(copy.tree()) == model(copy)
 
@@ -233,4 +232,12 @@ def test_an_index_of_another_icu_version_is_not_used(disk, monkeypatch):
     monkeypatch.setattr(index_module, "ICU_VERSION", "1.0")
     copy.reopen()
     assert not copy.index.usable
-    assert not copy.index.readable
+    assert not copy.index.shows(0)
+
+
+def test_an_index_in_an_unknown_format_is_not_used(disk):
+    copy = Copy(disk)
+    asyncio.run(copy.write({}))
+    asyncio.run(disk.write(dict.fromkeys(disk.keys(*EVERYTHING), b"\x01"), sync=False))
+    copy.reopen()
+    assert not copy.index.usable

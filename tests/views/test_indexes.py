@@ -115,6 +115,23 @@ def test_a_document_that_changes_during_a_build_is_not_missed(tmp_path):
     asyncio.run(story())
 
 
+def test_a_first_build_goes_on_after_a_restart_and_takes_in_what_changed_meanwhile(tmp_path):
+    failing = definition("function(d){while (d.k === 'stop') emit(0); emit(d.k)}")
+
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i:02}": {"k": "stop" if i == 50 else i} for i in range(60)})
+            with pytest.raises(CouchError):
+                await node.keys(failing)
+            assert await node.keys(failing, update=False) == []
+            assert len(node.index_keys()) > 50
+        async with running(tmp_path, b"second") as node:
+            await node.put({"00": None, "01": {"k": -1}, "005": {"k": 0}, "50": {"k": 50}, "59": None})
+            assert await node.keys(failing) == [-1, 0, *range(2, 59)]
+
+    asyncio.run(story())
+
+
 def test_a_copy_dropped_during_a_build_leaves_nothing(tmp_path):
     async def story():
         async with running(tmp_path) as node:
