@@ -27,6 +27,8 @@ class Admins:
                 await self._take_from_environment(*admin)
             except BadRequest as error:
                 raise StartupError(f"COUCHDB_USER and COUCHDB_PASSWORD: {error.reason}") from None
+            except UnicodeEncodeError:
+                raise StartupError("COUCHDB_USER and COUCHDB_PASSWORD must be UTF-8") from None
         elif not self._site.config.section(ADMINS):
             password = self._site.env.random.randbytes(12).hex()
             made = {"admin": await self._authenticator.hash_admin("admin", password)}

@@ -116,6 +116,8 @@ class Passwords:
         A cookie is signed with the salt, so nodes that are given one password must arrive at one salt, and
         a new password must change it. It is therefore itself a slow hash of the password.
         """
+        if ":" in name:
+            raise BadRequest("an admin's name cannot have a colon, which ends the name in a login")
         if PasswordHash.from_admin(password):
             return password
         first = await self.hash(password.encode(), hmac.digest(secret, name.encode(), "sha256").hex())

@@ -9,7 +9,7 @@ from couchring.cluster.backend import LocalBackend
 from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES
 from couchring.config.auth import AUTHENTICATION_DB
-from couchring.config.core import N, Q
+from couchring.config.core import MIN_NODES, N, Q
 from couchring.documents.drafts import Draft
 from couchring.documents.user import SERVER
 from couchring.errors import NoSuchDatabase, PreconditionFailed, Unavailable
@@ -42,7 +42,7 @@ class SystemDatabases:
         self._tasks = Tasks()
         self._pending = 0
         self._users_in = "_users"
-        coordinator.status.busy.append(lambda: self._pending > 0)
+        coordinator.status.busy.append(self._is_busy)
 
     @property
     def is_alone(self) -> bool:
@@ -68,6 +68,9 @@ class SystemDatabases:
         for name in self.missing(names):
             with contextlib.suppress(PreconditionFailed):
                 await self._coordinator.databases.create(name, config[Q], config[N], default_security(config))
+
+    def _is_busy(self) -> bool:
+        return self._pending > 0 and len(self._site.catalog.members()) >= self._site.config[MIN_NODES]
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
         if name in ("_users", self._users_in) and new is not None and (old is None or old.id != new.id):

@@ -2,7 +2,7 @@
 
 from couchring.config.auth import header_text
 from couchring.config.erlang import parse_term
-from couchring.config.setting import Setting, boolean, integer, words
+from couchring.config.setting import Setting, boolean, free_section, integer, words
 
 MAX_SETTING_BYTES = 16 << 10
 """A value set through the API. The longest in use is an RSA key of under 3 KB."""
@@ -14,6 +14,10 @@ LOCKED_SECTIONS = words(
 """In CouchDB these name programs to run. The API refuses them, so that no script thinks it has set one."""
 
 TLS_VERSION_NAMES = ("tlsv1", "tlsv1.1", "tlsv1.2", "tlsv1.3")
+
+
+def _address(text: str) -> str:
+    return "0.0.0.0" if text == "any" else text
 
 
 def _header_words(text: str) -> tuple[str, ...]:
@@ -36,8 +40,11 @@ def _tls_versions(text: str) -> tuple[str, ...]:
 
 PORT = Setting("chttpd", "port", 5984, integer(0, 65535), "The HTTP port, unless `--port` is given.")
 BIND_ADDRESS = Setting(
-    "chttpd", "bind_address", "127.0.0.1", str, "The address to listen on, unless `--bind` is given."
+    "chttpd", "bind_address", "127.0.0.1", _address, "The address to listen on, unless `--bind` is given."
 )
+
+SERVER_UUID = Setting("couchdb", "uuid", "", str, "The `uuid` in `GET /`, in place of the cluster's id.")
+VENDOR = free_section("vendor", "Fields of `vendor` in `GET /`.")
 
 ENABLE_CORS = Setting(
     "chttpd", "enable_cors", False, boolean, "Answer cross-origin requests.", also_in=("httpd",)

@@ -9,9 +9,10 @@ from tests.harness.users import add_user
 # Written out here, apart from the routes' own word, so that opening one takes two deliberate edits.
 OPEN = r"GET /|GET /_(up|uuids)|\w+ /_session|GET /(_utils.*|favicon\.ico)"
 FOR_USERS = r"POST /_replicate"
-FOR_DATABASE_ADMINS = r"PUT /{db}/_(security|revs_limit)|POST /{db}/_(compact.*|view_cleanup)"
+FOR_DATABASE_ADMINS = r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}/_(compact.*|view_cleanup)"
 FOR_SERVER_ADMINS = (
-    r"(PUT|DELETE) /{db}|\w+ /{db}/_(purge|purged_infos|sync_shards|reshard)|PUT /{db}/_purged_infos_limit"
+    r"(PUT|DELETE) /{db}(/_purged_infos_limit|/_auto_purge)?"
+    r"|\w+ /{db}/_(purge|purged_infos|sync_shards|reshard)"
 )
 DESIGN_WRITES = r"(PUT|DELETE) /{db}/_design/{design}(/{\*name})?|(POST|DELETE) /{db}/_index.*"
 

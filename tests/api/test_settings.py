@@ -42,9 +42,10 @@ def test_a_nodes_settings_take_effect_and_outlive_a_crash(lab):
         ("cors:db.test/credentials", "yes", 400, "true or false"),
         ("chttpd/WWW-Authenticate", "Basic é", 400, "ASCII"),
         ("admins/ann", "-pbkdf2-short", 400, "hashed password"),
+        ("admins/a:b", "plum", 400, "colon"),
         ("query_servers/sh", "/bin/sh", 403, "query_servers"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_refused_setting_names_the_cause_and_changes_nothing(server, root, path, value, status, cause):
     before = ok(server.http.get(LOCAL))

@@ -123,6 +123,8 @@ def test_no_way_of_reading_shows_another_users_private_fields(node, setting):
                 assert response.status_code < 500
                 assert "secret-555" not in response.text, path
                 assert "c2VjcmV0" not in response.text, path
+    own = f"_design/peek/_show/doc/org.couchdb.user:{bob[0]}"
+    assert "secret-555" in node.db("_users", bob).get(own).text
     shown = ok(node.client(eve).get(PREFIX + bob[0]))
     assert shown.keys() == {"_id", "_rev", "name", "city"}
 

@@ -73,6 +73,8 @@ def test_lists_only_the_keys_without_effect():
     values = VALUES | {
         "couch_httpd_auth": {"timeout": "5"},
         "cors:db.test": {"origins": "*", "colour": "red"},
+        "couchdb": {"uuid": "abc"},
+        "vendor": {"name": "us"},
         "ioq": {"ratio": "0.1"},
     }
     assert ineffective_keys(values) == ["[cors:db.test] colour", "[ioq] ratio"]
