@@ -13,7 +13,7 @@ import httptools
 import msgspec
 
 MAX_HEAD_BYTES = 1 << 20
-"""A request line and its headers. Nodes have their own, lower limit; this one only bounds memory."""
+"""A request line and its headers."""
 
 MAX_UNSENT_BYTES = 256 << 10
 """How much of a request is read ahead while it has no node yet."""
