@@ -65,6 +65,10 @@ def test_the_printed_instructions_work_and_data_and_password_outlast_a_restart(d
     dev.follow("Stop a node")
     eventually(lambda: "node2 has stopped" in dev.log())
     written = {f"doc{number}": db.save({"_id": f"doc{number}"}) for number in range(20)}
+    os.kill(int((dev.data / "etcd1.pid").read_text()), signal.SIGKILL)
+    eventually(lambda: "etcd1 has stopped" in dev.log())
+    # The other two may first have to elect a leader.
+    eventually(lambda: dev.client(db.auth).put("/with-two-of-three").status_code in (201, 412))
     dev.follow("Start it again")
     eventually(lambda: answers(f"{dev.node_urls[1]}/_up"))
 

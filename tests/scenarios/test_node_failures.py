@@ -36,6 +36,20 @@ def test_killing_each_node_in_turn_under_writes_loses_nothing(three):
         assert db.via(node).revisions() == everything
 
 
+def test_a_rolling_restart_behind_the_balancer_loses_nothing_and_misses_no_quorum(lab, three):
+    balancer = lab.balancer(three)
+    db = balancer.create_db()
+    with Writers(db, [balancer]) as writers:
+        for node in three:
+            writers.wait_for(30)
+            node.restart()
+            three.wait_liveness()
+        writers.wait_for(30)
+    # A write that is sent just as its node closes the connection is the one thing that can fail.
+    assert [answer for answer in writers.other_answers if answer[0] != 502] == []
+    assert writers.lost_in(db) == {}
+
+
 def test_killing_all_nodes_at_once_under_writes_loses_nothing(three):
     db = three.create_db()
     with Writers(db, three.nodes) as writers:
