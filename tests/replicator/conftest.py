@@ -1,0 +1,92 @@
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from tests.harness import ADMIN, ok
+
+
+@pytest.fixture
+def source(db):
+    return db
+
+
+@pytest.fixture
+def target(server):
+    target = server.create_db()
+    yield target
+    server.http.delete(target.path)
+    target.close()
+
+
+class Relay(ThreadingHTTPServer):
+    """Stands before a node. `meddle(method, path, body)` may answer in its place, with (status, body)."""
+
+    def __init__(self, node):
+        super().__init__(("127.0.0.1", 0), _Forward)
+        self.node = node.client()
+        self.seen = []
+        self.meddle = lambda method, path, body: None
+
+    def url(self, db):
+        return f"http://{':'.join(ADMIN)}@127.0.0.1:{self.server_port}{db.path}"
+
+    def count(self, fragment):
+        return sum(fragment in request for request in self.seen)
+
+    def handle_error(self, request, client_address):
+        """The job hangs up on answers that are too long, and on its feed when it stops."""
+
+
+class _Forward(BaseHTTPRequestHandler):
+    def forward(self):
+        body = self.rfile.read(int(self.headers.get("content-length", 0)))
+        self.server.seen.append(f"{self.command} {self.path}")
+        headers = {"content-type": "application/json"}
+        answer = self.server.meddle(self.command, self.path, body)
+        if answer is None:
+            real = self.server.node.request(
+                self.command, self.path, content=body, headers=self.headers.items()
+            )
+            answer, headers = (real.status_code, real.content), {"content-type": real.headers["content-type"]}
+        status, content, *extra = answer
+        self.send_response(status)
+        for name, value in (headers | {"content-length": len(content)} | dict(*extra)).items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(content)
+
+    do_GET = do_PUT = do_POST = forward
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def relay(server):
+    with Relay(server) as relay:
+        thread = threading.Thread(target=relay.serve_forever, args=(0.01,))
+        thread.start()
+        yield relay
+        relay.shutdown()
+        thread.join()
+
+
+def _user(server, name):
+    users = server.db("_users")
+    login = name, f"{name}-password"
+    rev = users.save(
+        {"_id": f"org.couchdb.user:{name}", "type": "user", "name": name, "roles": [], "password": login[1]}
+    )
+    yield login
+    ok(users.delete(f"/org.couchdb.user:{name}", params={"rev": rev}))
+
+
+@pytest.fixture
+def ann(server):
+    yield from _user(server, "replicator-ann")
+
+
+@pytest.fixture
+def bob(server):
+    yield from _user(server, "replicator-bob")
