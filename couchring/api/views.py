@@ -1,5 +1,6 @@
 """Querying views, and looking after their indexes."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
@@ -167,6 +168,7 @@ async def run_queries(request: Request) -> AnyResponse:
 
     async def run(_query: RowQuery) -> AsyncIterator[bytes]:
         answer = next(answers)
+        await asyncio.sleep(0)
         await answer.begin()
         async for piece in answer.json():
             yield piece

@@ -41,8 +41,11 @@ RETRY_SECONDS = 60.0
 RECLAIM_BYTES = 1 << 20
 """The space of a smaller index that is removed is left to LevelDB's own compaction."""
 
-KEYS_PER_SCAN = 200
-"""Of a query's `keys`, how many go to the nodes in one message. Each costs a descent in every copy."""
+SEEKS_PER_SCAN = 1000
+"""Each of a query's `keys` is a seek in every shard. Keys for this many seeks go to the nodes at once."""
+
+PAGE_GROUPS = 250
+"""Groups that a node reduces for one page. A group costs about ten times what a row does."""
 
 MAX_RANK = 100
 """The greatest N in `_top_N` and `_bottom_N`, as in CouchDB."""

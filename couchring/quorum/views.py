@@ -1,5 +1,6 @@
 """Views at the coordinator: ask the leads, merge their rows or groups, and look after the indexes."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from functools import partial
 from itertools import groupby
@@ -159,7 +160,9 @@ class Views:
                 db.name, db.map_id, cursor, target, number, selection, reduce, query.update, docs
             )
 
-        for selection in selections(query, view):
+        for scan, selection in enumerate(selections(query, view, len(db.shards))):
+            if scan:
+                await asyncio.sleep(0)
             after = None
             # The scatter counts a group once for each node that has a part, so it may stop too soon.
             while True:

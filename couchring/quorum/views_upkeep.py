@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -55,24 +54,31 @@ class Upkeep:
 
     async def build(self, db: Database, copies: list[ShardCopy]) -> None:
         """Bring these copies' indexes up to date, except those that cannot be built anywhere."""
-        for design in await self._designs(db):
-            for copy in copies if design.autoupdate else ():
-                try:
-                    await self._indexes.warm(copy, design.definition, design.id)
-                except Unavailable:
-                    raise
-                except CouchError as failure:
-                    log.warning("cannot index %r: %r", f"{db.name}/{design.id}", failure.reason)
-                    break
+        for stored in (await self._cache.get(db)).values():
+            design = _with_views(db, stored)
+            if design is None or not design.autoupdate:
+                continue
+            try:
+                for copy in copies:
+                    if await self._still_defined(db, design):
+                        await self._indexes.warm(copy, design.definition, design.id)
+            except Unavailable:
+                raise
+            except CouchError as failure:
+                log.warning("cannot index %r: %r", f"{db.name}/{design.id}", failure.reason)
 
     async def clean(self, db: Database) -> None:
         """Remove the indexes that no design document defines."""
-        wanted = {design.definition.signature for design in await self._designs(db)}
+        defined = [_with_views(db, stored) for stored in (await self._cache.get(db)).values()]
+        wanted = {design.definition.signature for design in defined if design}
         copies = self._site.copies.of(self._site.catalog.current(db))
-        # All at once: an index that appears during the removals belongs to a newer design document.
-        unused = [[each for each in self._indexes.stored(copy) if each not in wanted] for copy in copies]
-        for copy, signatures in zip(copies, unused, strict=True):
-            await self._indexes.remove(copy, signatures)
+        # Listed at once: an index that appears during the removals belongs to a newer design document.
+        unused = [
+            (copy, each) for copy in copies for each in self._indexes.stored(copy) if each not in wanted
+        ]
+        for copy, signature in unused:
+            if not await self._indexes.remove(copy, signature):
+                self._note(db.name, True)
 
     def clean_soon(self, db: Database) -> None:
         self._tasks.spawn(self.clean(db))
@@ -94,12 +100,10 @@ class Upkeep:
                 "updated_on": int(self._site.env.now()),
             }
 
-    async def _designs(self, db: Database) -> list[Design]:
-        found = []
-        for stored in (await self._cache.get(db)).values():
-            with suppress(BadRequest):
-                found.append(parsed(db, stored))
-        return [design for design in found if design.views]
+    async def _still_defined(self, db: Database, design: Design) -> bool:
+        stored = (await self._cache.get(db)).get(design.id)
+        now = None if stored is None else _with_views(db, stored)
+        return now is not None and now.definition.signature == design.definition.signature
 
     def _on_commit(self, copy: ShardCopy, ids: list[str]) -> None:
         if ids and copy.database not in self._due:
@@ -114,10 +118,15 @@ class Upkeep:
             if not self._due:
                 await self._wanted.next().wait()
             await asyncio.sleep(WARM_SECONDS)
-            for name in [name for name in self._due if name not in self._busy]:
-                await self._turns.acquire()
-                self._busy.add(name)
-                self._tasks.spawn(self._tend(name, self._due.pop(name)))
+            for name in list(self._due):
+                if name not in self._busy:
+                    await self._turns.acquire()
+                    self._busy.add(name)
+                    self._tasks.spawn(self._tend(name, self._due.pop(name)))
+                elif self._due[name] and (db := self._site.catalog.get(DATABASES, name)):
+                    # The build that keeps it busy may be of an index that is no longer wanted.
+                    self._due[name] = False
+                    self.clean_soon(db)
 
     async def _tend(self, name: str, redesigned: bool) -> None:
         try:
@@ -142,6 +151,14 @@ class Upkeep:
             for _, meta in page:
                 self._note(meta.database, True)
             await asyncio.sleep(WARM_SECONDS)
+
+
+def _with_views(db: Database, stored: designs.Design) -> Design | None:
+    try:
+        design = parsed(db, stored)
+    except BadRequest:
+        return None
+    return design if design.views else None
 
 
 def _design_ids(_db: str, ids: list[str]) -> list[str]:

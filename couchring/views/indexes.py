@@ -1,7 +1,7 @@
 """The indexes of one node: which are open, and who updates each and waits for it."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from weakref import WeakValueDictionary
 
@@ -39,6 +39,7 @@ class Figures(Struct, array_like=True):
 
 @dataclass(eq=False)
 class _Open:
+    signature: bytes
     index: Index
     writer: asyncio.Lock = field(default_factory=asyncio.Lock)
     updating: asyncio.Task[CouchError | None] | None = None
@@ -106,10 +107,17 @@ class Indexes:
                 self._start(entry, copy, definition, design_id)
 
     async def warm(self, copy: ShardCopy, definition: Definition, design_id: str) -> None:
-        """Like `open`, but for nobody who is waiting: an index that has just failed is left alone."""
-        failed_at = self._open(copy, definition.signature).failed_at
-        if failed_at is None or asyncio.get_running_loop().time() > failed_at + RETRY_SECONDS:
-            await self.open([copy], definition, 0, design_id=design_id)
+        """Update for no client: it passes over an index that has just failed, and ends if it is removed."""
+        entry, seq = self._open(copy, definition.signature), copy.seq
+        if (
+            entry.failed_at is not None
+            and asyncio.get_running_loop().time() < entry.failed_at + RETRY_SECONDS
+        ):
+            return
+        while not entry.index.shows(seq) and await _completes(
+            self._start(entry, copy, definition, design_id)
+        ):
+            pass
 
     def figures(self, copies: Sequence[ShardCopy], definition: Definition) -> Figures:
         total = Figures()
@@ -141,17 +149,19 @@ class Indexes:
                 self._tasks.spawn(compact(entry))
 
     def stored(self, copy: ShardCopy) -> list[bytes]:
-        """The signatures of the copy's indexes."""
-        return stored_signatures(self._disk, copy.prefix)
+        """The signatures of the copy's indexes, with those that are yet to write anything."""
+        starting = [entry.signature for entry, each in self._updating.items() if each is copy]
+        return sorted({*stored_signatures(self._disk, copy.prefix), *starting})
 
-    async def remove(self, copy: ShardCopy, signatures: Collection[bytes]) -> None:
-        for signature in signatures:
-            entry = self._open(copy, signature)
-            if entry.waiting:
-                continue
-            if entry.updating is not None:
-                entry.updating.cancel()
-            await self._erase(entry)
+    async def remove(self, copy: ShardCopy, signature: bytes) -> bool:
+        """Stop any update and erase the index, unless a query is waiting for it."""
+        entry = self._open(copy, signature)
+        if entry.waiting:
+            return False
+        if entry.updating is not None:
+            entry.updating.cancel()
+        await self._erase(entry)
+        return True
 
     async def _erase(self, entry: _Open) -> None:
         async with entry.writer:
@@ -171,7 +181,7 @@ class Indexes:
                 if head.seq and copy.own(head) != head:
                     # The copy does not have the history that it was made from: its data is from a backup.
                     index.distrust()
-                entry = self._alive[name] = _Open(index)
+                entry = self._alive[name] = _Open(signature, index)
             if len(self._recent) == OPEN_INDEXES:
                 self._older, self._recent = self._recent, {}
             self._recent[name] = entry
@@ -186,9 +196,7 @@ class Indexes:
             entry.waiting += 1
         try:
             for task in tasks:
-                await asyncio.wait([task])
-                if not task.cancelled() and (failure := task.result()):
-                    raise failure
+                await _completes(task)
         finally:
             for entry, _ in behind:
                 entry.waiting -= 1
@@ -234,3 +242,13 @@ class Indexes:
         for entry, copy in self._updating.items():
             if copy.prefix.startswith(prefix) and entry.updating is not None and entry.updating.cancel():
                 self._tasks.spawn(self._erase(entry))
+
+
+async def _completes(update: asyncio.Task[CouchError | None]) -> bool:
+    """False if the update was stopped. Its failure is raised."""
+    await asyncio.wait([update])
+    if update.cancelled():
+        return False
+    if failure := update.result():
+        raise failure
+    return True

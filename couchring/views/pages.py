@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Struct, msgpack
 
 from couchring.config.core import PAGE_BYTES
+from couchring.config.views import PAGE_GROUPS
 from couchring.documents.json import encode
 from couchring.views.collation import HIGHEST, Collation
 from couchring.views.reducers import Reducer
@@ -99,7 +100,7 @@ async def groups(
     for group in _groups(trees, selection, after, collation):
         page.append(group)
         size += sum(map(len, group.rows)) + sum(map(len, group.partials))
-        if more := len(page) >= limit or size > PAGE_BYTES // 4:
+        if more := len(page) >= min(limit, PAGE_GROUPS) or size > PAGE_BYTES // 4:
             break
     with_rows = [group for group in page if group.rows]
     if with_rows:

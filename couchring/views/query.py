@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from msgspec import UNSET, Struct
 
-from couchring.config.views import KEYS_PER_SCAN
+from couchring.config.views import SEEKS_PER_SCAN
 from couchring.errors import QueryParseError
 from couchring.views.collation import HIGHEST, text_key
 from couchring.views.design import Definition, View
@@ -83,7 +83,7 @@ def _fault(query: Query, definition: Definition, view: View) -> str | None:
     return None
 
 
-def selections(query: Query, view: View) -> Iterator[Selection]:
+def selections(query: Query, view: View, shards: int) -> Iterator[Selection]:
     """One for each scan that the answer takes, and at least one."""
     head = b"" if query.partition is None else text_key(query.partition)
     key = collation_of(view).key
@@ -102,8 +102,9 @@ def selections(query: Query, view: View) -> Iterator[Selection]:
         return
     # As in CouchDB, `descending` reverses the order of the keys for rows, but not for groups.
     keys = query.keys[::-1] if query.descending and not query.reduces(view) else query.keys
-    for at in range(0, len(keys) or 1, KEYS_PER_SCAN):
-        ranges = [span(each, each) for each in keys[at : at + KEYS_PER_SCAN]]
+    step = max(1, SEEKS_PER_SCAN // shards)
+    for at in range(0, len(keys) or 1, step):
+        ranges = [span(each, each) for each in keys[at : at + step]]
         yield Selection(ranges, query.descending, head, query.level)
 
 

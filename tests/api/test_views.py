@@ -35,6 +35,13 @@ def six(server):
     db.drop()
 
 
+@pytest.fixture(scope="module")
+def strict(module_lab):
+    return module_lab.server(
+        {"couchdb": {"os_process_timeout": 500}, "query_server_config": {"query_limit": 2}}
+    )
+
+
 @pytest.mark.parametrize(
     ("query", "expected", "offset"),
     [
@@ -232,12 +239,11 @@ def test_equal_definitions_share_an_index_until_the_last_one_goes(db):
     assert ids(db, "update=false") == "a"
 
 
-def test_the_space_of_replaced_rows_and_of_unused_indexes_comes_back(lab):
-    node = lab.server()
-    db = node.create_db(q=1)
+def test_the_space_of_replaced_rows_and_of_unused_indexes_comes_back(strict):
+    db = strict.create_db(q=1)
 
     def on_disk():
-        files = list((node.data / "indexes").iterdir())
+        files = list((strict.data / "indexes").iterdir())
         try:
             return sum(each.stat().st_size for each in files)
         except FileNotFoundError:
@@ -260,16 +266,38 @@ def test_the_space_of_replaced_rows_and_of_unused_indexes_comes_back(lab):
     eventually(lambda: on_disk() < 100_000)
 
 
-def test_a_slow_build_shows_its_progress_and_a_runaway_harms_nothing_else(lab):
-    node = lab.server({"couchdb": {"os_process_timeout": 1000}})
-    db = node.create_db(q=1)
+def indexing(db):
+    return [
+        task for task in ok(db.endpoint.http.get("/_active_tasks")) if db.name in task.get("database", "")
+    ]
+
+
+def test_a_slow_build_shows_its_progress_holds_up_no_other_and_ends_with_its_design(server):
+    db = server.create_db(q=1)
+    db.save_all({"k": k} for k in range(2000))
+    rev = design(db, {"map": "function(d){for(const end = Date.now() + 200; Date.now() < end;);}"}, "slow")
+    (task,) = eventually(lambda: indexing(db))
+    assert (task["type"], task["design_document"], task["total_changes"]) == ("indexer", "_design/slow", 2001)
+    design(db, autoupdate=False)
+    assert ok(db.get(f"{VIEW}?limit=0"))["total_rows"] == 2000
+    assert info(db, "slow")["updater_running"]
+    db.save({"_id": "_design/slow", "_rev": rev, "_deleted": True})
+    eventually(lambda: not indexing(db))
+    db.drop()
+
+
+def test_a_runaway_map_function_is_a_clear_error(strict):
+    db = strict.create_db(q=1)
     fill(db, a=1)
-    design(db, {"map": "function(d){while(true);}"}, "runaway")
+    design(db, {"map": "function(d){while(true);}"}, "runaway", autoupdate=False)
     design(db)
-    (task,) = eventually(
-        lambda: [t for t in ok(node.http.get("/_active_tasks")) if t["design_document"] == "_design/runaway"]
-    )
-    assert (task["type"], task["progress"], task["total_changes"]) == ("indexer", 0, 3)
-    assert db.name in task["database"]
-    assert ids(db) == "a"
     refused(db.get("_design/runaway/_view/v"), 500, "os_process_error")
+    assert ids(db) == "a"
+
+
+def test_the_operator_can_cap_the_limit(strict):
+    db = strict.create_db()
+    fill(db, a=1, b=2, c=3)
+    design(db)
+    assert (ids(db), ids(db, "skip=1&limit=2")) == ("ab", "bc")
+    assert "must not exceed 2" in refused(db.get(f"{VIEW}?limit=3"), 400)

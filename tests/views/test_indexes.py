@@ -144,7 +144,7 @@ def test_a_copy_dropped_during_a_build_leaves_nothing(tmp_path):
                 await query
             await node.store.journal.durable()
             await empty_trash(node.store)
-            await node.indexes.remove(node.copy, [definition().signature])
+            await node.indexes.remove(node.copy, definition().signature)
             assert node.index_keys() == []
 
     asyncio.run(story())
