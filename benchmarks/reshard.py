@@ -1,6 +1,6 @@
 """Time a move, a split and a merge on a local cluster, and what they do to foreground requests.
 
-python -m benchmarks.reshard [--documents 1000000] [--bytes-per-second N]
+python -m benchmarks.reshard [--documents 1000000] [--unthrottled]
 """
 
 import argparse
@@ -87,8 +87,8 @@ def measure(name: str, cluster: Cluster, db: Database, documents: int, done: Cal
     return len(foreground.writes)
 
 
-def run(lab: Lab, documents: int, rate: int | None) -> None:
-    throttle = {} if rate is None else {"max_bytes_per_second": rate}
+def run(lab: Lab, documents: int, unthrottled: bool) -> None:
+    throttle = {"max_bytes_per_second": 0, "max_documents_per_second": 0} if unthrottled else {}
     cluster = lab.cluster(3, {"rebalance": {"auto": False, **throttle}})
     db = cluster.create_db(q=2, n=3)
     load(db, documents)
@@ -114,10 +114,10 @@ def run(lab: Lab, documents: int, rate: int | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--documents", type=int, default=1_000_000)
-    parser.add_argument("--bytes-per-second", type=int, help="in place of the default throttle; 0 for none")
+    parser.add_argument("--unthrottled", action="store_true")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
-        run(lab, options.documents, options.bytes_per_second)
+        run(lab, options.documents, options.unthrottled)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from time import perf_counter
 from starlette.types import Receive, Scope, Send
 
 from couchring import COUCHDB_VERSION, __version__
+from couchring.api import routing
 from couchring.api.request import Request, parse_query, split_path
 from couchring.api.responses import JSON, AnyResponse, Response, error_response, wrapped
 from couchring.api.router import Route, Router
@@ -51,6 +52,7 @@ class App:
             response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
         headers = response.raw_headers
         headers += _SERVER, (b"x-couch-request-id", request_id)
+        headers.append((b"x-couchdb-body-time", b"%d" % (request.body_seconds * 1000)))
         if b"origin" in request.headers and response.status_code != 204:
             headers += cors.response_headers(request.headers, self._services.site.config)
         self._vitals.count_request(scope["method"], response.status_code, perf_counter() - began)
@@ -79,6 +81,8 @@ class App:
         if request.method not in routes and "*" not in routes:
             allowed = ",".join(sorted(routes))
             return error_response(MethodNotAllowed(f"Only {allowed} allowed"), [(b"allow", allowed.encode())])
+        if routing.HEADER in request.headers and db is not None:
+            return await routing.routed(request, db, route.handler)
         return await route.handler(request)
 
     async def _answer(self, request: Request) -> AnyResponse:

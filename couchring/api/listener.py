@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import uvicorn
 from starlette.types import ASGIApp
 
+from couchring.api.connection import Connection
 from couchring.errors import StartupError
 
 IDLE_SECONDS = 120
@@ -47,7 +48,7 @@ class HttpListener:
         config = uvicorn.Config(
             app,
             interface="asgi3",
-            http="httptools",
+            http=Connection,
             ws="none",
             lifespan="off",
             log_config=None,

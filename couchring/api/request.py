@@ -1,6 +1,7 @@
 """An HTTP request, read lazily, with every complaint about it a clear 4xx."""
 
 import re
+import time
 from collections.abc import AsyncIterator
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
@@ -67,6 +68,7 @@ class Request:
     __slots__ = (
         "_body",
         "_receive",
+        "body_seconds",
         "headers",
         "method",
         "params",
@@ -86,6 +88,8 @@ class Request:
         self.params: dict[str, str] = {}
         """The parts of the path that the route names."""
         self.user: User = ANONYMOUS
+        self.body_seconds = 0.0
+        """Spent waiting for the body."""
         self._body: bytes | None = None
 
     @property
@@ -227,7 +231,9 @@ class Request:
         return value
 
     async def _next_piece(self) -> tuple[bytes, bool]:
+        began = time.monotonic()
         message = await self._receive()
+        self.body_seconds += time.monotonic() - began
         if message["type"] == "http.disconnect":
             raise BadRequest("The connection closed before the end of the request body.")
         return message["body"], message["more_body"]

@@ -108,9 +108,12 @@ class Catalog:
 
     async def update(self, table: Table[T], name: str, edit: Callable[[T | None], T | None]) -> T | None:
         """Replace a record by what `edit` makes of it, again if another change comes between."""
-        for _ in range(_MAX_RACES):
+        for races in range(_MAX_RACES):
             old = self.get(table, name)
             new = edit(old)
+            if new == old and races:
+                # The change that came between may be this very one, sent to etcd twice.
+                await self.spread()
             if new == old or await self.commit([self.change(table, name, new)]):
                 return new
         raise Unavailable(f"Too many changes to {table.prefix}{name} at once.")

@@ -75,7 +75,10 @@ class EtcdBackend:
         if any(0 < change.epoch < base for change in changes):
             return None
         pairs = [Pair(space + each.key, each.value, each.epoch and each.epoch - base) for each in changes]
-        revision = await self._etcd.transact([head, *pairs], pairs)
+        # An emptied etcd counts from 1 again, so a new head may have this one's revision, but not its space.
+        anchor = self._mirror.entry(IDENTITY.prefix + SELF)
+        ours = Pair(space + anchor.key, None, anchor.epoch - base)
+        revision = await self._etcd.transact([head, ours, *pairs], pairs)
         if revision is None:
             await self.connect()
             return None

@@ -11,9 +11,6 @@ SHARDS_PER_SHARE = 4
 MAX_SKEW = 8
 """A range this many times denser than its database is not split."""
 
-DOCUMENT_BYTES = 200
-"""What the throttle charges for a document beside its content: small ones cost time, not bytes."""
-
 LEASE_SECONDS = 3
 """How long the jobs of an owner that has died wait for another."""
 
@@ -38,9 +35,16 @@ MAX_JOBS = Setting("rebalance", "max_jobs", 4, integer(1, 1000), "Jobs that copy
 BYTES_PER_SECOND = Setting(
     "rebalance",
     "max_bytes_per_second",
-    4 << 20,
+    32 << 20,
     integer(),
-    "What one node takes in for jobs; 0 for no limit.",
+    "Bytes that one node takes in for jobs; 0 for no limit.",
+)
+DOCUMENTS_PER_SECOND = Setting(
+    "rebalance",
+    "max_documents_per_second",
+    4000,
+    integer(),
+    "Documents that one node takes in for jobs; 0 for no limit.",
 )
 STEP_DELAY = Setting("rebalance", "step_delay", 0.0, number, "Seconds that a job rests before each step.")
 PATIENCE = Setting(

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from couchring.cluster.messages import Call, DatabaseCall
+from couchring.config.core import PAGE_ROWS
 from couchring.documents.model import Document, Stamp
 from couchring.handoff.trails import Piece, Trail
 from couchring.partition.ring import Range
@@ -29,6 +30,7 @@ class Pull(DatabaseCall[Backlog]):
     """With no checkpoint yet: other histories that the puller has whole, which may spare most of the list."""
     buckets: list[int] | None = None
     """List only the documents in these buckets of a digest."""
+    rows: int = PAGE_ROWS
 
 
 class Reached(DatabaseCall[None]):

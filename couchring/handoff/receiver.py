@@ -14,10 +14,11 @@ from couchring.partition.shardmap import Copy, Database
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import NO_STAMP
 
-Throttle = Callable[[int], Awaitable[None]]
-"""Is told of so many bytes moved, and waits for as long as that deserves."""
+Throttle = Callable[[int, int], Awaitable[None]]
+"""Is told of so many documents and bytes moved, and waits for as long as that deserves."""
 
 _IDS_PER_FETCH = 250
+_IDS_PER_THROTTLED_FETCH = 32
 
 
 class Taken(Struct):
@@ -50,8 +51,9 @@ class Receiver:
     ) -> Taken:
         """Fetch the documents and stage them, but none that the source has changed after `newest`."""
         taken, at = Taken(), 0
+        step = _IDS_PER_FETCH if throttle is None else _IDS_PER_THROTTLED_FETCH
         while at < len(ids):
-            call = Fetch(db.name, db.map_id, source.id, ids[at : at + _IDS_PER_FETCH])
+            call = Fetch(db.name, db.map_id, source.id, ids[at : at + step])
             fetched = await self._site.peers.call_bulk(source.node, call)
             at += fetched.answered
             docs = [doc for doc in fetched.docs if newest is None or doc.is_local or doc.seq <= newest]
@@ -64,7 +66,7 @@ class Receiver:
             taken.documents += len(docs)
             taken.passed_over += len(fetched.docs) - len(docs)
             if throttle is not None:
-                await throttle(sum(revision.size for doc in docs for revision in doc.revisions))
+                await throttle(len(docs), sum(revision.size for doc in docs for revision in doc.revisions))
         return taken
 
     def _on_replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:

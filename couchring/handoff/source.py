@@ -6,7 +6,7 @@ from hashlib import blake2b
 from itertools import chain, islice
 
 from couchring.cluster.site import Site
-from couchring.config.core import PAGE_BYTES, PAGE_ROWS
+from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import Document
 from couchring.handoff import ledger, trails
 from couchring.handoff.hints import is_hint
@@ -66,12 +66,12 @@ class Source:
         since = copy.own(call.since) or Position(0, _known_through(copy, call))
         reader = copy.snapshot()
         head = reader.meta()
-        changes = list(reader.changes(since.seq, PAGE_ROWS))
-        local = list(islice(reader.log(keys.LOCAL_CHANGE, since.local_seq), PAGE_ROWS))
+        changes = list(reader.changes(since.seq, call.rows))
+        local = list(islice(reader.log(keys.LOCAL_CHANGE, since.local_seq), call.rows))
         reached = Position(
             head.line,
-            changes[-1].seq if len(changes) == PAGE_ROWS else head.seq,
-            local[-1].seq if len(local) == PAGE_ROWS else head.local_seq,
+            changes[-1].seq if len(changes) == call.rows else head.seq,
+            local[-1].seq if len(local) == call.rows else head.local_seq,
         )
         listed = [(change.id, change.stamp) for change in changes + local]
         if wanted := range_filter(db, call.source, call.span):
@@ -79,7 +79,7 @@ class Source:
         if call.buckets is not None:
             buckets = set(call.buckets)
             listed = [each for each in listed if bucket_of(db, each[0]) in buckets]
-        more = PAGE_ROWS in (len(changes), len(local))
+        more = call.rows in (len(changes), len(local))
         return Backlog(
             listed, reached, more, copy.lines if not call.since.line else ledger.recent_lines(copy)
         )
@@ -118,8 +118,9 @@ class Source:
             if wanted is None or wanted(doc.id):
                 state = encode((doc.id, doc.stamps[0], doc.tree.leaves))
                 sums[bucket_of(db, doc.id)] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
-            if count % 100 == 0:
-                await asyncio.sleep(0)
+            if count % 100 == 99:
+                # A real pause: otherwise a request would wait for a slice at every turn of the loop.
+                await asyncio.sleep(0.001)
         return sums
 
 

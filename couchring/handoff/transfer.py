@@ -4,10 +4,10 @@ It serves catch-up after downtime, taking the lead, hints, and the filling of a 
 """
 
 import asyncio
-from collections.abc import Callable
 
 from couchring.cluster.messages import State
 from couchring.cluster.site import Site
+from couchring.config.core import PAGE_ROWS
 from couchring.errors import PeerDown, Unavailable
 from couchring.handoff import ledger, trails
 from couchring.handoff.hints import is_hint
@@ -21,8 +21,12 @@ from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position
 
-Progress = Callable[[int], None]
-"""Is told of so many more documents copied."""
+_GENTLE_PAGE_ROWS = 250
+"""A fill or a comparison is in no hurry, and works in slices that a request beside it hardly notices."""
+
+_LAST_PAGE_MARKS = 32
+
+_LAST_PAGE_MARKS = 32
 
 
 class Transfer:
@@ -58,15 +62,13 @@ class Transfer:
                     unreached.append(source)
         return unreached
 
-    async def fill(
-        self, db: Database, copy_id: int, throttle: Throttle | None = None, progress: Progress | None = None
-    ) -> None:
+    async def fill(self, db: Database, copy_id: int, throttle: Throttle | None = None) -> None:
         """Bring a copy in the `filling` layout up to now, with what it needs to translate old tokens."""
         copy = self._site.copies.open(db, copy_id)
         async with self._pulling(copy.prefix):
             for shard in db.shards:
                 if span := overlap(shard.range, db.shard_of_copy[copy_id].range):
-                    await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle, progress)
+                    await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle)
 
     async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
         """Compare the documents themselves, whatever the checkpoints say, and get any that are lacking.
@@ -85,7 +87,7 @@ class Transfer:
         buckets = [bucket for bucket, digest in enumerate(theirs) if digest != ours[bucket]]
         since, more, lacking = Position(), bool(buckets), 0
         while more:
-            call = Pull(db.name, db.map_id, source.id, span, since, [], buckets)
+            call = Pull(db.name, db.map_id, source.id, span, since, [], buckets, _GENTLE_PAGE_ROWS)
             backlog = await self._site.peers.call_bulk(source.node, call)
             taken = await self._receiver.take(db, copy, source, self._receiver.lacking(copy, backlog.listed))
             since, more, lacking = backlog.reached, backlog.more, lacking + taken.documents
@@ -98,19 +100,17 @@ class Transfer:
         source: Copy,
         span: Range,
         throttle: Throttle | None = None,
-        progress: Progress | None = None,
         in_order: bool = False,
     ) -> Backlog:
         """`in_order` leaves a document that has changed since it was listed for the page it has moved to."""
         before = ledger.checkpoint(copy, source.id)
         known = [] if before.reached.line else _whole_histories(db, copy)
-        call = Pull(db.name, db.map_id, source.id, span, before.reached, known)
+        rows = PAGE_ROWS if throttle is None else _GENTLE_PAGE_ROWS
+        call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
         backlog = await self._site.peers.call(source.node, call)
         ids = self._receiver.lacking(copy, backlog.listed)
         newest = backlog.reached.seq if in_order else None
         taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
-        if progress is not None:
-            progress(taken.documents)
         whole = before.whole if backlog.more or taken.passed_over else backlog.reached
         if backlog.reached != before.reached:
             ledger.set_checkpoint(copy, source.id, Checkpoint(span, backlog.reached, whole))
@@ -136,27 +136,53 @@ class Transfer:
         source: Copy,
         span: Range,
         throttle: Throttle | None,
-        progress: Progress | None,
     ) -> None:
         # While all of the range came from this one source, in order, its positions are ours too.
         others = (each for other, each in ledger.checkpoints(copy).items() if other != source.id)
         alone = not any(overlap(each.span, span) for each in others)
         more = True
         while more:
+<<<<<<< ours
+            backlog = await self._pull_page(db, copy, source, span, throttle, in_order=alone)
+=======
+            began = copy.seq
             backlog = await self._pull_page(db, copy, source, span, throttle, progress, in_order=alone)
+>>>>>>> theirs
             if alone and backlog.lines:
+                for theirs, ours in () if backlog.more else _steps_since(copy, began):
+                    ledger.mark(copy, source.id, span, backlog.lines, theirs, ours)
                 ledger.mark(copy, source.id, span, backlog.lines, backlog.reached.seq, copy.seq)
             more = backlog.more
         through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
         if alone and through:
-            theirs = await self._site.peers.call(source.node, FetchTrails(db.name, db.map_id, source.id))
-            for other, each in theirs.items():
+            inherited = await self._site.peers.call(source.node, FetchTrails(db.name, db.map_id, source.id))
+            for other, each in inherited.items():
                 if other != copy.id:
                     kept = [
                         trail for trail in ledger.trails_for(copy, other) if not overlap(trail.span, span)
                     ]
                     ledger.set_trails(copy, other, kept + trails.inherit(each, through[-1]))
         await self._site.store.journal.durable()
+
+
+def _steps_since(copy: ShardCopy, seq: int) -> list[tuple[int, int]]:
+    """Where some of the documents that came in order were on the source, and where they are here.
+
+    Most readers are within the last page. With only a mark at its end, all the trails that a copy inherits
+    would send them back to its start, which in a small database is the start of the feed.
+    """
+    steps = [(change.via[1], change.seq) for change in copy.changes(seq)]
+    return steps[:: -(len(steps) // _LAST_PAGE_MARKS + 1)][::-1]
+
+
+def _steps_since(copy: ShardCopy, seq: int) -> list[tuple[int, int]]:
+    """Where some of the documents that came in order were on the source, and where they are here.
+
+    Most readers are within the last page. With only a mark at its end, all the trails that a copy inherits
+    would send them back to its start, which in a small database is the start of the feed.
+    """
+    steps = [(change.via[1], change.seq) for change in copy.changes(seq)]
+    return steps[:: -(len(steps) // _LAST_PAGE_MARKS + 1)][::-1]
 
 
 def _whole_histories(db: Database, copy: ShardCopy) -> list[Piece]:

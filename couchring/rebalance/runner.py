@@ -116,13 +116,18 @@ class Runner:
             return
         await self._level(job)
         if job.step == "write_both":
+            pairs: dict[str, list[Errand]] = {}
             for copy, source in comparisons(job, self._ledger.hosts()):
-                errand = Errand(job.id, job.step, copy.id, source)
-                # One at a time: each reads two whole copies.
-                if errand not in compared:
-                    await self._site.peers.call(copy.node, RunErrand(errand))
-                    compared.add(errand)
+                pairs.setdefault(copy.node, []).append(Errand(job.id, job.step, copy.id, source))
+            await asyncio.gather(*(self._compare(node, errands, compared) for node, errands in pairs.items()))
             await self._level(job)
+
+    async def _compare(self, node: str, errands: list[Errand], compared: set[Errand]) -> None:
+        """One at a time on each node, since each reads two whole copies."""
+        for errand in errands:
+            if errand not in compared:
+                await self._site.peers.call(node, RunErrand(errand))
+                compared.add(errand)
 
     async def _level(self, job: Job) -> None:
         """Bring the new layout level with every copy of the range, which also fences those to this map."""

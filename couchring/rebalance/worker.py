@@ -6,13 +6,13 @@ from msgspec import Struct
 
 from couchring.cluster.messages import Call
 from couchring.cluster.site import Site
-from couchring.config.rebalance import BYTES_PER_SECOND, DOCUMENT_BYTES
 from couchring.errors import Misrouted
 from couchring.handoff.transfer import Transfer
 from couchring.partition.shardmap import Copy, Database
 from couchring.quorum.views import BuildIndexes
 from couchring.rebalance.ledger import JOBS, ONLY, ROUNDS, Ledger
 from couchring.rebalance.steps import Step
+from couchring.rebalance.throttle import Throttle
 from couchring.storage.keys import copy_prefix
 from couchring.tasks import Tasks
 
@@ -42,8 +42,7 @@ class Worker:
         self._site, self._ledger, self._tasks = site, ledger, tasks
         self._transfer = transfer
         self._running: dict[Errand, asyncio.Task[list[str]]] = {}
-        self._free_at = 0.0
-        """When the bytes taken in so far have been paid for."""
+        self._throttle = Throttle(site.config)
         site.peers.serve(RunErrand, self._on_errand)
         site.peers.serve(JobProgress, lambda *_: self._progress())
         site.catalog.on_change(JOBS, lambda *_: self._stop_unwanted())
@@ -81,32 +80,12 @@ class Worker:
         if errand.against is not None:
             await self._transfer.verify(db, errand.copy, errand.against)
         elif errand.step in ("copy", "catch_up"):
-            await self._transfer.fill(db, errand.copy, self._throttle, self._charge_documents)
+            await self._transfer.fill(db, errand.copy, self._throttle.pay)
         elif errand.step == "build_indexes":
             await self._site.peers.call(self._site.name, BuildIndexes(db.name, db.map_id, [errand.copy]))
         else:
             return [copy.node for copy in await self._transfer.catch_up(db, errand.copy)]
         return []
-
-    def _charge(self, size: int) -> float:
-        """Seconds until this node may take in more. All of its errands share the one allowance."""
-        now, rate = asyncio.get_running_loop().time(), self._site.config[BYTES_PER_SECOND]
-        self._free_at = max(self._free_at, now) + size / rate if rate else now
-        return self._free_at - now
-
-    def _charge_documents(self, count: int) -> None:
-        self._charge(count * DOCUMENT_BYTES)
-
-    async def _throttle(self, size: int) -> None:
-        rate, seconds = self._site.config[BYTES_PER_SECOND], self._charge(size)
-        loop = asyncio.get_running_loop()
-        until = loop.time() + seconds
-        # In short naps, so that an operator who lifts a tight limit need not sit out the old one.
-        while (left := until - loop.time()) > 0:
-            await asyncio.sleep(min(left, 0.25))
-            if self._site.config[BYTES_PER_SECOND] != rate:
-                self._free_at = 0
-                return
 
     def _progress(self) -> dict[str, int]:
         progress = {}

@@ -4,6 +4,7 @@ import asyncio
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -91,10 +92,17 @@ class _LevelReader:
     def _iterate(self, start: bytes, stop: bytes, reverse: bool, values: bool) -> Iterator[Any]:
         if start >= stop:
             return iter(())
+        # Going backwards, plyvel gives nothing for a range whose only key is `start`, so we keep that bound.
         found: Iterator[Any] = self._source.iterator(
-            start=start, stop=stop, reverse=reverse, include_value=values, verify_checksums=True
+            start=None if reverse else start,
+            stop=stop,
+            reverse=reverse,
+            include_value=values,
+            verify_checksums=True,
         )
-        return found
+        if not reverse:
+            return found
+        return takewhile(lambda item: (item[0] if values else item) >= start, found)
 
 
 class LevelDisk(_LevelReader):
