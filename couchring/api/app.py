@@ -18,7 +18,7 @@ from couchring.api.vitals import Vitals
 from couchring.auth import cors
 from couchring.auth.access import authorize, authorize_listing, challenge
 from couchring.cluster.tables import DATABASES
-from couchring.config.core import ALLOW_JSONP
+from couchring.config.core import ALLOW_JSONP, PLUS_IS_SPACE
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound
 
 log = logging.getLogger(__name__)
@@ -61,11 +61,11 @@ class App:
     async def dispatch(self, request: Request) -> AnyResponse:
         """Route by `request.method` and `request.path`, for a user who is already known."""
         site, path = self._services.site, request.path
-        if len(path) > 1 and path[1].startswith(("_design/", "_local/")) and not path[1].endswith("/"):
+        if len(path) > 1 and path[1].startswith(("_design/", "_local/")) and path[1] != "_design/":
             kind, _, name = path[1].partition("/")
             if kind == "_design" and request.method == "GET" and len(path) == 2:
                 return _redirect(request, kind, name)
-            path[1:2] = kind, name
+            path[1:2] = filter(None, (kind, name))
         found = self._router.find(path)
         if found is None:
             raise NotFound("missing")
@@ -94,7 +94,7 @@ class App:
         if doubt := site.peers.doubt():
             await doubt
             await site.catalog.catch_up()
-        request.path = split_path(scope["raw_path"])
+        request.path = split_path(scope["raw_path"], site.config[PLUS_IS_SPACE])
         if scope["query_string"]:
             request.query = parse_query(scope["query_string"])
         if (

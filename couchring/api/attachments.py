@@ -11,7 +11,7 @@ from couchring.api.reading import open_revision
 from couchring.api.request import Request
 from couchring.api.responses import REVALIDATE, AnyResponse, Response, Stream, not_modified, resumed
 from couchring.api.router import Route
-from couchring.api.writing import checked_id, draft_of, save, stated_rev
+from couchring.api.writing import answer_write, checked_id, draft_of, save, save_many, stated_rev
 from couchring.auth.access import Access
 from couchring.config.core import ATTACHMENT_CSP, ATTACHMENT_CSP_ENABLE, MAX_ATTACHMENT_SIZE
 from couchring.documents import json
@@ -126,7 +126,7 @@ async def _draft_on(request: Request, db: Database, rev: str | None) -> Draft:
     try:
         _, revision = await open_revision(request, db, doc_id, rev)
     except NotFound:
-        raise Conflict from None
+        raise CouchError("missing_rev", error="not_found", status=409) from None
     stubs = [replace(each, blob=b"") for each in revision.attachments]
     return Draft(doc_id, json.decode(revision.body), [rev], False, stubs)
 
@@ -151,7 +151,11 @@ async def delete_attachment(request: Request) -> AnyResponse:
         raise Conflict
     draft = await _draft_on(request, db, rev)
     draft.attachments.remove(_named(draft.attachments, name))
-    return await save(request, db, draft, 200)
+    # CouchDB never answers 202 here, so a `w` above the number of copies is taken to mean all of them.
+    quorum = request.quorum("w")
+    if isinstance(quorum.wanted, int) and not quorum.strict:
+        quorum = replace(quorum, wanted=min(quorum.wanted, len(db.shard_of(draft.id).copies)))
+    return answer_write(draft, await save_many(request, db, [draft], quorum), 200)
 
 
 async def post_form(request: Request) -> AnyResponse:
@@ -190,11 +194,18 @@ def _check_referer(request: Request) -> None:
         raise BadRequest("Referer header must match host.")
 
 
+async def refuse_nameless_local(_request: Request) -> AnyResponse:
+    raise BadRequest("Invalid _local document id.")
+
+
 async def refuse_local(_request: Request) -> AnyResponse:
     raise BadRequest("_local documents do not accept attachments.")
 
 
-ROUTES = [Route("*", "/{db}/_local/{local}/{*name}", refuse_local, Access.MEMBER)] + [
+ROUTES = [
+    Route("*", "/{db}/_local", refuse_nameless_local, Access.MEMBER),
+    Route("*", "/{db}/_local/{local}/{*name}", refuse_local, Access.MEMBER),
+] + [
     Route(method, document + tail, handler, Access.MEMBER)
     for document in ("/{db}/{id}", "/{db}/_design/{design}")
     for method, tail, handler in (

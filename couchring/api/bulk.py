@@ -195,6 +195,8 @@ async def purge(request: Request) -> AnyResponse:
         raise BadRequest("Exceeded maximum number of documents.")
     if sum(map(len, asked.values())) > config[MAX_PURGE_REVS]:
         raise BadRequest("Exceeded maximum number of revisions.")
+    for doc_id in asked if db.partitioned else ():
+        checked_id(request, db, doc_id)
     replicated = {doc_id: revs for doc_id, revs in asked.items() if not doc_id.startswith(LOCAL)}
     written = await request.services.coordinator.writer.purge(db, replicated, request.quorum("w"))
     purged = dict.fromkeys(asked, ()) | {

@@ -73,7 +73,7 @@ def _count(request: Request, name: str, default: int, most: int) -> int:
 async def delete_database(request: Request) -> AnyResponse:
     if "rev" in request.query:
         raise BadRequest(
-            "You tried to DELETE a database with a ?=rev parameter. Did you mean to DELETE a document?"
+            "You tried to DELETE a database with a ?=rev parameter. Did you mean to DELETE a document instead?"
         )
     await request.services.coordinator.databases.delete(request.params["db"])
     return ok()
@@ -87,6 +87,10 @@ async def get_partition(request: Request) -> AnyResponse:
     counts = {"doc_count": info.doc_count, "doc_del_count": info.deleted_count}
     sizes = {"active": info.active_size, "external": info.size}
     return json_response({"db_name": db.name, "sizes": sizes, "partition": partition, **counts})
+
+
+async def refuse_no_partition(_request: Request) -> AnyResponse:
+    raise BadRequest("invalid partition request")
 
 
 async def get_shards(request: Request) -> AnyResponse:
@@ -152,6 +156,7 @@ ROUTES = [
     Route("PUT", "/{db}", create_database, Access.SERVER_ADMIN),
     Route("DELETE", "/{db}", delete_database, Access.SERVER_ADMIN),
     Route("GET", "/{db}/_partition/{partition}", get_partition, Access.MEMBER),
+    Route("GET", "/{db}/_partition", refuse_no_partition, Access.MEMBER),
     Route("GET", "/{db}/_shards", get_shards, Access.MEMBER),
     Route("GET", "/{db}/_shards/{*id}", get_shard_of, Access.MEMBER),
     Route("GET", "/{db}/_revs_limit", partial(get_limit, "revs_limit"), Access.MEMBER),

@@ -19,6 +19,7 @@ from couchring.partition.shardmap import Database
 from couchring.quorum.listing import Listing, row_of
 from couchring.quorum.reader import Want
 from couchring.quorum.tokens import token_of_marks
+from couchring.quorum.views import limit_of
 from couchring.storage.reader import LAST_ID
 
 ROW_END = b",\r\n"
@@ -55,7 +56,8 @@ def _bound(key: object, doc_id: str | None) -> bytes | None:
     return b""
 
 
-def _check(db: Database, query: RowQuery) -> RowQuery:
+def _check(request: Request, db: Database, query: RowQuery) -> RowQuery:
+    query.limit = limit_of(query, request.services.site.config)
     if query.partition is not None and not db.partitioned:
         raise BadRequest("database is not partitioned")
     if query.reduce:
@@ -131,17 +133,17 @@ async def _rows_by_key(request: Request, db: Database, within: str, query: RowQu
 
 
 def all_documents(request: Request, db: Database, query: RowQuery) -> AsyncIterator[bytes]:
-    return _answer(request, db, _Space(), _check(db, query))
+    return _answer(request, db, _Space(), _check(request, db, query))
 
 
 async def list_documents(space: _Space, request: Request) -> AnyResponse:
     db = request.db
-    return await streamed(_answer(request, db, space, _check(db, await row_query_of(request))))
+    return await streamed(_answer(request, db, space, _check(request, db, await row_query_of(request))))
 
 
 async def list_conflicts(request: Request) -> AnyResponse:
     db = request.db
-    query = _check(db, await row_query_of(request))
+    query = _check(request, db, await row_query_of(request))
     if query.keys is not None:
         raise QueryParseError("`keys` is not supported here: read those documents with `conflicts=true`.")
     return await streamed(_answer(request, db, _CONFLICTS, query))
@@ -149,7 +151,7 @@ async def list_conflicts(request: Request) -> AnyResponse:
 
 async def run_queries(space: _Space, request: Request) -> AnyResponse:
     db = request.db
-    queries = [_check(db, query) for query in await row_queries_of(request)]
+    queries = [_check(request, db, query) for query in await row_queries_of(request)]
     return await streamed(results_of(queries, partial(_answer, request, db, space)))
 
 

@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote_to_bytes
 from starlette.types import Receive, Scope
 
 from couchring.api.services import Services
-from couchring.config.core import MAX_JSON_REQUEST_SIZE, MAX_REQUEST_SIZE, R, W
+from couchring.config.core import FORWARDED_HOST_HEADER, MAX_JSON_REQUEST_SIZE, MAX_REQUEST_SIZE, R, W
 from couchring.documents import json
 from couchring.documents.gzip import inflate
 from couchring.documents.model import DESIGN, LOCAL
@@ -23,17 +23,17 @@ _PARAMETER_END = re.compile(rb"[&;]")
 _NO_QUALITY = re.compile(r";\s*q=0(\.0*)?\s*$")
 
 
-def unescape(text: bytes) -> str:
+def unescape(text: bytes, plus_is_space: bool = True) -> str:
     """One segment of a path or one side of a parameter. As in CouchDB, `+` is a space in both."""
-    text = text.replace(b"+", b" ")
+    text = text.replace(b"+", b" ") if plus_is_space else text
     try:
         return (unquote_to_bytes(text) if b"%" in text else text).decode()
     except UnicodeDecodeError:
         raise BadRequest("The URL is not UTF-8 once its %-escapes are undone.") from None
 
 
-def split_path(raw: bytes) -> list[str]:
-    return [unescape(segment) for segment in raw.split(b"/") if segment]
+def split_path(raw: bytes, plus_is_space: bool = True) -> list[str]:
+    return [unescape(segment, plus_is_space) for segment in raw.split(b"/") if segment]
 
 
 def parse_query(raw: bytes) -> dict[str, str]:
@@ -136,7 +136,7 @@ class Request:
         """An absolute URL on this server, as the client knows it."""
         headers = self.headers
         host = (
-            headers.get(b"x-forwarded-host")
+            headers.get(self.services.site.config[FORWARDED_HOST_HEADER].lower().encode())
             or headers.get(b"host")
             or b"%b:%d"
             % (

@@ -94,7 +94,7 @@ def error_response(error: CouchError, headers: Headers = ()) -> Response:
 
 def not_modified(etag: bytes) -> Response:
     response = Response(b"", 304)
-    response.raw_headers = [(b"etag", etag)]
+    response.raw_headers = [(b"etag", etag), (b"content-length", b"0")]
     return response
 
 

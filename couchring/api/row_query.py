@@ -67,6 +67,8 @@ def parse_row_query(
 ) -> RowQuery:
     """As in CouchDB, the query string overrides a body's parameters, but not those of one of `queries`."""
     query = RowQuery()
+    if body and not isinstance(body.get("keys", []), list):
+        raise BadRequest("`keys` body member must be an array.")
     in_body = [(_ALIASES.get(name, name), value) for name, value in (body or {}).items()]
     names = ((_ALIASES.get(name, name), text) for name, text in request.query.items())
     in_url = [(name, json.parse(text) if name in _KEYS else text) for name, text in names]

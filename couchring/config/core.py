@@ -110,6 +110,15 @@ MAX_JSON_REQUEST_SIZE = Setting(
     "Bytes in a request body that is held in memory.",
 )
 ALLOW_JSONP = Setting("chttpd", "allow_jsonp", False, boolean, "Honour `?callback=`.", also_in=("httpd",))
+PLUS_IS_SPACE = Setting("chttpd", "decode_plus_to_space", True, boolean, "A `+` in a path is a space.")
+FORWARDED_HOST_HEADER = Setting(
+    "chttpd",
+    "x_forwarded_host",
+    "X-Forwarded-Host",
+    str,
+    "The header in which a proxy gives the host for `Location`.",
+    also_in=("httpd",),
+)
 CHANGES_TIMEOUT = Setting(
     "chttpd",
     "changes_timeout",

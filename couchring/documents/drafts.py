@@ -157,9 +157,9 @@ def _digest(text: object) -> bytes:
 
 
 def _decode_inline(name: str, text: object) -> bytes:
-    if isinstance(text, str):
+    if isinstance(text, str) and len(text := "".join(text.split())) % 4 == 0:
         try:
-            return base64.b64decode("".join(text.split()), validate=True)
+            return base64.b64decode(text, validate=True)
         except (binascii.Error, ValueError):
             pass
     raise BadRequest(f"Invalid attachment data for {name}")

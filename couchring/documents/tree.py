@@ -45,6 +45,14 @@ def merge(ours: Tree, theirs: Tree, limit: int) -> Tree:
     return _join(ours, theirs.leaves, theirs.parents, purges, limit)
 
 
+def stemmed(tree: Tree, limit: int) -> Tree:
+    return (
+        tree
+        if len(tree.parents) <= limit
+        else Tree(tree.leaves, _stem(tree.leaves, tree.parents, limit), tree.purges)
+    )
+
+
 def purge(tree: Tree, revs: Iterable[str], purge_id: int, limit: int) -> tuple[Tree, Purge | None]:
     """Remove those of the revisions that are leaves, with the history that only they need."""
     named = set(revs)

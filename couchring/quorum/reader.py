@@ -14,7 +14,7 @@ from couchring.cluster.site import Site
 from couchring.config.core import HEDGE_SECONDS, PAGE_BYTES, REQUEST_TIMEOUT
 from couchring.documents.model import Document, Revision, Stamp
 from couchring.documents.reconcile import includes, reconcile
-from couchring.documents.tree import ancestry
+from couchring.documents.tree import ancestry, stemmed
 from couchring.errors import Misrouted, PeerDown, Unavailable
 from couchring.handoff.messages import Repair
 from couchring.partition.shardmap import Copy, Database, Shard
@@ -117,7 +117,7 @@ class Reader:
         answers = await _promptly(calls, HEDGE_SECONDS) if calls else []
         if None in answers:
             return None
-        doc = _load(site.copies.open(db, first.id), want) if first.node == site.name else answers.pop()[0]
+        doc = _load(db, site.copies.open(db, first.id), want) if first.node == site.name else answers.pop()[0]
         stamp = doc and doc.stamps[0]
         if any(answer[0] != stamp for answer in answers) or (want.revs and _lacks_content(doc, want)):
             return None
@@ -207,7 +207,7 @@ class Reader:
         docs: list[Document | None] = []
         size = 0
         for copy_id, want in call.wants:
-            docs.append(doc := _load(self._site.copies.open(db, copy_id), want))
+            docs.append(doc := _load(db, self._site.copies.open(db, copy_id), want))
             size += sum(len(revision.body) for revision in doc.revisions) if doc else 0
             if size > 4 * PAGE_BYTES:
                 break
@@ -218,12 +218,14 @@ class Reader:
         return [each[0] if each else None for each in stamps]
 
 
-def _load(copy: CopyReader, want: Want) -> Document | None:
+def _load(db: Database, copy: CopyReader, want: Want) -> Document | None:
     if want.leaves or want.revs or want.history:
         copy = copy.snapshot()
     doc = copy.document(want.id)
     if doc is None or doc.is_local:
         return doc
+    # The limit may have been lowered since the last write.
+    doc.tree = stemmed(doc.tree, db.revs_limit)
     if want.bare:
         doc.revisions = []
     elif want.leaves or want.revs:

@@ -12,6 +12,7 @@ from msgspec.structs import astuple
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.pages import Cursor, Page, Row
 from couchring.cluster.site import Site
+from couchring.config.values import Config
 from couchring.config.views import PARTITION_QUERY_LIMIT, QUERY_LIMIT
 from couchring.documents.json import decode, encode
 from couchring.documents.model import DESIGN
@@ -52,6 +53,13 @@ class BuildIndexes(DatabaseCall[None]):
     """Answered once those copies of the receiver have their indexes up to date, however long that takes."""
 
     copies: list[int]
+
+
+def limit_of(query: Query, config: Config) -> int:
+    most = config[QUERY_LIMIT if query.partition is None else PARTITION_QUERY_LIMIT]
+    if query.limit is not None and query.limit > most:
+        raise QueryParseError(f"Limit is too large, must not exceed {most}")
+    return most if query.limit is None else query.limit
 
 
 class Views:
@@ -108,10 +116,7 @@ class Views:
             raise NotFound("missing_named_view")
         view = design.definition.views[number]
         check_query(query, design.definition, view)
-        most = self._site.config[QUERY_LIMIT if query.partition is None else PARTITION_QUERY_LIMIT]
-        if query.limit is not None and query.limit > most:
-            raise QueryParseError(f"Limit is too large, must not exceed {most}")
-        limit = most if query.limit is None else query.limit
+        limit = limit_of(query, self._site.config)
         return window(self._pages(db, design, number, query, docs, query.skip + limit), query.skip, limit)
 
     async def info(self, db: Database, design: Design) -> dict[str, Any]:

@@ -124,3 +124,12 @@ def test_a_form_adds_files_to_a_document(db):
     refused(db.post("a", **form, headers={"referer": "http://127.0.0.1:1/"}), 400, "bad_request")
     ok(db.post("a", **form, headers={"referer": db.url}), 201)
     assert (db.get("a/note.bin").content, ok(db.get("a"))["v"]) == (b"hello", 1)
+
+
+def test_deleting_an_attachment_needs_the_current_revision(db):
+    rev = ok(db.put("a/file", content=b"x"), 201)["rev"]
+    refused(db.delete("a/file"), 409, "conflict")
+    assert refused(db.delete("a/file?rev=4-unknown"), 409) == "missing_rev"
+    refused(db.delete(f"a/other?rev={rev}"), 404)
+    ok(db.delete(f"a/file?rev={rev}&w=3"), 200)
+    assert "_attachments" not in ok(db.get("a"))

@@ -162,3 +162,17 @@ def test_more_copies_than_there_are_is_202_or_with_strict_nothing_written(db):
     ok(db.put("a?w=2", json={}), 202)
     refused(db.put("b?w=2&strict=true", json={}), 503, "quorum_not_met")
     assert list(db.revisions()) == ["a"]
+
+
+def test_a_lowered_revs_limit_shows_before_the_next_write(db):
+    replicate(db, "a", "edcba")
+    ok(db.put("_revs_limit", json=2))
+    assert ok(db.get("a?revs=true"))["_revisions"] == {"start": 5, "ids": ["e", "d"]}
+
+
+def test_settings_for_paths_proxies_and_listings_take_effect(lab):
+    http = {"decode_plus_to_space": False, "x_forwarded_host": "X-Host"}
+    db = lab.server({"chttpd": http, "query_server_config": {"query_limit": 5}}).create_db("a")
+    made = db.put("a+b", json={}, headers={"x-host": "outside.test"})
+    assert (ok(made, 201)["id"], made.headers["location"]) == ("a+b", "http://outside.test/a/a%2Bb")
+    refused(db.get("_all_docs?limit=6"), 400, "query_parse_error")

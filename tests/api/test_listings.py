@@ -61,6 +61,7 @@ def test_design_documents_have_a_listing_of_their_own(any_db):
 def test_a_partition_is_listed_and_counted_apart(cluster):
     db = cluster.create_db(q=2, partitioned=True)
     refused(db.put("plain", json={}), 400, "illegal_docid")
+    refused(db.post("_purge", json={"plain": ["1-a"]}), 400, "illegal_docid")
     revs = db.save_all({"_id": f"{partition}:{n}"} for partition in ("p", "pp", "q") for n in range(4))
     ok(db.delete("/p:0", params={"rev": revs["p:0"]}))
     answer = ok(db.get('_partition/p/_all_docs?startkey="p:2"'))
