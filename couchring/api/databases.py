@@ -73,7 +73,8 @@ def _count(request: Request, name: str, default: int, most: int) -> int:
 async def delete_database(request: Request) -> AnyResponse:
     if "rev" in request.query:
         raise BadRequest(
-            "You tried to DELETE a database with a ?=rev parameter. Did you mean to DELETE a document instead?"
+            "You tried to DELETE a database with a ?=rev parameter. "
+            "Did you mean to DELETE a document instead?"
         )
     await request.services.coordinator.databases.delete(request.params["db"])
     return ok()

@@ -26,8 +26,6 @@ _GENTLE_PAGE_ROWS = 250
 
 _LAST_PAGE_MARKS = 32
 
-_LAST_PAGE_MARKS = 32
-
 
 class Transfer:
     """Every method works on a copy of this node, and raises Misrouted if the shard map changes meanwhile."""
@@ -142,12 +140,8 @@ class Transfer:
         alone = not any(overlap(each.span, span) for each in others)
         more = True
         while more:
-<<<<<<< ours
-            backlog = await self._pull_page(db, copy, source, span, throttle, in_order=alone)
-=======
             began = copy.seq
-            backlog = await self._pull_page(db, copy, source, span, throttle, progress, in_order=alone)
->>>>>>> theirs
+            backlog = await self._pull_page(db, copy, source, span, throttle, in_order=alone)
             if alone and backlog.lines:
                 for theirs, ours in () if backlog.more else _steps_since(copy, began):
                     ledger.mark(copy, source.id, span, backlog.lines, theirs, ours)
@@ -163,16 +157,6 @@ class Transfer:
                     ]
                     ledger.set_trails(copy, other, kept + trails.inherit(each, through[-1]))
         await self._site.store.journal.durable()
-
-
-def _steps_since(copy: ShardCopy, seq: int) -> list[tuple[int, int]]:
-    """Where some of the documents that came in order were on the source, and where they are here.
-
-    Most readers are within the last page. With only a mark at its end, all the trails that a copy inherits
-    would send them back to its start, which in a small database is the start of the feed.
-    """
-    steps = [(change.via[1], change.seq) for change in copy.changes(seq)]
-    return steps[:: -(len(steps) // _LAST_PAGE_MARKS + 1)][::-1]
 
 
 def _steps_since(copy: ShardCopy, seq: int) -> list[tuple[int, int]]:
