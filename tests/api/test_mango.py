@@ -207,3 +207,9 @@ def test_a_member_cannot_query_a_database_whose_documents_hide_fields(server):
     assert find(db, {})["docs"] == []
     refused(db.as_user(None).post("_find", json={"selector": {}}), 403)
     db.drop()
+
+
+def test_a_descending_scan_ends_on_its_bound_though_that_is_alone_in_its_shard(server):
+    db = server.create_db(q=8)
+    db.save_all({"_id": name} for name in "abc")
+    assert ids(find(db, {"_id": {"$gte": "a"}}, sort=[{"_id": "desc"}])) == ["c", "b", "a"]
