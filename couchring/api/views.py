@@ -195,6 +195,10 @@ async def clean_indexes(request: Request) -> AnyResponse:
     return ok(202)
 
 
+async def without_partition(_request: Request) -> AnyResponse:
+    raise BadRequest("Partition must not be empty", error="illegal_partition")
+
+
 async def temporary_view(_request: Request) -> AnyResponse:
     raise CouchError("Temporary views are not supported in CouchDB", error="gone", status=410)
 
@@ -211,6 +215,7 @@ ROUTES = [
         run_queries,
         Access.MEMBER,
     ),
+    Route("GET POST", "/{db}/_partition/_design/{design}/_view/{view}", without_partition, Access.MEMBER),
     Route("GET", "/{db}/_design/{design}/_info", index_info, Access.MEMBER),
     Route("POST", "/{db}/_compact/{design}", compact_index, Access.DB_ADMIN),
     Route("POST", "/{db}/_view_cleanup", clean_indexes, Access.DB_ADMIN),

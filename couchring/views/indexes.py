@@ -94,7 +94,12 @@ class Indexes:
     ) -> list[Tree]:
         """A tree for each copy. With `update`, it has everything that the copy has at this call."""
         signature = definition.signature
-        wanted = [(self._open(copy, signature), copy, copy.seq if update else 0) for copy in copies]
+        wanted = [(self._open(copy, signature), copy, copy.seq) for copy in copies]
+        if not update:
+            # However stale an answer may be, it must not show documents of which the copy has no trace left.
+            wanted = [
+                (entry, copy, entry.index.seq and copy.committed.forgotten) for entry, copy, _ in wanted
+            ]
         while behind := [(entry, copy) for entry, copy, seq in wanted if not entry.index.shows(seq)]:
             await self._update(behind, definition, design_id)
         snapshot = self._disk.snapshot()
@@ -224,8 +229,6 @@ class Indexes:
         turns = self._turns.setdefault(key + definition.signature, asyncio.Semaphore(self._js.parallelism))
         async with turns, entry.writer:
             try:
-                if not index.usable:
-                    await index.erase()
                 running = self.running[entry] = Running(copy, design_id, Progress(), self._env.now())
                 functions = self.functions(key, copy.database, definition, design_id)
                 await update(index, copy.snapshot(), functions, running.progress)

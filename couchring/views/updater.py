@@ -37,6 +37,9 @@ class _Changes:
 
 async def update(index: Index, source: CopyReader, functions: Functions, progress: Progress) -> None:
     """`source` is a snapshot: in the live copy, a document that changed meanwhile would move out of reach."""
+    # An index that has missed the record of a purge would keep that document's rows for ever.
+    if not index.usable or 0 < index.state.mapped.seq < source.meta().forgotten:
+        await index.erase()
     views = functions.definition.views
     reducers = [functions.reducer(view, building=True) if view.reduce else None for view in views]
     ahead: deque[tuple[_Changes, asyncio.Task[Mapped]]] = deque()

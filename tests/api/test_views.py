@@ -213,6 +213,7 @@ def test_a_partition_query_sees_and_counts_only_its_partition(server):
     assert (answer["total_rows"], answer["offset"], answer["rows"][0]["id"]) == (2, 1, "a:1")
     assert ids(db, path="_design/global/_view/v") == "a:1ab:1a:2b:1"
     assert "mandatory" in refused(db.get(VIEW), 400)
+    refused(db.get(f"_partition//{VIEW}"), 400, "illegal_partition")
     refused(db.get("_partition/a/_design/global/_view/v"), 400)
     db.drop()
 

@@ -132,6 +132,20 @@ def test_a_first_build_goes_on_after_a_restart_and_takes_in_what_changed_meanwhi
     asyncio.run(story())
 
 
+@pytest.mark.parametrize("update", [True, False])
+def test_an_index_that_missed_a_forgotten_purge_is_built_again(tmp_path, update):
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({"a": {"k": 1}, "b": {"k": 2}})
+            assert await node.keys() == [1, 2]
+            node.copy.put(node.copy.staged("a"), Document("a", 0, [(1, 9)], Tree([], {}), []))
+            node.copy.forget(node.copy.staged("a"))
+            await node.store.journal.durable()
+            assert await node.keys(update=update) == [2]
+
+    asyncio.run(story())
+
+
 def test_a_copy_dropped_during_a_build_leaves_nothing(tmp_path):
     async def story():
         async with running(tmp_path) as node:
