@@ -5,7 +5,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NODE_TESTS := tests/clients/node
 
-.PHONY: help cluster run test test-clients lint format clean
+.PHONY: help cluster run test test-clients simulate lint format clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -21,6 +21,9 @@ test: .venv/.tools ## Run the tests that need only Python
 
 test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
 	$(BIN)/pytest $(NODE_TESTS) $(ARGS)
+
+simulate: .venv/.tools ## Run simulated clusters under faults, for many seeds
+	$(BIN)/python -m tests.simulation $(ARGS)
 
 lint: .venv/.tools ## Check style, types and the order of imports between packages
 	$(BIN)/ruff check
