@@ -183,12 +183,13 @@ def feed_never_rewinds(outcome: Outcome) -> Findings:
 
 
 def no_master(outcome: Outcome) -> Findings:
-    """While steady, with or without etcd: every request about documents gets its full answer."""
+    """While connected, with or without etcd: a sound node gives every document request its full answer."""
     history = outcome.history
     for exchange in history.on_data_path:
         failed = exchange.status in (NO_ANSWER, 202) or exchange.status >= 500
-        if failed and history.steady(exchange.start, exchange.end):
-            yield f"a request failed in a steady cluster: {exchange}"
+        troubled = (each.node for each in history.during(exchange.start, exchange.end))
+        if failed and _connected(history, exchange) and exchange.node not in troubled:
+            yield f"a request failed that could have been served: {exchange}"
 
 
 def topology(outcome: Outcome) -> Findings:
@@ -200,9 +201,11 @@ def topology(outcome: Outcome) -> Findings:
         yield f"the shards do not cover the ring: {db.shards}"
     if outcome.q not in (None, len(db.shards)):
         yield f"{len(db.shards)} shards, where {outcome.q} were asked for"
+    members = next(iter(machines.values())).node.site.catalog.members().values()
+    n = min(db.n, sum(member.state == "active" for member in members))
     for shard in db.shards:
         nodes = {copy.node for copy in shard.copies}
-        if len(nodes) != db.n or len(shard.copies) != db.n or nodes - (machines.keys() - outcome.drained):
+        if len(nodes) != n or len(shard.copies) != n or nodes - (machines.keys() - outcome.drained):
             yield f"{shard} is misplaced; {list(machines)} exist and {outcome.drained} were drained"
 
 

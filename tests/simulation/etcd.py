@@ -23,8 +23,10 @@ class EtcdServer:
         """The nodes that get no answer."""
         self.hangs = False
         """Whether those wait in vain, or are refused at once."""
-        self.flakiness = 0.0
-        """The share of calls that are carried out, but whose answer is lost."""
+        self.lost_answers = 0.0
+        """The share of calls that are carried out, but fail."""
+        self.repeats = 0.0
+        """The share that are carried out twice, as when the client goes on to etcd's next member."""
         self.changed = Signal()
         self.life = 0
         self._lease_ids = count(1)
@@ -109,11 +111,16 @@ class EtcdClient:
     async def watch(self, prefix: str, after: int) -> AsyncIterator[list[Pair]]:
         server = self._server
         life = await self._call(lambda server: server.life)
-        while life == server.life:
+        while True:
             changed = server.changed.next()
             if self._node in server.unreachable:
                 if not server.hangs:
                     break
+                if life != server.life:
+                    # The reset was lost, and a watch sends nothing that would draw another.
+                    await server.loop.create_future()
+            elif life != server.life:
+                break
             elif after < server.compacted:
                 raise Compacted
             else:
@@ -142,9 +149,9 @@ class EtcdClient:
             raise Unavailable("etcd does not answer")
         server.expire_leases()
         answer = act(server)
-        if server.flakiness and random.random() < server.flakiness:
-            if random.random() < 0.5:
-                raise Unavailable("etcd's answer was lost")
-            answer = act(server)  # The real client tries the next member.
+        if random.random() < server.lost_answers:
+            raise Unavailable("etcd's answer was lost")
+        if random.random() < server.repeats:
+            answer = act(server)
         await asyncio.sleep(server.latency * random.random())
         return answer

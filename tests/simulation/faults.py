@@ -13,7 +13,7 @@ from tests.simulation.machine import Images, Machine
 
 NAMES = (
     *("crash", "power_cut", "blackout", "restart", "pause", "wipe", "roll_back", "slow_disk", "clock_jump"),
-    *("partition", "one_way_partition", "broken_links", "packet_loss"),
+    *("partition", "one_way_partition", "broken_links", "packet_loss", "stall"),
     *("etcd_outage", "etcd_flaky", "etcd_emptied"),
 )
 
@@ -23,6 +23,7 @@ class Faults:
         self._cluster, self._random = cluster, cluster.random
         self._taken: set[str] = set()
         self._cuts: list[set[tuple[str, str]]] = []
+        self._stalling = False
         self._backups: dict[str, Images] = {}
         self.disk_lost = False
         """Two of three copies keep a write through the loss of one disk, so a run loses no more."""
@@ -113,11 +114,8 @@ class Faults:
         cut = set(product(one, other)) | set(product(other, one) if both_ways else ())
         cluster.note(f"cut {one} {'<' * both_ways}-> {other}")
         trouble = cluster.begin("split")
-        self._cuts.append(cut)
-        cluster.cut(set().union(*self._cuts))
-        await self._last()
-        self._cuts.remove(cut)
-        cluster.cut(set().union(*self._cuts))
+        with self._cutting(cut):
+            await self._last()
         cluster.note(f"healed {one} and {other}")
         cluster.end(trouble)
 
@@ -135,6 +133,20 @@ class Faults:
                 end.abort()
             await asyncio.sleep(self._random.random() ** 2 * 0.3)
         cluster.end(trouble)
+
+    async def stall(self) -> None:
+        """One link after another holds its bytes back, too briefly for anyone to be taken for dead."""
+        cluster, random = self._cluster, self._random
+        if self._stalling:
+            return
+        self._stalling = True
+        for _ in range(random.randint(1, 4)):
+            source, target = random.sample(list(cluster.machines), 2)
+            cluster.note(f"{source} -> {target} stalls")
+            with self._cutting({(source, target)}):
+                await asyncio.sleep(random.uniform(0.2, 0.7))
+            await asyncio.sleep(0.25)
+        self._stalling = False
 
     async def packet_loss(self) -> None:
         self._cluster.wires.loss = self._random.choice([0.02, 0.1, 0.3])
@@ -159,9 +171,9 @@ class Faults:
     async def etcd_flaky(self) -> None:
         etcd = self._cluster.etcd
         self._cluster.note("etcd loses answers, and its watches lag")
-        usual, etcd.flakiness, etcd.watch_latency = etcd.latency, 0.2, 0.5
+        etcd.lost_answers, etcd.repeats, etcd.watch_latency = 0.1, 0.2, 0.5
         await self._last()
-        etcd.flakiness, etcd.watch_latency = 0, usual
+        etcd.lost_answers, etcd.repeats, etcd.watch_latency = 0, 0, etcd.latency
 
     async def etcd_emptied(self) -> None:
         if not any(machine.running and machine.is_blank for machine in self._cluster.machines.values()):
@@ -170,6 +182,14 @@ class Faults:
             self._cluster.stirred.fire()
 
     # Parts
+
+    @contextmanager
+    def _cutting(self, cut: set[tuple[str, str]]) -> Iterator[None]:
+        self._cuts.append(cut)
+        self._cluster.cut(set().union(*self._cuts))
+        yield
+        self._cuts.remove(cut)
+        self._cluster.cut(set().union(*self._cuts))
 
     def _victim(self) -> list[Machine]:
         free = self.free()

@@ -2,14 +2,15 @@
 
 import asyncio
 import gc
+import sys
 import warnings
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from random import Random
+from types import ModuleType
 from unittest.mock import patch
 
-from couchring.config.core import PAGE_ROWS
 from couchring.config.values import Values
 from tests.simulation import faults, topology
 from tests.simulation.census import count_disks
@@ -24,7 +25,8 @@ STORM_SECONDS = 5
 LIMIT_SECONDS = 400
 """A run that is not over by then has a request, a start or a stop that hangs."""
 FOLLOWERS = ("eager", "lazy")
-_PAGING_MODULES = ("handoff.source", "quorum.changes", "quorum.lead_changes", "quorum.scatter")
+_SMALL_PAGE_ROWS = 7
+_PAGING_PACKAGES = ("couchring.handoff", "couchring.quorum")
 _HINT_SECONDS = 1.1
 """A hint that has been delivered is dropped within two rounds of sync."""
 
@@ -85,26 +87,31 @@ def simulate(
     """A run has only a few kinds of fault, so that each kind meets the others often and in depth."""
     random = Random(f"plan {seed}")
     kinds = random.sample(faults.NAMES, random.choice([1, 2, 2, 3, 3, 4, 6]))
-    changes = random.choices(topology.NAMES, [3, 3, 4, 1, 1], k=random.choice([0, 1, 1, 2, 3]))
+    changes = random.choices(topology.NAMES, [3, 3, 4, 1, 1, 1], k=random.choice([0, 1, 1, 2, 3]))
     plan = Plan(
         nodes=random.choice([3, 3, 4, 4, 5]),
         zones=random.choice([1, 1, 3]),
         q=random.randint(1, 3),
         indexed=random.random() < 0.25,
         latency=random.choice([0.0003, 0.002, 0.01]),
-        page_rows=random.choice([PAGE_ROWS, PAGE_ROWS, 7]),
+        small_pages=random.random() < 0.3,
         faults=kinds if only_faults is None else only_faults,
         changes=changes if only_changes is None else only_changes,
     )
     settings = {"rebalance": {"step_delay": random.choice(["0", "0.05", "0.3"])}}
     with ExitStack() as patches:
-        for module in _PAGING_MODULES:
-            patches.enter_context(patch(f"couchring.{module}.PAGE_ROWS", plan.page_rows))
+        for module, name in _page_sizes() if plan.small_pages else ():
+            patches.enter_context(patch.object(module, name, _SMALL_PAGE_ROWS))
         verdict = play(seed, lambda cluster: Storm(cluster, plan).run(), settings)
     given = {"faults": only_faults, "changes": only_changes}
     options = (f" --{name}={','.join(names)}" for name, names in given.items() if names is not None)
     verdict.replay = f"--show {seed}{''.join(options)}"
     return verdict
+
+
+def _page_sizes() -> list[tuple[ModuleType, str]]:
+    modules = (each for name, each in sys.modules.items() if name.startswith(_PAGING_PACKAGES))
+    return [(module, name) for module in modules for name in vars(module) if name.endswith("PAGE_ROWS")]
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,7 @@ class Plan:
     q: int
     indexed: bool
     latency: float
-    page_rows: int
+    small_pages: bool
     """A run writes too little to fill a page of the real size, and so to resume a transfer or a scan."""
     faults: Sequence[str]
     changes: Sequence[str]

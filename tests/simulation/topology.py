@@ -6,7 +6,7 @@ from typing import Any
 from tests.simulation.cluster import MAIN, Cluster
 from tests.simulation.faults import Faults
 
-NAMES = ("join", "drain", "reshard", "replace", "cancel")
+NAMES = ("join", "drain", "reshard", "recopy", "replace", "cancel")
 MIN_NODES = 3
 MAX_NODES = 6
 
@@ -41,6 +41,12 @@ class Operator:
     async def reshard(self) -> None:
         q = self._random.randint(1, 4)
         self.q = q if await self._ask("POST", f"/{MAIN}/_reshard", {"q": q}) and not self._cancelled else None
+
+    async def recopy(self) -> None:
+        """A fourth copy of every shard, and perhaps three again."""
+        for n in (4, 3)[: self._random.randint(1, 2)]:
+            await self._ask("POST", f"/{MAIN}/_reshard", {"n": n})
+            await asyncio.sleep(self._random.random())
 
     async def replace(self) -> None:
         """A machine dies for good, and is removed from the cluster."""

@@ -1,0 +1,32 @@
+import asyncio
+
+from couchring.cluster.etcd_backend import PROBE_SECONDS
+from tests.simulation.stories import story
+
+
+@story(nodes=3)
+async def test_a_change_that_reached_etcd_twice_is_known_everywhere(cluster, one, two, three):
+    cluster.etcd.set_unreachable({two.name})
+    cluster.etcd.repeats = 1
+    await cluster.demand("PUT", "/new", via=one)
+    assert (await cluster.request("GET", "/new/_security", via=two)).status == 200
+
+
+@story(nodes=3)
+async def test_a_node_that_missed_the_refilling_of_etcd_loses_no_change(cluster, one, two, three):
+    """Two fillings of an empty etcd give the head the same revision."""
+
+    async def empty_behind(unaware):
+        cluster.etcd.hangs = True
+        cluster.etcd.set_unreachable(unaware)
+        cluster.etcd.empty()
+        await asyncio.sleep(0.5)
+        cluster.etcd.set_unreachable(set())
+
+    await empty_behind({one.name, three.name})
+    await asyncio.sleep(2 * PROBE_SECONDS)
+    await empty_behind({one.name, three.name})
+    made = await cluster.request("PUT", "/new", via=one)
+    await cluster.settle()
+    assert made.status == 201
+    assert (await cluster.request("GET", "/new", via=two)).status == 200

@@ -1,0 +1,35 @@
+import asyncio
+
+from tests.simulation.checkers import Outcome
+from tests.simulation.cluster import MAIN
+from tests.simulation.stories import story
+from tests.simulation.workload import OLD, Workload
+
+
+@story(nodes=4)
+async def test_requests_that_a_reshard_overtakes(cluster, *machines):
+    """They leave the coordinator under one map, and arrive when the copies that they name are gone."""
+    *holders, coordinator = machines
+    await cluster.demand("POST", f"/_cluster/nodes/{coordinator.name}/drain")
+    await cluster.settle()
+    workload = Workload(cluster)
+    await workload.prepare(q=1)
+    await cluster.settle()
+    # Only the third node can own the job, and it alone hears from the coordinator.
+    unheard = [holders[0].name, holders[1].name]
+    cluster.etcd.set_unreachable({*unheard, coordinator.name})
+    await asyncio.sleep(4)
+    cluster.cut({(coordinator.name, name) for name in unheard})
+    requests = asyncio.gather(
+        workload.read(OLD[0], via=coordinator),
+        workload.put("late", via=coordinator),
+        workload.listing(coordinator),
+    )
+    await cluster.demand("POST", f"/{MAIN}/_reshard", {"q": 2}, via=holders[2])
+    await asyncio.sleep(0.8)
+    assert len(cluster.database().shards) == 2 and not cluster.database().shadow
+    cluster.cut(set())
+    await requests
+    cluster.etcd.set_unreachable(set())
+    await cluster.settle()
+    return Outcome.of(cluster)
