@@ -11,6 +11,9 @@ INLINE_ATTACHMENT_BYTES = 128 << 10
 LISTING_BYTES = 64 << 20
 """The longest answer that is read whole: a page of changes, a revision diff, a design document."""
 
+STORED_BYTES_PER_SECOND = 1 << 20
+"""A target answers an upload only once its copies have it. It gets extra time for that, at this rate."""
+
 MAX_STREAMS = 8
 """Documents that one job streams at once. httpx gets slower, not faster, with more in flight."""
 

@@ -102,7 +102,7 @@ class Remote:
         self._query = endpoint.query
         self._headers = {"user-agent": f"couchring-replicator/{__version__}"} | endpoint.request_headers()
         self._retries = spec.retries_per_request
-        self._timeout = httpx.Timeout(spec.connection_timeout / 1000, pool=None).as_dict()
+        self._seconds = spec.connection_timeout / 1000
         self._transport = httpx.AsyncHTTPTransport(
             verify=_tls(config),
             # A waiting feed takes one connection for itself.
@@ -186,8 +186,10 @@ class Remote:
                 self.url + path + (query and "?" + query),
                 headers={**self._headers, "accept": "application/json", **headers},
                 content=body,
-                extensions={"timeout": self._timeout},
             )
+            extra = int(request.headers.get("content-length", 0)) / settings.STORED_BYTES_PER_SECOND
+            timeout = httpx.Timeout(self._seconds, read=self._seconds + extra, pool=None)
+            request.extensions["timeout"] = timeout.as_dict()
             response = await self._transport.handle_async_request(request)
             try:
                 yield response

@@ -240,6 +240,13 @@ def test_a_revision_that_the_source_cannot_find_stops_the_job(source, target, re
         replicate(relay.url(source), target)
 
 
+def test_a_proxy_carries_only_its_own_side(source, target, relay):
+    source.save({"_id": "a"})
+    replicate(source, target, target_proxy=f"http://127.0.0.1:{relay.server_port}")
+    assert (relay.count(f"POST {target.url}/_bulk_docs"), relay.count(source.name)) == (1, 0)
+    assert list(target.revisions()) == ["a"]
+
+
 def test_a_redirect_is_followed_only_on_the_same_host(source, target, relay):
     source.save({"_id": "a"})
     relay.meddle = failing("GET", (301, b"", {"location": f"http://localhost:{relay.server_port}/a"}))

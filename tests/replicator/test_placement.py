@@ -1,5 +1,7 @@
 from collections import Counter
 
+import pytest
+
 from couchring.replicator.placement import runner
 from tests.harness import eventually, ok
 
@@ -10,8 +12,28 @@ def test_jobs_spread_evenly_and_only_a_lost_nodes_jobs_move():
     assert all(node in ("b", runner(key, ["a", "c"])) for key, node in before.items())
 
 
-def test_jobs_move_when_their_node_dies_with_etcd_down(lab, source, target):
-    cluster = lab.cluster(3)
+@pytest.fixture(scope="module")
+def cluster(module_lab):
+    """In place of the shared one, as these tests kill its nodes."""
+    return module_lab.cluster(3)
+
+
+def test_a_waiting_clients_job_moves_when_its_node_dies(cluster, source, target, relay):
+    body = {"source": source.admin_url, "target": relay.url(target)}
+    jobs = []
+    relay.meddle = lambda *_: jobs.extend(ok(cluster[0].http.get("/_scheduler/jobs"))["jobs"])
+    ok(cluster[0].http.post("/_replicate", json=body))
+    victim = cluster.named(jobs[0]["node"])
+
+    source.save({"_id": "a"})
+    relay.meddle = lambda _, path, __: victim.kill() if "_revs_diff" in path and victim.running else None
+    ok(next(node for node in cluster if node is not victim).http.post("/_replicate", json=body))
+    assert (victim.running, list(target.revisions())) == (False, ["a"])
+    cluster.start(victim)
+    cluster.wait_settled()
+
+
+def test_jobs_move_when_their_node_dies_with_etcd_down(cluster, source, target):
     body = {"source": source.admin_url, "target": target.admin_url, "continuous": True}
 
     def runners():
@@ -44,3 +66,4 @@ def test_jobs_move_when_their_node_dies_with_etcd_down(lab, source, target):
     sleeper.resume()
     cluster.wait_liveness()
     eventually(lambda: [name for name, _ in runners()] == ["document"], "the request's job to end")
+    cluster.etcd.start()
