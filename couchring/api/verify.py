@@ -1,0 +1,26 @@
+"""`GET /{db}/_verify`: whether the copies of each shard hold the same documents."""
+
+import re
+
+from couchring.api.request import Request
+from couchring.api.responses import AnyResponse, json_response
+from couchring.api.router import Route
+from couchring.auth.access import Access
+from couchring.errors import BadRequest
+from couchring.handoff.comparison import compare_copies
+from couchring.partition.ring import overlap
+
+_RANGE = re.compile(r"([0-9a-fA-F]{8})-([0-9a-fA-F]{8})")
+
+
+async def verify(request: Request) -> AnyResponse:
+    db, edges = request.db, _RANGE.fullmatch(request.query.get("range", "00000000-ffffffff"))
+    if edges is None or int(edges[1], 16) > int(edges[2], 16):
+        raise BadRequest("`range` must be a range of hashes, such as 00000000-7fffffff.")
+    shards = [shard for shard in db.shards if overlap(shard.range, (int(edges[1], 16), int(edges[2], 16)))]
+    return json_response(
+        {"shards": [await compare_copies(request.services.site, db, each) for each in shards]}
+    )
+
+
+ROUTES = [Route("GET", "/{db}/_verify", verify, Access.SERVER_ADMIN)]
