@@ -5,6 +5,7 @@ Sleeping and timing out go through asyncio, so the event loop is the monotonic c
 
 import asyncio
 import random
+import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,12 +23,18 @@ class Network(Protocol):
         """Raises OSError when nothing answers."""
 
 
+@dataclass(frozen=True)
 class TcpNetwork:
+    server_tls: ssl.SSLContext | None = None
+    client_tls: ssl.SSLContext | None = None
+
     async def listen(self, host: str, port: int, accept: Callable[[], asyncio.Protocol]) -> Listener:
-        return await asyncio.get_running_loop().create_server(accept, host, port, reuse_address=True)
+        return await asyncio.get_running_loop().create_server(
+            accept, host, port, reuse_address=True, ssl=self.server_tls
+        )
 
     async def connect(self, host: str, port: int, protocol: asyncio.Protocol) -> None:
-        await asyncio.get_running_loop().create_connection(lambda: protocol, host, port)
+        await asyncio.get_running_loop().create_connection(lambda: protocol, host, port, ssl=self.client_tls)
 
 
 @dataclass(frozen=True)

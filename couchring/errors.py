@@ -91,6 +91,20 @@ class PeerDown(Interrupted):
     """The link to a node broke, or there is none."""
 
 
+class DiskError(Interrupted):
+    """The disk refused a write. Another copy's may not."""
+
+    status = 507
+    error = "insufficient_storage"
+
+
+class DiskDamaged(DiskError):
+    """A file does not match its checksum."""
+
+    status = 500
+    error = "damaged_data"
+
+
 class Misrouted(Unavailable):
     """A node refused work, untouched, because the sender's shard map or choice of lead is out of date."""
 

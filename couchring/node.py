@@ -22,6 +22,7 @@ from couchring.cluster.peers import Peers
 from couchring.cluster.site import Site
 from couchring.config.values import Config
 from couchring.environment import Environment
+from couchring.errors import DiskDamaged, DiskError
 from couchring.handoff.service import Handoff
 from couchring.quorum.coordinator import Coordinator
 from couchring.quorum.db_updates import DatabaseUpdates
@@ -115,6 +116,12 @@ class Node:
             part.start()
         on_stop(self.auth.stop)
         await self.auth.start(admin, announce)
+
+    def withdraw(self, trouble: DiskError) -> None:
+        """The disk has failed: give up the leads, and go on passing requests to other nodes."""
+        if not isinstance(self.site.store.trouble, DiskDamaged):
+            self.site.store.trouble = trouble
+            self.handoff.standing.review()
 
     def leave(self) -> None:
         """Hand over the leads and end waiting feeds, ahead of `stop`."""

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from couchring.errors import CouchError
+from couchring.errors import CouchError, Unavailable
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -57,7 +57,7 @@ class Tasks:
 
 def report(error: BaseException) -> None:
     """Log the failure of work that no client waits for. Peers and databases come and go; that is no news."""
-    if isinstance(error, CouchError) and error.status != 500:
+    if isinstance(error, Unavailable) or (isinstance(error, CouchError) and error.status != 500):
         log.debug("background work stopped: %s", error.reason)
     else:
         log.error("background work failed", exc_info=error)

@@ -17,9 +17,10 @@ from couchring.api.services import Services
 from couchring.api.vitals import Vitals
 from couchring.auth import cors
 from couchring.auth.access import authorize, authorize_listing, challenge
+from couchring.cluster.messages import State
 from couchring.cluster.tables import DATABASES
-from couchring.config.core import ALLOW_JSONP, PLUS_IS_SPACE
-from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound
+from couchring.config.core import ALLOW_JSONP, MAX_ACTIVE_REQUESTS, PLUS_IS_SPACE
+from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +33,21 @@ _OVERRIDABLE = ("GET", "HEAD", "POST", "PUT", "DELETE", "COPY", "PATCH")
 class App:
     def __init__(self, services: Services, routes: Iterable[Route]) -> None:
         self._services, self._router = services, Router(routes)
+        self._active = 0
         self._request_ids = count(services.site.env.random.getrandbits(39))
         self._vitals = Vitals(services.site, services.auth.authenticator)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, began = Request(scope, receive, self._services), perf_counter()
-        scope["dispatch"] = self.dispatch
+        # In the scope, so that a request which is rewritten into another shares them.
+        scope["dispatch"], scope["held"] = self.dispatch, (held := [0])
         request_id = request.headers.get(b"x-couch-request-id")
         if request_id is None or not _REQUEST_ID.fullmatch(request_id):
             request_id = b"%010x" % next(self._request_ids)
+        self._active += 1
         try:
+            if self._active > self._services.site.config[MAX_ACTIVE_REQUESTS]:
+                raise Unavailable("This node has too many requests under way.")
             response = await self._answer(request)
         except CouchError as error:
             response = self._refusal(request, error)
@@ -50,7 +56,12 @@ class App:
         except Exception:
             log.exception("request %s failed", request_id.decode())
             response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
+        finally:
+            self._active -= 1
+            self._services.buffers.used -= held[0]
         headers = response.raw_headers
+        if self._services.site.peers.state is State.LEAVING:
+            headers.append((b"connection", b"close"))
         headers += _SERVER, (b"x-couch-request-id", request_id)
         headers.append((b"x-couchdb-body-time", b"%d" % (request.body_seconds * 1000)))
         if b"origin" in request.headers and response.status_code != 204:

@@ -13,7 +13,12 @@ from couchring.api.responses import REVALIDATE, AnyResponse, Response, Stream, n
 from couchring.api.router import Route
 from couchring.api.writing import answer_write, checked_id, draft_of, save, save_many, stated_rev
 from couchring.auth.access import Access
-from couchring.config.core import ATTACHMENT_CSP, ATTACHMENT_CSP_ENABLE, MAX_ATTACHMENT_SIZE
+from couchring.config.core import (
+    ATTACHMENT_CSP,
+    ATTACHMENT_CSP_ENABLE,
+    MAX_ATTACHMENT_SIZE,
+    MAX_DOCUMENT_SIZE,
+)
 from couchring.documents import json
 from couchring.documents.drafts import DEFAULT_CONTENT_TYPE, Draft, new_attachment
 from couchring.documents.model import Attachment
@@ -177,7 +182,12 @@ async def post_form(request: Request) -> AnyResponse:
             elif names.get("name") in ("_rev", "_doc"):
                 fields[names["name"]] = await multipart.whole(request, part)
         if "_doc" in fields:
-            draft = draft_of(request, db, json.parse(fields["_doc"]), request.doc_id)
+            draft = draft_of(
+                request,
+                db,
+                json.parse_document(fields["_doc"], request.services.site.config[MAX_DOCUMENT_SIZE]),
+                request.doc_id,
+            )
             await store.store_inline(db, draft, pins)
         else:
             draft = await _draft_on(request, db, parse_rev(fields.get("_rev", b"").decode(errors="replace")))

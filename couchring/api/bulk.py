@@ -1,6 +1,5 @@
-"""Many documents at once: `_bulk_docs`, `_bulk_get`, `_revs_diff`, `_missing_revs` and `_purge`."""
+"""Requests that name many revisions: `_bulk_get`, `_revs_diff`, `_missing_revs` and `_purge`."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -11,54 +10,15 @@ from couchring.api.reading import COPIES_HEADER, Style, as_json, open_revs, read
 from couchring.api.request import Request
 from couchring.api.responses import AnyResponse, json_response, streamed
 from couchring.api.router import Route
-from couchring.api.writing import checked_id, draft_of, save_many
+from couchring.api.writing import checked_id
 from couchring.auth.access import Access
-from couchring.config.core import MAX_PURGE_IDS, MAX_PURGE_REVS, PAGE_ROWS
-from couchring.documents.drafts import Draft
+from couchring.config.core import MAX_PURGE_IDS, MAX_PURGE_REVS
 from couchring.documents.json import encode
 from couchring.documents.model import LOCAL, Document, Revision
 from couchring.documents.revisions import generation, parse_rev, parse_revs
 from couchring.errors import BadRequest, CouchError
 from couchring.partition.shardmap import Database
-from couchring.quorum.lead_writes import Outcome
 from couchring.quorum.reader import Want
-
-
-async def bulk_docs(request: Request) -> AnyResponse:
-    db = request.db
-    request.require_json()
-    body = await request.json_object()
-    docs, new_edits = body.get("docs"), body.get("new_edits", True)
-    if "docs" not in body:
-        raise BadRequest("POST body must include `docs` parameter.")
-    if not isinstance(docs, list):
-        raise BadRequest("`docs` parameter must be an array.")
-    if not isinstance(new_edits, bool):
-        raise BadRequest("`new_edits` parameter must be a boolean.")
-    quorum, drafts = request.quorum("w", body.get("w")), []
-    for at, doc in enumerate(docs, 1):
-        drafts.append(draft_of(request, db, doc))
-        if at % PAGE_ROWS == 0:
-            await asyncio.sleep(0)
-    if body.get("all_or_nothing") is True and new_edits:
-        refusal = {"error": "not_implemented", "reason": "all_or_nothing is not supported"}
-        return json_response(
-            [{"id": each.id, "rev": (each.path or ["0-"])[0], **refusal} for each in drafts], 417
-        )
-    written = await save_many(request, db, drafts, quorum, replicated=not new_edits)
-    pairs = zip(drafts, written.outcomes, strict=True)
-    rows = [_result(draft, outcome, new_edits) for draft, outcome in pairs if new_edits or outcome.error]
-    status = 202 if any(outcome.short for outcome in written.outcomes) else 201
-    return json_response(rows, status, [(COPIES_HEADER, b"%d" % written.copies)])
-
-
-def _result(draft: Draft, outcome: Outcome, new_edits: bool) -> dict[str, Any]:
-    if outcome.error:
-        named = {} if new_edits else {"rev": draft.path[0]}
-        return {"id": draft.id, **named, "error": outcome.error[2], "reason": outcome.error[3]}
-    if outcome.short:
-        return {"ok": True, "id": draft.id, "rev": outcome.rev, "accepted": True}
-    return {"ok": True, "id": draft.id, "rev": outcome.rev}
 
 
 class _Asked(Struct):
@@ -209,7 +169,6 @@ async def purge(request: Request) -> AnyResponse:
 
 
 ROUTES = [
-    Route("POST", "/{db}/_bulk_docs", bulk_docs, Access.MEMBER),
     Route("POST", "/{db}/_bulk_get", bulk_get, Access.MEMBER),
     Route("POST", "/{db}/_revs_diff", revs_diff, Access.MEMBER),
     Route("POST", "/{db}/_missing_revs", missing_revs, Access.MEMBER),

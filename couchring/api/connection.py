@@ -1,7 +1,21 @@
-"""uvicorn's HTTP/1.1 connection, mended in two places."""
+"""uvicorn's HTTP/1.1 connection, with the bounds that it lacks, and deaf to offers of other protocols."""
+
+import asyncio
+from typing import Any
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from couchring.config.core import MAX_CONNECTIONS
+from couchring.config.values import Config
+
+_BUSY = b'{"error":"service_unavailable","reason":"This node has too many open connections."}\n'
+_TURNED_AWAY = (
+    b"HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\n"
+    b"connection: close\r\ncontent-length: %d\r\n\r\n%b" % (len(_BUSY), _BUSY)
+)
+_LINGER_SECONDS = 1
+"""Closing at once on a request that is unread would reset the connection, and lose the answer."""
 
 MAX_HEAD_BYTES = 1 << 20
 """A request line and its headers, which uvicorn would collect without end."""
@@ -9,8 +23,33 @@ MAX_HEAD_BYTES = 1 << 20
 
 class Connection(HttpToolsProtocol):
     _head_bytes = 0
+    _heard = True
+    _turned_away = False
+
+    def __init__(self, settings: Config, **options: Any) -> None:
+        super().__init__(**options)
+        self._settings = settings
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        if len(self.connections) > self._settings[MAX_CONNECTIONS]:
+            self._turned_away = True
+            self.connections.discard(self)
+            transport.write(_TURNED_AWAY)
+            self.loop.call_later(_LINGER_SECONDS, transport.close)
+
+    def close_if_stalled(self) -> None:
+        """Close if the client owes part of a request, and has sent nothing since the last call."""
+        cycle = self.cycle
+        owes = cycle is None or cycle.scope is not self.scope or cycle.more_body
+        if owes and not self._heard and not self.flow.read_paused:
+            self.transport.abort()
+        self._heard = False
 
     def data_received(self, data: bytes) -> None:
+        if self._turned_away:
+            return
+        self._heard = True
         self._unset_keepalive_if_required()
         try:
             self._parse(data)

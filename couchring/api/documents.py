@@ -112,7 +112,7 @@ async def put_document(request: Request) -> AnyResponse:
     db = request.db
     doc_id = checked_id(request, db, request.doc_id)
     if request.media_type != "multipart/related":
-        return await _put(request, db, draft_of(request, db, await request.json(), doc_id))
+        return await _put(request, db, draft_of(request, db, await request.document(), doc_id))
     with request.services.coordinator.attachments.pinned() as pins:
         draft = await multipart.read_related(request, db, pins)
         draft.id = doc_id
@@ -131,7 +131,7 @@ async def _put(request: Request, db: Database, draft: Draft) -> Response:
 async def post_document(request: Request) -> AnyResponse:
     db = request.db
     request.require_json()
-    value = await request.json()
+    value = await request.document()
     named = isinstance(value, dict) and "_id" in value
     draft = draft_of(request, db, value)
     if not named:

@@ -6,17 +6,24 @@ import logging
 import socket
 import ssl
 from collections.abc import Iterator
+from functools import partial
 
 import uvicorn
 from starlette.types import ASGIApp
 
 from couchring.api.connection import Connection
+from couchring.config.core import STALL_SECONDS
+from couchring.config.values import Config
 from couchring.errors import StartupError
 
 IDLE_SECONDS = 120
 """Longer than balancers keep an idle connection, so that it is never this side that closes one in use."""
 FINISH_SECONDS = 20
 """How long requests under way get to finish at shutdown."""
+BACKLOG = 4096
+
+# A body cut short on purpose is not news, and a malformed request has had its 400.
+logging.getLogger("uvicorn.error").addFilter(lambda record: bool(record.exc_info))
 
 
 class _Server(uvicorn.Server):
@@ -26,26 +33,27 @@ class _Server(uvicorn.Server):
         yield
 
 
-class HttpListener:
-    def __init__(self, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
-        """Takes the port at once, so that a taken one is reported early, and refuses calls until `start`."""
-        try:
-            family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-            self._socket = socket.socket(family, kind)
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._socket.bind(address)
-        except OSError as error:
-            raise StartupError(f"cannot listen on {host} port {port}: {error.strerror}") from None
-        self.port: int = self._socket.getsockname()[1]
-        self._tls = tls
-        self._serving: tuple[_Server, asyncio.Task[None]] | None = None
+def reserve(host: str, port: int) -> int:
+    """Say early, before any waiting for etcd, that a port is taken. Port 0 becomes a free one."""
+    with _listen(host, port, 0) as taken:
+        return int(taken.getsockname()[1])
 
-    async def start(self, app: ASGIApp) -> None:
-        # A body cut short on purpose is not news, and a malformed request has had its 400.
-        logging.getLogger("uvicorn.error").addFilter(
-            lambda record: bool(record.exc_info) and record.levelno >= logging.ERROR
-        )
-        config = uvicorn.Config(
+
+def _listen(host: str, port: int, backlog: int) -> socket.socket:
+    try:
+        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server((host, port), family=family, backlog=backlog)
+    except OSError as error:
+        cause = (error.strerror or "").partition(" (")[0]
+        raise StartupError(f"cannot listen on {host} port {port}: {cause}") from None
+
+
+class HttpListener:
+    def __init__(
+        self, app: ASGIApp, host: str, port: int, config: Config, tls: ssl.SSLContext | None
+    ) -> None:
+        self._config = config
+        options = uvicorn.Config(
             app,
             interface="asgi3",
             http=Connection,
@@ -55,22 +63,26 @@ class HttpListener:
             access_log=False,
             server_header=False,
             proxy_headers=False,
-            backlog=4096,
+            backlog=BACKLOG,
             timeout_keep_alive=IDLE_SECONDS,
             timeout_graceful_shutdown=FINISH_SECONDS,
         )
-        config.load()
-        config.ssl = self._tls
-        try:
-            self._socket.listen(config.backlog)
-        except OSError as error:
-            raise StartupError(f"cannot listen on port {self.port}: {error.strerror}") from None
-        server = _Server(config)
-        self._serving = server, asyncio.create_task(server.serve([self._socket]))
+        options.load()
+        options.ssl = tls
+        options.http_protocol_class = partial(Connection, config)  # type: ignore[assignment]
+        self._server = _Server(options)
+        self._serving = asyncio.create_task(self._server.serve([_listen(host, port, BACKLOG)]))
+        self._sweeping = asyncio.create_task(self._close_stalled())
 
     async def stop(self) -> None:
-        if self._serving is not None:
-            server, task = self._serving
-            server.should_exit = True
-            await task
-        self._socket.close()
+        self._server.should_exit = True
+        self._sweeping.cancel()
+        await self._serving
+
+    async def _close_stalled(self) -> None:
+        """One timer for all connections: one for each would cost every request."""
+        while True:
+            await asyncio.sleep(max(self._config[STALL_SECONDS], 0.1))
+            for connection in list(self._server.server_state.connections):
+                if isinstance(connection, Connection):
+                    connection.close_if_stalled()

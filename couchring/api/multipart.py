@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from couchring.api.reading import Style
 from couchring.api.request import Request
-from couchring.config.core import MAX_DOCUMENT_ID_LENGTH, MAX_JSON_REQUEST_SIZE
+from couchring.config.core import MAX_DOCUMENT_ID_LENGTH, MAX_DOCUMENT_SIZE, MAX_JSON_REQUEST_SIZE
 from couchring.documents import json
 from couchring.documents.drafts import Draft, Upload, parse_draft
 from couchring.documents.model import Attachment, Document, Revision
@@ -110,7 +110,8 @@ async def read_related(request: Request, db: Database, pins: Pins) -> Draft:
     if first is None:
         raise BadRequest("The multipart body has no document.")
     draft = parse_draft(
-        json.parse(await whole(request, first)), request.services.site.config[MAX_DOCUMENT_ID_LENGTH]
+        json.parse_document(await whole(request, first), request.services.site.config[MAX_DOCUMENT_SIZE]),
+        request.services.site.config[MAX_DOCUMENT_ID_LENGTH],
     )
     awaited = {draft.attachments[each.index].name: each for each in draft.uploads if each.data is None}
     async for part in parts:

@@ -9,12 +9,21 @@ from urllib.parse import quote, unquote_to_bytes
 from starlette.types import Receive, Scope
 
 from couchring.api.services import Services
-from couchring.config.core import FORWARDED_HOST_HEADER, MAX_JSON_REQUEST_SIZE, MAX_REQUEST_SIZE, R, W
+from couchring.config.core import (
+    FORWARDED_HOST_HEADER,
+    MAX_BUFFERED_BYTES,
+    MAX_DOCUMENT_SIZE,
+    MAX_JSON_REQUEST_SIZE,
+    MAX_QUERY_BYTES,
+    MAX_REQUEST_SIZE,
+    R,
+    W,
+)
 from couchring.documents import json
 from couchring.documents.gzip import inflate
 from couchring.documents.model import DESIGN, LOCAL
 from couchring.documents.user import ANONYMOUS, User
-from couchring.errors import BadRequest, QueryParseError, TooLarge, UnsupportedMediaType
+from couchring.errors import BadRequest, QueryParseError, TooLarge, Unavailable, UnsupportedMediaType
 from couchring.partition.shardmap import Database
 from couchring.quorum.quorums import DEFAULT, Quorum, parse_wanted
 
@@ -202,27 +211,46 @@ class Request:
     async def body(self, limit: int | None = None) -> bytes:
         if self._body is None:
             config = self.services.site.config
-            left = self._check_length(limit or min(config[MAX_JSON_REQUEST_SIZE], config[MAX_REQUEST_SIZE]))
-            pieces = []
-            async for piece in self.stream():
+            left = self._check_length(
+                min(
+                    limit or config[MAX_JSON_REQUEST_SIZE],
+                    config[MAX_JSON_REQUEST_SIZE],
+                    config[MAX_REQUEST_SIZE],
+                )
+            )
+            pieces: list[bytes] = []
+            zipped = b"content-encoding" in self.headers and self.is_gzipped()
+            inflated, more = self.stream() if zipped else None, True
+            while more:
+                if inflated is None:
+                    piece, more = await self._next_piece()
+                else:
+                    more = bool(piece := await anext(inflated, b""))
                 left -= len(piece)
                 if left < 0:
                     raise _too_large()
+                if more or pieces:
+                    self._hold(len(piece))
                 pieces.append(piece)
             self._body = b"".join(pieces)
         return self._body
 
-    def replace_body(self, body: bytes) -> None:
-        """For a request that is handed on to another route."""
-        self._body = body
+    @property
+    def charset(self) -> str | None:
+        """As declared, unless it is UTF-8."""
+        if b"harset" not in self.headers.get(b"content-type", b""):
+            return None
+        declared = _CHARSET.search(self.header(b"content-type") or "")
+        return declared[1] if declared and declared[1].lower() not in ("utf-8", "utf8") else None
 
     async def json(self) -> Any:
-        body = await self.body()
-        declared = b"harset" in self.headers.get(b"content-type", b"") and _CHARSET.search(
-            self.header(b"content-type") or ""
+        return json.parse(await self.body(MAX_QUERY_BYTES), self.charset)
+
+    async def document(self) -> Any:
+        """Like `json`, for a body that may be large because of its attachments."""
+        return json.parse_document(
+            await self.body(), self.services.site.config[MAX_DOCUMENT_SIZE], self.charset
         )
-        charset = declared[1].lower() if declared else None
-        return json.parse(body, None if charset in ("utf-8", "utf8") else charset)
 
     async def json_object(self) -> dict[str, Any]:
         value = await self.json()
@@ -237,6 +265,14 @@ class Request:
         if message["type"] == "http.disconnect":
             raise BadRequest("The connection closed before the end of the request body.")
         return message["body"], message["more_body"]
+
+    def _hold(self, size: int) -> None:
+        """Count bytes against what all requests together may hold. One alone is never refused."""
+        buffers, held = self.services.buffers, self.scope["held"]
+        if buffers.used > held[0] and buffers.used + size > self.services.site.config[MAX_BUFFERED_BYTES]:
+            raise Unavailable("This node is receiving too many large requests at once.")
+        buffers.used += size
+        held[0] += size
 
     def _check_length(self, limit: int) -> int:
         if int(self.headers.get(b"content-length", 0)) > limit:

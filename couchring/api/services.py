@@ -20,6 +20,12 @@ Guard = Callable[[Document], Document | None]
 """What a user may see of a document: all of it, a version with other bodies, or nothing."""
 
 
+@dataclass
+class Buffers:
+    used: int = 0
+    """Bytes of request bodies that are held in memory."""
+
+
 @dataclass(frozen=True)
 class Services:
     site: Site
@@ -34,5 +40,6 @@ class Services:
     etcd_urls: list[str]
     """Empty on a single node."""
     secret: bytes
+    buffers: Buffers = field(default_factory=Buffers)
     guards: list[Callable[[Database, User], Guard | None]] = field(default_factory=list)
     """Each is asked before a user reads from a database, and returns None for one that it does not guard."""

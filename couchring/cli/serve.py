@@ -1,31 +1,29 @@
 """`couchring serve`: one node."""
 
-import asyncio
 import contextlib
-import gc
 import logging
 import os
 import re
 import resource
-import signal
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 import uvloop
 
-from couchring.api.listener import HttpListener
-from couchring.api.tls import server_context
+from couchring.api.listener import reserve
 from couchring.auth.service import Login
+from couchring.cli.lifecycle import Lifecycle, Plan
 from couchring.cluster.etcd import Etcd
 from couchring.cluster.membership import Seat, ask_for_etcd
-from couchring.config.http import BIND_ADDRESS, PORT, TLS_ENABLE, TLS_PORT
+from couchring.cluster.tls import etcd_context
+from couchring.config.http import BIND_ADDRESS, PORT
 from couchring.config.ini import ineffective_keys, read_ini
 from couchring.config.values import Config
-from couchring.environment import Environment
 from couchring.errors import StartupError
-from couchring.node import Node
-from couchring.storage.store import open_directory
+from couchring.storage.directory import salvage_directory
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +67,10 @@ Examples:
 @click.option("--join", metavar="URL", help="A running member to learn etcd's URLs from, in place of --etcd.")
 @click.option("--advertise", metavar="HOST", help="Where other nodes reach this one.  [default: --bind]")
 @click.option("--zone", default="", help="Copies of a shard go to different zones where there are enough.")
-def serve(**flags: object) -> None:
+@click.option(
+    "--salvage", is_flag=True, help="First keep what is readable of damaged files. Data may be lost."
+)
+def serve(salvage: bool, **flags: Any) -> None:
     """Run one node, alone or as a member of a cluster.
 
     The admin comes from COUCHDB_USER and COUCHDB_PASSWORD; without them the first start makes a password and
@@ -78,50 +79,29 @@ def serve(**flags: object) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("httpx").setLevel(logging.WARNING)
     _allow_many_connections()
-    uvloop.run(_run(Flags(**flags)))  # type: ignore[arg-type]
+    plan = _plan(Flags(**flags))
+    if salvage:
+        salvage_directory(plan.data)
+    uvloop.run(Lifecycle(plan).run())
 
 
-async def _run(flags: Flags) -> None:
-    admin, secret = _admin(), _secret(flags)
-    config = _read_config(flags.config)
+def _plan(flags: Flags) -> Plan:
+    admin, secret, config = _admin(), _secret(flags), _read_config(flags.config)
     bind = flags.bind or config[BIND_ADDRESS]
-    async with contextlib.AsyncExitStack() as stack:
-        listener = HttpListener(bind, config[PORT] if flags.port is None else flags.port)
-        stack.push_async_callback(listener.stop)
-        seat = _seat(flags, bind, listener.port)
-        disks = open_directory(flags.data)
-        stack.callback(disks.close)
+    port = reserve(bind, config[PORT] if flags.port is None else flags.port)
+    etcd = partial(_etcd, flags, config, secret, _etcd_login()) if flags.clustered else None
+    return Plan(
+        _seat(flags, bind, port), port, flags.data, flags.config, config, secret, admin, _announce, etcd
+    )
 
-        async def start() -> Node:
-            etcd = Etcd(await _etcd_urls(flags, secret)) if flags.clustered else None
-            node = Node(seat, config, disks, Environment(), secret, etcd)
-            stack.push_async_callback(node.stop)
-            chttpd = {"port": str(listener.port), "bind_address": bind}
-            facts = {"chttpd": chttpd, "couchdb": {"database_dir": str(flags.data)}}
-            node.auth.settings.started_from(flags.config, facts)
-            await node.start(admin, _announce)
-            if config[TLS_ENABLE]:
-                secure = HttpListener(bind, config[TLS_PORT], server_context(config))
-                stack.push_async_callback(secure.stop)
-                await secure.start(node.app)
-            stack.push_async_callback(listener.stop)
-            await listener.start(node.app)
-            return node
 
-        starting, stopping = asyncio.create_task(start()), asyncio.Event()
+async def _etcd(flags: Flags, config: Config, secret: bytes, login: Login | None) -> Etcd:
+    return Etcd(await _etcd_urls(flags, secret), etcd_context(config), login)
 
-        def on_signal() -> None:
-            starting.cancel()
-            stopping.set()
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, on_signal)
-        with contextlib.suppress(asyncio.CancelledError):
-            node = await starting
-            _calm_the_collector()
-            log.info("node %s is serving on %s", seat.name, seat.url)
-            await stopping.wait()
-            node.leave()
+def _etcd_login() -> Login | None:
+    name, password = os.environ.get("COUCHRING_ETCD_USER"), os.environ.pop("COUCHRING_ETCD_PASSWORD", "")
+    return (name, password) if name else None
 
 
 def _admin() -> Login | None:
@@ -182,10 +162,3 @@ def _allow_many_connections() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 20) if most > 0 else 1 << 16, most))
-
-
-def _calm_the_collector() -> None:
-    """Requests make many objects and few cycles, so frequent collections find nothing and cost much."""
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 20)

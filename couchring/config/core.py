@@ -18,6 +18,12 @@ MAX_NESTING = 400
 MAX_NUMBER_DIGITS = 600
 """Digits in an integer. Converting longer ones takes quadratic time."""
 
+MAX_QUERY_BYTES = 32 << 20
+"""A JSON body that is not documents, such as a list of keys. It is parsed in one go, on the event loop."""
+
+MAX_BULK_DOCS = 1_000_000
+"""In one `_bulk_docs`. Each takes about a kilobyte until the request is answered."""
+
 PAGE_ROWS = 1000
 PAGE_BYTES = 1 << 20
 """The most that one step of a scan reads, sends or holds, so that it blocks the loop for milliseconds."""
@@ -75,6 +81,21 @@ AUDIT_HOURS = Setting(
     "How often a node compares its copies with the others; 0 for never.",
 )
 
+PEER_CERT_FILE = Setting(
+    "peer_tls",
+    "cert_file",
+    "",
+    str,
+    "This node's certificate, in PEM. Setting it turns on TLS between nodes.",
+)
+PEER_KEY_FILE = Setting("peer_tls", "key_file", "", str, "Its private key, if that is in another file.")
+PEER_CA_FILE = Setting(
+    "peer_tls", "cacert_file", "", str, "The authority that signs every node's certificate."
+)
+ETCD_CA_FILE = Setting("etcd", "cacert_file", "", str, "The authority that signs etcd's certificate.")
+ETCD_CERT_FILE = Setting("etcd", "cert_file", "", str, "A client certificate for etcd.")
+ETCD_KEY_FILE = Setting("etcd", "key_file", "", str, "Its private key, if that is in another file.")
+
 MAX_DOCUMENT_SIZE = Setting(
     "couchdb", "max_document_size", 8_000_000, integer(1), "Bytes of JSON in a document, attachments aside."
 )
@@ -108,6 +129,31 @@ MAX_JSON_REQUEST_SIZE = Setting(
     256 << 20,
     integer(1),
     "Bytes in a request body that is held in memory.",
+)
+MAX_BUFFERED_BYTES = Setting(
+    "chttpd", "max_buffered_bytes", 512 << 20, integer(1), "Bytes in all such bodies at once; past it, 503."
+)
+MAX_CONNECTIONS = Setting("chttpd", "max_connections", 20_000, integer(1), "Open connections; past it, 503.")
+MAX_ACTIVE_REQUESTS = Setting(
+    "chttpd",
+    "max_active_requests",
+    2000,
+    integer(1),
+    "Requests that await the start of an answer; past it, 503.",
+)
+STALL_SECONDS = Setting(
+    "chttpd",
+    "stall_seconds",
+    120.0,
+    number,
+    "A client that stops in mid-request for so long is disconnected.",
+)
+SHUTDOWN_GRACE = Setting(
+    "chttpd",
+    "shutdown_grace",
+    2.0,
+    number,
+    "Seconds for which a stopping member goes on serving, with `/_up` at 404, so that a balancer can notice.",
 )
 ALLOW_JSONP = Setting("chttpd", "allow_jsonp", False, boolean, "Honour `?callback=`.", also_in=("httpd",))
 PLUS_IS_SPACE = Setting("chttpd", "decode_plus_to_space", True, boolean, "A `+` in a path is a space.")

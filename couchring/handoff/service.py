@@ -22,14 +22,14 @@ class Handoff:
         self.sync = Sync(site, self.transfer, hints)
         self.auditor = Auditor(site, self.transfer)
         self._source = Source(site)
-        self._standing = Standing(site)
+        self.standing = Standing(site)
 
     def start(self) -> None:
         self.sync.start()
         self.auditor.start()
-        self._standing.start()
+        self.standing.start()
 
     async def stop(self) -> None:
-        await self._standing.stop()
+        await self.standing.stop()
         await self.auditor.stop()
         await self.sync.stop()

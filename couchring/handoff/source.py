@@ -2,12 +2,14 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from hashlib import blake2b
 from itertools import chain, islice
 
 from couchring.cluster.site import Site
 from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import Document
+from couchring.errors import DiskError
 from couchring.handoff import ledger, trails
 from couchring.handoff.hints import is_hint
 from couchring.handoff.messages import (
@@ -58,7 +60,8 @@ class Source:
         """What this copy has accepted as lead must be in the answer, or the next lead would miss it."""
         copy = self._site.copies.open(db, copy_id)
         if copy.next != copy.committed:
-            await self._site.store.journal.durable()
+            with suppress(DiskError):
+                await self._site.store.journal.durable()
         return copy
 
     async def _list(self, db: Database, call: Pull, _sender: str) -> Backlog:
@@ -85,7 +88,7 @@ class Source:
         )
 
     def _note_reached(self, db: Database, call: Reached, _sender: str) -> None:
-        if not is_hint(call.source):
+        if not is_hint(call.source) and not self._site.store.trouble:
             copy = self._site.copies.open(db, call.source)
             since = copy.own(call.since) or Position()
             ledger.mark(copy, call.target, call.span, call.lines, call.seq, since.seq)

@@ -6,6 +6,7 @@ from couchring.cluster.membership import REFILLING_NOTE
 from couchring.cluster.messages import State
 from couchring.cluster.site import Site
 from couchring.cluster.tables import MEMBERS
+from couchring.errors import DiskDamaged
 from couchring.handoff.messages import Surveyed
 from couchring.tasks import Tasks
 
@@ -21,12 +22,12 @@ class Standing:
         self._started = False
         site.peers.serve(Surveyed, self._on_surveyed)
         site.peers.on_link(self._surveyed.discard)
-        site.peers.on_view(self._review)
-        site.catalog.on_change(MEMBERS, lambda *_: self._review())
+        site.peers.on_view(self.review)
+        site.catalog.on_change(MEMBERS, lambda *_: self.review())
 
     def start(self) -> None:
         self._started = True
-        self._review()
+        self.review()
 
     async def stop(self) -> None:
         self._started = False
@@ -34,15 +35,19 @@ class Standing:
 
     def _on_surveyed(self, _call: Surveyed, sender: str) -> None:
         self._surveyed.add(sender)
-        self._review()
+        self.review()
 
-    def _review(self) -> None:
+    def review(self) -> None:
         peers = self._site.peers
         if not self._started or peers.state is State.LEAVING:
             return
         up = [node for node in peers.addresses if peers.is_up(node)]
         majority = 2 * (len(up) + 1) > len(peers.addresses) + 1
-        if peers.name not in self._site.catalog.members():
+        if trouble := self._site.store.trouble:
+            # Alone, it goes on answering what it still can.
+            damaged = isinstance(trouble, DiskDamaged) and bool(peers.addresses)
+            peers.set_state(max(peers.state, State.REFILLING if damaged else State.CATCHING_UP))
+        elif peers.name not in self._site.catalog.members():
             # A removed node gets no more writes. It may pass requests on, but its copies must never be read.
             peers.set_state(State.REFILLING)
         elif peers.state is State.REFILLING:

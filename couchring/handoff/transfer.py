@@ -8,7 +8,7 @@ import asyncio
 from couchring.cluster.messages import State
 from couchring.cluster.site import Site
 from couchring.config.core import PAGE_ROWS
-from couchring.errors import PeerDown, Unavailable
+from couchring.errors import DiskError, PeerDown, Unavailable
 from couchring.handoff import ledger, trails
 from couchring.handoff.hints import is_hint
 from couchring.handoff.ledger import Checkpoint
@@ -56,7 +56,8 @@ class Transfer:
                     if not self._site.peers.is_up(source.node):
                         raise PeerDown(source.node)
                     await self.pull(db, copy_id, source, shared)
-                except PeerDown:
+                except (PeerDown, DiskError):
+                    # A copy whose own disk has failed can take in nothing, and leads only as a last resort.
                     unreached.append(source)
         return unreached
 

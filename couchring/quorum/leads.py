@@ -12,7 +12,7 @@ from couchring.cluster.messages import Call, R, State
 from couchring.cluster.site import Site
 from couchring.cluster.tables import MEMBERS
 from couchring.config.core import INSIST_SECONDS, REROUTE_SECONDS
-from couchring.errors import Interrupted, Misrouted, Unavailable
+from couchring.errors import DiskError, Interrupted, Misrouted, Unavailable
 from couchring.handoff.transfer import Transfer
 from couchring.locks import KeyedLock
 from couchring.partition.ring import range_name
@@ -20,6 +20,9 @@ from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.storage.copy import ShardCopy
 
 RETRYABLE = (Misrouted, Interrupted)
+
+_DISK_SECONDS = 0.01
+"""A node whose disk fails gives up its leads at once. If it is asked again even so, there is no other."""
 
 
 class Attempts:
@@ -39,8 +42,8 @@ class Attempts:
         """Pause, and return the database with its latest map. Raises the error once time has run out."""
         now = asyncio.get_running_loop().time()
         self._since = now if self._since is None else self._since
-        if now - self._since > REROUTE_SECONDS:
-            raise Unavailable(error.reason)
+        if now - self._since > (_DISK_SECONDS if isinstance(error, DiskError) else REROUTE_SECONDS):
+            raise error
         self.insist = now - self._since > INSIST_SECONDS and isinstance(error, Misrouted)
         self.interrupted |= isinstance(error, Interrupted)
         await self._site.catalog.catch_up()

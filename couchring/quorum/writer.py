@@ -23,7 +23,6 @@ from couchring.quorum.reader import Reader, Want
 
 EDITS_PER_CALL = 500
 """A lead applies a call's edits without a pause; this many take it a few milliseconds."""
-_SEALS_PER_TURN = 250
 
 
 @dataclass
@@ -82,16 +81,24 @@ class Writer:
         replicated: bool = False,
     ) -> Written:
         """One outcome for each draft. Their attachments must be stored, and pinned, on this node."""
+        return await self.commit(db, await self.prepare(db, drafts, user, replicated), quorum)
+
+    async def prepare(
+        self, db: Database, drafts: list[Draft], user: User, replicated: bool
+    ) -> list[Edit | Outcome]:
+        """The first half of `write`, which changes nothing: for each draft its edit, or why it is refused."""
         write = await self._checked(Write(db, drafts, user, replicated, self._reader))
-        edits, max_bytes = [], self._site.config[MAX_DOCUMENT_SIZE]
-        for at, draft in enumerate(drafts):
-            if at not in write.refused:
-                edits.append(seal(draft, replicated, max_bytes))
-            if at % _SEALS_PER_TURN == _SEALS_PER_TURN - 1:
-                await asyncio.sleep(0)
-        written = await self.submit(db, edits, quorum)
-        for at in sorted(write.refused):
-            written.outcomes.insert(at, Outcome(error=errors.pack(write.refused[at])))
+        refused, max_bytes = write.refused, self._site.config[MAX_DOCUMENT_SIZE]
+        return [
+            Outcome(error=errors.pack(refused[at])) if at in refused else seal(draft, replicated, max_bytes)
+            for at, draft in enumerate(drafts)
+        ]
+
+    async def commit(self, db: Database, prepared: list[Edit | Outcome], quorum: Quorum) -> Written:
+        written = await self.submit(db, [each for each in prepared if isinstance(each, Edit)], quorum)
+        if len(written.outcomes) < len(prepared):
+            outcomes = iter(written.outcomes)
+            written.outcomes = [next(outcomes) if isinstance(each, Edit) else each for each in prepared]
         return written
 
     async def write_one(self, db: Database, draft: Draft, user: User) -> str:

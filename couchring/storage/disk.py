@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Protocol
 
-from couchring.errors import CouchError, StartupError
+from couchring.errors import DiskDamaged, DiskError, StartupError
 
 if sys.version_info < (3, 13):
     import plyvel
@@ -24,16 +24,10 @@ _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
 
 
-class DiskError(CouchError):
-    status = 507
-    error = "insufficient_storage"
-
-
 class Reader(Protocol):
     """Reads run on the event loop: each takes microseconds, and a thread would cost more."""
 
-    @property
-    def get(self) -> Callable[[bytes], bytes | None]: ...
+    def get(self, key: bytes, /) -> bytes | None: ...
 
     def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
         """Keys with `start <= key < stop` and their values, as they were when the scan began."""
@@ -79,9 +73,15 @@ async def erase(disk: Disk, start: bytes, stop: bytes) -> int:
 
 
 class _LevelReader:
-    def __init__(self, source: Any) -> None:
-        self._source = source
-        self.get: Callable[[bytes], bytes | None] = source.get
+    def __init__(self, source: Any, explain: Callable[[Exception], DiskError]) -> None:
+        self._source, self._explain = source, explain
+
+    def get(self, key: bytes) -> bytes | None:
+        try:
+            value: bytes | None = self._source.get(key, verify_checksums=True)
+        except plyvel.Error as error:
+            raise self._explain(error) from None
+        return value
 
     def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
         return self._iterate(start, stop, reverse, True)
@@ -93,34 +93,49 @@ class _LevelReader:
         if start >= stop:
             return iter(())
         # Going backwards, plyvel gives nothing for a range whose only key is `start`, so we keep that bound.
-        found: Iterator[Any] = self._source.iterator(
-            start=None if reverse else start,
-            stop=stop,
-            reverse=reverse,
-            include_value=values,
-            verify_checksums=True,
-        )
-        if not reverse:
-            return found
-        return takewhile(lambda item: (item[0] if values else item) >= start, found)
+        bounds = {"start": None if reverse else start, "stop": stop, "reverse": reverse}
+        try:
+            found = self._source.iterator(**bounds, include_value=values, verify_checksums=True)
+        except plyvel.Error as error:
+            raise self._explain(error) from None
+        if reverse:
+            return self._checked(found, takewhile(lambda item: (item[0] if values else item) >= start, found))
+        return self._checked(found, found)
+
+    def _checked(self, source: Any, items: Iterator[Any]) -> Iterator[Any]:
+        try:
+            yield from items
+            # LevelDB steps over a damaged block, and plyvel does not notice if no key follows it.
+            source.seek(b"")
+        except plyvel.Error as error:
+            raise self._explain(error) from None
 
 
 class LevelDisk(_LevelReader):
-    def __init__(self, path: Path, **options: int | None) -> None:
-        """`options` override LevelDB's tuning, by plyvel's names."""
+    def __init__(
+        self, path: Path, on_trouble: Callable[[Path, DiskError], None] | None = None, **options: int | None
+    ) -> None:
+        """`options` override LevelDB's tuning, by plyvel's names.
+
+        After a failed write LevelDB refuses every other until it is opened again, so `on_trouble` is told.
+        """
+        self._path, self._on_trouble = path, on_trouble
         tuning = {"write_buffer_size": 16 << 20, "lru_cache_size": 32 << 20, "bloom_filter_bits": 10}
         try:
-            self._db = plyvel.DB(str(path), create_if_missing=True, **(tuning | options))
+            self._db = plyvel.DB(
+                str(path), create_if_missing=True, paranoid_checks=True, **(tuning | options)
+            )
         except plyvel.Error as error:
-            cause = "another process is using it" if "lock" in _text(error) else _text(error)
-            raise StartupError(f"cannot open {path}: {cause}") from None
-        super().__init__(self._db)
+            if "lock" in _text(error).lower().split():
+                raise StartupError(f"cannot open {path}: another process is using it") from None
+            raise self._trouble(error) from None
+        super().__init__(self._db, self._trouble)
         # LevelDB releases the GIL while it writes, so these threads never compete with the loop.
         self._writer = ThreadPoolExecutor(1, "leveldb-write")
         self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
 
     def snapshot(self) -> Reader:
-        return _LevelReader(self._db.snapshot())
+        return _LevelReader(self._db.snapshot(), self._trouble)
 
     async def write(self, batch: Batch, *, sync: bool) -> None:
         native = self._db.write_batch(sync=sync)
@@ -133,10 +148,13 @@ class LevelDisk(_LevelReader):
         try:
             await asyncio.get_running_loop().run_in_executor(self._writer, native.write)
         except plyvel.Error as error:
-            raise DiskError(f"The disk refused a write: {_text(error)}") from None
+            raise self._trouble(error) from None
 
     async def compact(self, start: bytes, stop: bytes) -> None:
-        await asyncio.get_running_loop().run_in_executor(self._compactor, self._compact, start, stop)
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._compactor, self._compact, start, stop)
+        except plyvel.Error as error:
+            raise self._trouble(error) from None
 
     def _compact(self, start: bytes, stop: bytes) -> None:
         # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
@@ -153,6 +171,21 @@ class LevelDisk(_LevelReader):
         self._writer.shutdown()
         self._compactor.shutdown(cancel_futures=True)
         self._db.close()
+
+    def _trouble(self, error: Exception) -> DiskError:
+        cause = _text(error).replace(f"{self._path.parent}/", "")
+        if isinstance(error, plyvel.CorruptionError):
+            trouble: DiskError = DiskDamaged(f"A file in the node's {self._path.name} is damaged: {cause}")
+        else:
+            trouble = DiskError(f"The node's disk is full or failing: {cause}")
+        if self._on_trouble is not None:
+            self._on_trouble(self._path, trouble)
+        return trouble
+
+
+def salvage(path: Path) -> None:
+    """Keep what can still be read, and move the rest to `lost/`."""
+    plyvel.repair_db(str(path), paranoid_checks=True)
 
 
 def _text(error: Exception) -> str:

@@ -7,7 +7,8 @@ shows a batch only once it is durable.
 import asyncio
 from collections.abc import Callable
 
-from couchring.storage.disk import Batch, Disk, DiskError
+from couchring.errors import DiskError
+from couchring.storage.disk import Batch, Disk
 
 Seal = Callable[[], Callable[[], None]]
 """Called as a batch closes, to add last keys to it. What it returns is called once the batch is durable."""

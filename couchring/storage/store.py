@@ -3,15 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
-from pathlib import Path
 from weakref import WeakValueDictionary
 
-from couchring.errors import StartupError
+from couchring.errors import DiskError
 from couchring.partition.shardmap import Database
 from couchring.storage import keys, records
 from couchring.storage.blobs import Blobs
 from couchring.storage.copy import Committed, ShardCopy
-from couchring.storage.disk import Disk, LevelDisk, prefix_end
+from couchring.storage.disk import Disk, prefix_end
 from couchring.storage.journal import Journal
 from couchring.storage.records import Meta
 from couchring.tasks import Signal
@@ -32,36 +31,6 @@ class Disks:
             disk.close()
 
 
-def open_directory(directory: Path) -> Disks:
-    """Open or make a data directory. One of a newer format is refused before anything in it is touched."""
-    marker = directory / "FORMAT"
-    try:
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = marker.read_text().strip() if marker.exists() else ""
-        if not found:
-            marker.write_text(f"{keys.FORMAT_VERSION}\n")
-        elif found != str(keys.FORMAT_VERSION):
-            raise StartupError(
-                f"{directory} has data format {found[:20]}, and this release reads format "
-                f"{keys.FORMAT_VERSION}: run the release that wrote it, or a later one"
-            )
-    except OSError as error:
-        raise StartupError(f"cannot use {directory} as the data directory: {error.strerror}") from None
-    return Disks(
-        data=LevelDisk(directory / "data"),
-        # LevelDB maps its open files into memory. Few and small ones keep a large attachment from
-        # swelling the process; its bytes are compressed already, or not worth it.
-        attachments=LevelDisk(
-            directory / "attachments",
-            write_buffer_size=1 << 20,
-            lru_cache_size=1 << 20,
-            max_file_size=1 << 20,
-            max_open_files=74,
-        ),
-        indexes=LevelDisk(directory / "indexes"),
-    )
-
-
 class Store:
     def __init__(self, disks: Disks, run: bytes) -> None:
         """`run` is random, and new at every start of the node."""
@@ -69,6 +38,8 @@ class Store:
         self.journal = Journal(disks.data)
         self.blobs = Blobs(disks.attachments)
         self.trashed = Signal()
+        self.trouble: DiskError | None = None
+        """Set once the data can no longer be written, or trusted, until it is opened again."""
         self._run = run
         self._recent: dict[bytes, ShardCopy] = {}
         self._older: dict[bytes, ShardCopy] = {}

@@ -12,8 +12,9 @@ from tests.harness.program import COUCHRING, Program
 Settings = dict[str, dict[str, Any]]
 """INI sections: `{"cluster": {"q": 4}}`."""
 
-# At full strength, hashing the admin's password would be most of the time that a start takes.
-_BASE: Settings = {"chttpd_auth": {"iterations": 10}}
+# At full strength, hashing the admin's password would be most of the time that a start takes, and the
+# grace for a balancer most of a stop.
+_BASE: Settings = {"chttpd_auth": {"iterations": 10}, "chttpd": {"shutdown_grace": 0}}
 
 
 class Node(Program, Endpoint):
@@ -43,7 +44,11 @@ class Node(Program, Endpoint):
         ini = self.directory / "local.ini"
         ini.write_text(_ini(self.settings))
         flags = {"--data": self.data, "--port": self.port, "--config": ini} | self.flags
-        return [*COUCHRING, "serve", *(str(word) for flag in flags.items() for word in flag)]
+        return [
+            *COUCHRING,
+            "serve",
+            *(str(word) for flag in flags.items() for word in flag if word is not None),
+        ]
 
 
 def _ini(settings: Settings) -> str:

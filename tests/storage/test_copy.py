@@ -11,8 +11,9 @@ from couchring.partition.placement import place
 from couchring.partition.shardmap import Database
 from couchring.storage import ranks
 from couchring.storage.compaction import empty_trash
+from couchring.storage.directory import open_directory
 from couchring.storage.records import Position
-from couchring.storage.store import Store, open_directory
+from couchring.storage.store import Store
 
 DB = Database(
     name="db",

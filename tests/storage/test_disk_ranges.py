@@ -1,6 +1,10 @@
 import asyncio
+import random
 from itertools import product
 
+import pytest
+
+from couchring.errors import DiskDamaged
 from couchring.storage.disk import LevelDisk
 
 
@@ -12,4 +16,25 @@ def test_every_range_in_both_directions(tmp_path):
         expected = sorted((key for key in stored if start <= key < stop), reverse=reverse)
         assert list(disk.keys(start, stop, reverse)) == expected
         assert list(disk.scan(start, stop, reverse)) == [(key, b"1") for key in expected]
+    disk.close()
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("where", [0.001, 0.5, 0.9], ids=["first block", "middle", "last block"])
+def test_a_scan_never_steps_over_a_damaged_block(tmp_path, where, reverse):
+    rng, troubles = random.Random(0), []
+    disk = LevelDisk(tmp_path)
+    asyncio.run(disk.write({bytes([n]): rng.randbytes(5000) for n in range(1, 6)}, sync=True))
+    disk.close()
+    LevelDisk(tmp_path).close()
+    (table,) = tmp_path.glob("*.ldb")
+    with table.open("r+b") as file:
+        file.seek(int(where * table.stat().st_size))
+        file.write(b"rot")
+    disk = LevelDisk(tmp_path, lambda _, error: troubles.append(error))
+    seen = []
+    with pytest.raises(DiskDamaged):
+        seen.extend(key[0] for key in disk.keys(b"\1", b"\6", reverse))
+    assert seen == sorted(range(1, 6), reverse=reverse)[: len(seen)]
+    assert len(troubles) == 1
     disk.close()

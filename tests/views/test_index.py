@@ -7,7 +7,8 @@ from itertools import groupby
 import pytest
 
 from couchring.documents.json import decode, encode
-from couchring.storage.disk import DiskError, LevelDisk
+from couchring.errors import DiskError
+from couchring.storage.disk import LevelDisk
 from couchring.views import index as index_module
 from couchring.views import pages, tree_edit
 from couchring.views.blocks import BlockCache

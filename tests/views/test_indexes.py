@@ -13,7 +13,8 @@ from couchring.environment import Environment
 from couchring.errors import CouchError, Misrouted
 from couchring.partition.shardmap import Database
 from couchring.storage.compaction import empty_trash
-from couchring.storage.store import Store, open_directory
+from couchring.storage.directory import open_directory
+from couchring.storage.store import Store
 from couchring.views import updater
 from couchring.views.collation import HIGHEST
 from couchring.views.design import parse_design

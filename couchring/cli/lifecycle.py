@@ -1,0 +1,171 @@
+"""A node's life in its process: start, serve, stop, and start again after its disk has failed."""
+
+import asyncio
+import gc
+import logging
+import signal
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from couchring.api.listener import HttpListener
+from couchring.api.tls import server_context
+from couchring.auth.service import Login
+from couchring.cluster.etcd import EtcdApi
+from couchring.cluster.membership import REFILLING_NOTE, Seat
+from couchring.cluster.messages import State
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.cluster.tls import peer_network
+from couchring.config.core import SHUTDOWN_GRACE
+from couchring.config.http import TLS_ENABLE, TLS_PORT
+from couchring.config.values import Config, Layer
+from couchring.environment import Environment
+from couchring.errors import DiskDamaged, DiskError, StartupError
+from couchring.node import Node
+from couchring.storage import directory, keys
+from couchring.storage.disk import Batch, prefix_end
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    seat: Seat
+    port: int
+    data: Path
+    ini: Path | None
+    config: Config
+    secret: bytes
+    admin: Login | None
+    announce: Callable[[Login], None]
+    etcd: Callable[[], Awaitable[EtcdApi]] | None
+
+
+class Lifecycle:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._node: Node | None = None
+        self._troubles: dict[str, DiskError] = {}
+        self._troubled = asyncio.Event()
+        self._carried: Batch = {}
+        """What a node knows of itself and the catalog, on its way from damaged files to new ones."""
+        self._has_served = False
+
+    async def run(self) -> None:
+        """Until SIGINT or SIGTERM."""
+        living = asyncio.create_task(self._live())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(
+                number, lambda: living.cancelling() or living.cancel()
+            )
+        with suppress(asyncio.CancelledError):
+            await living
+
+    async def _live(self) -> None:
+        while True:
+            self._troubles, self._node = {}, None
+            self._troubled.clear()
+            try:
+                await self._serve()
+            except DiskError as error:
+                self._check_can_go_on(error)
+                await asyncio.sleep(RETRY_SECONDS)
+            self._mend()
+
+    async def _serve(self) -> None:
+        """Return when the disk has failed and the time has come to open it again."""
+        async with AsyncExitStack() as stack:
+            node = await self._start(stack)
+            log.info("node %s is serving on %s", self._plan.seat.name, self._plan.seat.url)
+            self._has_served = True
+            _calm_the_collector()
+            try:
+                await self._troubled.wait()
+                while not await self._can_be_mended(node.site):
+                    await asyncio.sleep(RETRY_SECONDS)
+            finally:
+                node.leave()
+                if node.site.peers.up():
+                    await asyncio.sleep(node.site.config[SHUTDOWN_GRACE])
+
+    async def _start(self, stack: AsyncExitStack) -> Node:
+        plan = self._plan
+        config = Config(plan.config.layer(Layer.FILE))
+        disks = directory.open_directory(plan.data, self._on_trouble)
+        stack.callback(disks.close)
+        if self._carried:
+            await disks.data.write(self._carried, sync=True)
+            self._carried = {}
+        env, etcd = Environment(network=peer_network(config)), await plan.etcd() if plan.etcd else None
+        node = self._node = Node(plan.seat, config, disks, env, plan.secret, etcd)
+        stack.push_async_callback(node.stop)
+        chttpd = {"port": str(plan.port), "bind_address": plan.seat.bind}
+        node.auth.settings.started_from(
+            plan.ini, {"chttpd": chttpd, "couchdb": {"database_dir": str(plan.data)}}
+        )
+        await node.start(plan.admin, plan.announce)
+        ports = [(config[TLS_PORT], server_context(config))] if config[TLS_ENABLE] else []
+        for port, tls in [*ports, (plan.port, None)]:
+            stack.push_async_callback(HttpListener(node.app, plan.seat.bind, port, config, tls).stop)
+        return node
+
+    def _on_trouble(self, path: Path, error: DiskError) -> None:
+        if type(self._troubles.get(path.name)) not in (type(error), DiskDamaged):
+            self._troubles[path.name] = error
+            log.error("%s", error.reason)
+            self._troubled.set()
+        if self._node is not None:
+            # Indexes can be built again, so damage to them is no reason to distrust the documents.
+            self._node.withdraw(DiskError(error.reason) if path.name == directory.INDEXES else error)
+
+    def _is_damaged(self, *names: str) -> bool:
+        return any(isinstance(self._troubles.get(name), DiskDamaged) for name in names)
+
+    async def _can_be_mended(self, site: Site) -> bool:
+        if not self._is_damaged(directory.DATA, directory.ATTACHMENTS):
+            return await asyncio.to_thread(directory.has_room, self._plan.data)
+        others = site.peers.addresses
+        if not others or any(site.peers.state_of(node) is not State.SERVING for node in others):
+            return False
+        with suppress(DiskDamaged):
+            for count, name in enumerate(site.catalog.names(DATABASES)):
+                db = site.catalog.get(DATABASES, name)
+                if db and any(len(shard.copies) == 1 and shard.copy_on(site.name) for shard in db.shards):
+                    return False
+                if count % 500 == 0:
+                    await asyncio.sleep(0)
+            reader = site.store.disks.data.snapshot()
+            kept = (reader.scan(each, prefix_end(each)) for each in (keys.NODE, keys.CATALOG))
+            self._carried = {key: value for pairs in kept for key, value in pairs}
+            self._carried[keys.NODE + REFILLING_NOTE.encode()] = b"1"
+        return True
+
+    def _check_can_go_on(self, error: DiskError) -> None:
+        if self._is_damaged(directory.DATA, directory.ATTACHMENTS):
+            if self._plan.etcd is None:
+                raise StartupError(
+                    f"{error.reason}. Restore a backup, or keep what is readable with --salvage"
+                )
+        elif not self._has_served and not self._is_damaged(directory.INDEXES):
+            raise StartupError(error.reason)
+
+    def _mend(self) -> None:
+        if self._is_damaged(directory.DATA, directory.ATTACHMENTS):
+            aside = directory.set_aside(self._plan.data, time.strftime("damaged-%Y%m%d-%H%M%S"))
+            log.error("moved the damaged files to %s; this node refills from the other copies", aside)
+        elif self._is_damaged(directory.INDEXES):
+            directory.drop_indexes(self._plan.data)
+            log.warning("removed the damaged indexes, which are built again")
+
+
+def _calm_the_collector() -> None:
+    """Requests make many objects and few cycles, so frequent collections find nothing and cost much."""
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
