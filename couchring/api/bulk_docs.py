@@ -11,7 +11,7 @@ from couchring.api.reading import COPIES_HEADER
 from couchring.api.request import Request
 from couchring.api.responses import AnyResponse, json_response, streamed
 from couchring.api.router import Route
-from couchring.api.writing import draft_of
+from couchring.api.writing import draft_of, prepare, store_uploads
 from couchring.auth.access import Access
 from couchring.config.core import MAX_BULK_DOCS, MAX_DOCUMENT_SIZE, PAGE_ROWS
 from couchring.documents import json
@@ -47,10 +47,8 @@ async def bulk_docs(request: Request) -> AnyResponse:
             drafts = await _drafts(request, db, some)
             named += [(draft.id, draft.path[0] if draft.path else "0-") for draft in drafts]
             if body.all_or_nothing is not True or replicated:
-                for draft in drafts:
-                    if draft.uploads:
-                        await coordinator.attachments.store_inline(db, draft, pins)
-                prepared += await coordinator.writer.prepare(db, drafts, request.user, replicated)
+                await store_uploads(request, db, drafts, pins)
+                prepared += await prepare(request, db, drafts, replicated)
             await asyncio.sleep(0)
         if len(prepared) < len(named):
             refusal = {"error": "not_implemented", "reason": "all_or_nothing is not supported"}

@@ -53,7 +53,7 @@ class Connection(HttpToolsProtocol):
         self._unset_keepalive_if_required()
         try:
             self._parse(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+        except httptools.HttpParserError:
             self.send_400_response("The request is not valid HTTP.")
             return
         in_head = self.cycle is None or self.cycle.scope is not self.scope
@@ -66,11 +66,10 @@ class Connection(HttpToolsProtocol):
             try:
                 return self.parser.feed_data(data)
             except httptools.HttpParserUpgrade as upgrade:
-                if self.parser.get_method() == b"CONNECT":
-                    raise
                 # Java's client offers HTTP/2 with every request, and the parser stops short of the body
                 # of such a one. Decline by reading it again without the offer.
-                data = self._head_without_offer() + data[upgrade.args[0] :]
+                again = self._head_without_offer() if self._should_upgrade() else b""
+                data = again + data[upgrade.args[0] :]
                 self.parser = httptools.HttpRequestParser(self)
 
     def _head_without_offer(self) -> bytes:
@@ -83,5 +82,8 @@ class Connection(HttpToolsProtocol):
         return b"\r\n".join([line, *headers, b"\r\n"])
 
     def _should_upgrade(self) -> bool:
-        """Makes uvicorn leave a request with an offer alone, until it is read again."""
-        return True
+        """Makes uvicorn leave a request with an offer alone, until it is read again.
+
+        The parser takes CONNECT for an offer too. To CouchDB it is one more method that no route has.
+        """
+        return self.parser.get_method() != b"CONNECT"

@@ -25,6 +25,7 @@ from couchring.api import (
     settings,
     setup,
     shows,
+    verify,
     views,
 )
 
@@ -36,6 +37,7 @@ ROUTES = [
     *nodes.ROUTES,
     *rebalance.ROUTES,
     *reshard.ROUTES,
+    *verify.ROUTES,
     *routing.ROUTES,
     *replication.ROUTES,
     *db_updates.ROUTES,

@@ -1,6 +1,7 @@
 """What every route that writes a document shares."""
 
 import re
+from collections.abc import Awaitable
 from urllib.parse import quote
 
 from couchring import errors
@@ -10,13 +11,15 @@ from couchring.api.responses import Headers, Response, json_response
 from couchring.auth.access import require_database_admin
 from couchring.config.core import MAX_DOCUMENT_ID_LENGTH
 from couchring.documents.drafts import Draft, check_id, check_partitioned_id, parse_draft
+from couchring.documents.edits import Edit
 from couchring.documents.model import DESIGN
 from couchring.documents.revisions import parse_rev
 from couchring.errors import BadRequest, CouchError
 from couchring.partition.shardmap import Database
-from couchring.quorum.lead_writes import Written
+from couchring.quorum.lead_writes import Outcome, Written
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.writer import Write
+from couchring.storage.blobs import Pins
 
 _PLAIN_REV = re.compile(r"[\w-]*", re.ASCII)
 
@@ -65,11 +68,24 @@ async def save_many(
 ) -> Written:
     coordinator = request.services.coordinator
     if not any(draft.uploads for draft in drafts):
-        return await coordinator.writer.write(db, drafts, request.user, quorum, replicated)
+        return await coordinator.writer.commit(db, await prepare(request, db, drafts, replicated), quorum)
     with coordinator.attachments.pinned() as pins:
-        for draft in drafts:
-            await coordinator.attachments.store_inline(db, draft, pins)
-        return await coordinator.writer.write(db, drafts, request.user, quorum, replicated)
+        await store_uploads(request, db, drafts, pins)
+        return await coordinator.writer.commit(db, await prepare(request, db, drafts, replicated), quorum)
+
+
+async def store_uploads(request: Request, db: Database, drafts: list[Draft], pins: Pins) -> None:
+    for draft in drafts:
+        if draft.uploads:
+            await request.services.coordinator.attachments.store_inline(db, draft, pins)
+
+
+def prepare(
+    request: Request, db: Database, drafts: list[Draft], replicated: bool
+) -> Awaitable[list[Edit | Outcome]]:
+    # For a restore or a migration: these revisions were judged once, by the rules and the user of their day.
+    judged = replicated and request.user.is_admin and request.headers.get(b"x-couchring-validate") == b"false"
+    return request.services.coordinator.writer.prepare(db, drafts, request.user, replicated, not judged)
 
 
 async def save(

@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 Login = tuple[str, str]
 
+_STARTED_NOTE = "admins-started"
+
 
 class Admins:
     def __init__(self, site: Site, settings: Settings, authenticator: Authenticator) -> None:
@@ -34,6 +36,7 @@ class Admins:
             made = {"admin": await self._authenticator.hash_admin("admin", password)}
             if await self._site.catalog.update(SETTINGS, ADMINS, lambda known: known or made) == made:
                 announce(("admin", password))
+        await self._site.store.set_note(_STARTED_NOTE, b"1")
 
     async def ensure(self, name: str, password: str) -> None:
         """Make this an admin's password on every node. If it is already, open sessions go on."""
@@ -51,7 +54,7 @@ class Admins:
             return
         hashed = await self._authenticator.hash_admin(name, password)
         known = self._settings.defaults().get(ADMINS, {}).get(name)
-        if taken is not None or known is None:
+        if taken is not None or known is None or store.note(_STARTED_NOTE):
             await self._settings.set_own(ADMINS, name, None)
             try:
                 await self._settings.change_default(ADMINS, name, hashed)

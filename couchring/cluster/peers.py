@@ -138,6 +138,11 @@ class Peers:
     def is_up(self, node: str) -> bool:
         return node in self._links or node == self.name
 
+    def caller(self, node: str) -> Callable[[], bool]:
+        """Take this as a call comes in. It says later whether the sender may still wait for the answer."""
+        link = self._links.get(node)
+        return lambda: node == self.name or (link is not None and not link.closed)
+
     def up(self) -> list[str]:
         """The other nodes that are up."""
         return list(self._links)

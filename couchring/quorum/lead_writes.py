@@ -1,6 +1,6 @@
 """A write at the lead: decide each edit, then send the results to the other copies while the disk syncs."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
@@ -62,20 +62,26 @@ class LeadWrites:
         site.copies.serve(WriteEdits, self._on_write)
 
     async def _on_write(self, db: Database, call: WriteEdits, sender: str) -> Written:
+        awaited = self._site.peers.caller(sender)
         attachments = [each for _, edit in call.edits for each in edit.attachments]
         if not attachments:
-            return await self._write(db, call, 0)
+            return await self._write(db, call, 0, awaited)
         with self._site.store.blobs.pinned() as pins:
             await self._handoff.blobs.ensure(db, attachments, [sender], pins)
-            return await self._write(db, call, sum(each.stored_length for each in attachments))
+            return await self._write(db, call, sum(each.stored_length for each in attachments), awaited)
 
-    async def _write(self, db: Database, call: WriteEdits, blob_bytes: int) -> Written:
+    async def _write(
+        self, db: Database, call: WriteEdits, blob_bytes: int, awaited: Callable[[], bool]
+    ) -> Written:
         await self._site.peers.room()
         ids = list(dict.fromkeys(copy_id for copy_id, _ in call.edits))
         copies = dict(zip(ids, await self._leads.claim(db, ids, call.insist), strict=True))
         if unknown := self._unknown_parents(db, copies, call.edits):
             await self._ask_peers(db, unknown)
             await self._leads.claim(db, ids, call.insist)
+        if not awaited():
+            # Another lead has had these edits, and here they could undo a later purge or local write.
+            raise PeerDown("The coordinator has given this node up.")
 
         fanout = Fanout(self._site, self._leads, db, call.quorum)
         outcomes, tallies = [], []

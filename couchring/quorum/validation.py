@@ -36,7 +36,7 @@ class Validation:
                 await self._check_design(write, at)
             else:
                 places.append(at)
-        designs = (await self._designs.get(write.db)).values() if places else ()
+        designs = (await self._designs.get(write.db)).values() if places and write.validate else ()
         programs = [program_of(write.db, each) for each in designs if each.fields.get("validate_doc_update")]
         done, step = 0, _FIRST_STEP
         while programs and done < len(places):

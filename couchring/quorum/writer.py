@@ -34,6 +34,8 @@ class Write:
     user: User
     replicated: bool
     reader: Reader
+    validate: bool = True
+    """Whether `validate_doc_update` functions have a say."""
     refused: dict[int, CouchError] = field(default_factory=dict)
     """A check puts here, by the draft's place, what is wrong with it. To fail them all, it raises."""
 
@@ -84,10 +86,10 @@ class Writer:
         return await self.commit(db, await self.prepare(db, drafts, user, replicated), quorum)
 
     async def prepare(
-        self, db: Database, drafts: list[Draft], user: User, replicated: bool
+        self, db: Database, drafts: list[Draft], user: User, replicated: bool, validate: bool = True
     ) -> list[Edit | Outcome]:
         """The first half of `write`, which changes nothing: for each draft its edit, or why it is refused."""
-        write = await self._checked(Write(db, drafts, user, replicated, self._reader))
+        write = await self._checked(Write(db, drafts, user, replicated, self._reader, validate))
         refused, max_bytes = write.refused, self._site.config[MAX_DOCUMENT_SIZE]
         return [
             Outcome(error=errors.pack(refused[at])) if at in refused else seal(draft, replicated, max_bytes)
