@@ -213,3 +213,10 @@ def test_a_descending_scan_ends_on_its_bound_though_that_is_alone_in_its_shard(s
     db = server.create_db(q=8)
     db.save_all({"_id": name} for name in "abc")
     assert ids(find(db, {"_id": {"$gte": "a"}}, sort=[{"_id": "desc"}])) == ["c", "b", "a"]
+
+
+@pytest.mark.parametrize("method", ["CONNECT", "TRACE", "OPTIONS", "COPY"])
+def test_unusual_methods_reach_the_index_routes(db, method):
+    refused(db.request(method, "_index/x"), 404)
+    refused(db.request(method, "_index/x/json/a"), 405)
+    assert ok(db.get("_index"))["total_rows"] == 1
