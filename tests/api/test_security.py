@@ -7,7 +7,7 @@ from tests.harness.checks import ok, refused
 from tests.harness.users import add_user
 
 # Written out here, apart from the routes' own word, so that opening one takes two deliberate edits.
-OPEN = r"GET /|GET /_(up|uuids)|\w+ /_session|GET /(_utils.*|favicon\.ico)"
+OPEN = r"GET /|GET /_(up|uuids)|\w+ /_session|GET /(_utils.*|_fauxton.*|favicon\.ico)"
 FOR_USERS = r"POST /_replicate"
 FOR_DATABASE_ADMINS = r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}/_(compact.*|view_cleanup)"
 FOR_SERVER_ADMINS = (
