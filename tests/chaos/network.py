@@ -1,0 +1,73 @@
+"""A network that exists only for this run: a bridge with the clients on it, and a namespace for each host.
+
+The run's process is the first of new user, process, mount and network namespaces. However it ends, the kernel
+ends all that it started and removes all of this. There is no link to the machine's own network.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterable
+
+from tests.chaos.haproxy import tool
+
+CLIENTS = "10.77.0.1"
+_RULES = """
+flush ruleset
+table ip chaos {{
+    chain input {{
+        type filter hook input priority 0
+        {}
+    }}
+}}
+"""
+
+
+def isolate() -> None:
+    """Start this program again inside the namespaces, unless it is there."""
+    if os.getpid() == 1 and [name for _, name in socket.if_nameindex()] == ["lo"] and _is_restarted():
+        return
+    if _is_restarted():
+        raise SystemExit("the new network namespace is not empty")
+    unshare = tool("unshare", "util-linux")
+    spaces = ["--map-root-user", "--net", "--mount", "--pid", "--mount-proc", "--fork", "--kill-child"]
+    os.execve(unshare, [unshare, *spaces, *sys.orig_argv], os.environ | {"CHAOS_ISOLATED": "1"})
+
+
+def _is_restarted() -> bool:
+    return "CHAOS_ISOLATED" in os.environ
+
+
+class Network:
+    def __init__(self, hosts: Iterable[str]) -> None:
+        assert os.getpid() == 1 and _is_restarted(), "call isolate() first"
+        self.addresses = {name: f"10.77.0.{number}" for number, name in enumerate(hosts, 11)}
+        self._ip, self._nft = tool("ip", "iproute2"), tool("nft", "nftables")
+        # The names of the hosts' namespaces go into a /run of our own.
+        subprocess.run([tool("mount", "mount"), "-n", "-t", "tmpfs", "chaos", "/run"], check=True)
+        self._configure([], "link set lo up", "link add hub type bridge", *_up("hub", CLIENTS))
+        for name, address in self.addresses.items():
+            self._configure(
+                [],
+                f"netns add {name}",
+                f"link add {name} type veth peer name eth0 netns {name}",
+                f"link set {name} master hub up",
+            )
+            self._configure(self.inside(name), "link set lo up", *_up("eth0", address))
+
+    def inside(self, host: str) -> list[str]:
+        """What goes before a command, to run it on that host."""
+        return [tool("nsenter", "util-linux"), f"--net=/run/netns/{host}"]
+
+    def deafen(self, host: str, senders: Iterable[str]) -> None:
+        """From now on the host drops what these hosts send, and nothing else."""
+        rules = _RULES.format("\n".join(f"ip saddr {self.addresses[each]} drop" for each in senders))
+        subprocess.run([*self.inside(host), self._nft, "-f", "-"], input=rules.encode(), check=True)
+
+    def _configure(self, where: list[str], *commands: str) -> None:
+        subprocess.run([*where, self._ip, "-batch", "-"], input="\n".join(commands).encode(), check=True)
+
+
+def _up(device: str, address: str) -> tuple[str, str]:
+    return f"address add {address}/24 dev {device}", f"link set {device} up"
