@@ -1,4 +1,4 @@
-"""`/_cluster/plan`, `rebalance`, `jobs` and `nodes`, and `POST /{db}/_reshard`."""
+"""`/_cluster/plan`, `copies`, `rebalance`, `jobs` and `nodes`, and `POST /{db}/_reshard`."""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -12,9 +12,11 @@ from couchring.config.core import MAX_N, MAX_Q
 from couchring.config.rebalance import LISTED_CHANGES
 from couchring.errors import BadRequest, Forbidden
 from couchring.partition.ring import range_name
+from couchring.rebalance import census
 from couchring.rebalance.model import Change, Target
 from couchring.rebalance.service import Progress
 from couchring.rebalance.steps import Job
+from couchring.rebalance.survey import in_slices
 
 PAUSED = "Stopped by user"
 
@@ -53,8 +55,35 @@ def _refuse_forms(request: Request) -> None:
         raise Forbidden("A request from a browser must have Content-Type: application/json.")
 
 
+def _q_and_n(given: dict[str, Any]) -> tuple[int | None, int | None]:
+    for name, most in (("q", MAX_Q), ("n", MAX_N)):
+        if name in given and not (type(given[name]) is int and 1 <= given[name] <= most):
+            raise BadRequest(f"The `{name}` value should be a positive integer, at most {most}.")
+    return given.get("q"), given.get("n")
+
+
+async def _planned(request: Request) -> list[Change]:
+    """For a rebalance, or else for the drain or reshard that the parameters name."""
+    survey, query = request.services.rebalancer.survey, request.query
+    given: dict[str, Any] = {name: request.number(name) for name in ("q", "n") if name in query}
+    if ("db" in query) != bool(given) or (given and "drain" in query):
+        raise BadRequest("Give `drain`, or `db` with `q`, `n` or both, or none of them.")
+    if "drain" in query:
+        return await survey.if_drained(query["drain"])
+    if given:
+        db = request.services.site.catalog.database(query["db"])
+        return await survey.if_resharded(db, *_q_and_n(given))
+    return (await survey.outlook(whole=True, evacuate=True)).changes
+
+
+async def get_copies(request: Request) -> AnyResponse:
+    databases = await request.services.rebalancer.survey.databases()
+    lead_of = request.services.coordinator.leads.lead_of
+    return json_response(await in_slices(census.count(databases, lead_of)))
+
+
 async def get_plan(request: Request) -> AnyResponse:
-    changes = (await request.services.rebalancer.survey.outlook(whole=True, evacuate=True)).changes
+    changes = await _planned(request)
     moves = [_change(change) for change in changes[:LISTED_CHANGES]]
     return json_response(
         {"total": len(changes), "bytes": sum(each.bytes for each in changes), "moves": moves}
@@ -118,16 +147,14 @@ async def reshard_database(request: Request) -> AnyResponse:
     body = await request.json_object()
     if not body or not body.keys() <= {"q", "n"}:
         raise BadRequest("The body must have `q`, `n` or both, and nothing else.")
-    for name, most in (("q", MAX_Q), ("n", MAX_N)):
-        if name in body and not (type(body[name]) is int and 1 <= body[name] <= most):
-            raise BadRequest(f"The `{name}` value should be a positive integer, at most {most}.")
-    await request.services.rebalancer.commands.reshard(db, body.get("q"), body.get("n"))
+    await request.services.rebalancer.commands.reshard(db, *_q_and_n(body))
     return ok(202)
 
 
 ROUTES = [
     Route(methods, pattern, handler, Access.SERVER_ADMIN)
     for methods, pattern, handler in (
+        ("GET", "/_cluster/copies", get_copies),
         ("GET", "/_cluster/plan", get_plan),
         ("POST", "/_cluster/rebalance", rebalance),
         ("GET", "/_cluster/jobs", list_jobs),

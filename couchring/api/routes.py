@@ -5,6 +5,7 @@ from couchring.api import (
     bulk,
     bulk_docs,
     changes,
+    dashboard,
     databases,
     db_updates,
     documents,
@@ -31,6 +32,7 @@ from couchring.api import (
 
 ROUTES = [
     *server.ROUTES,
+    *dashboard.ROUTES,
     *session.ROUTES,
     *settings.ROUTES,
     *setup.ROUTES,

@@ -11,8 +11,9 @@ from couchring.cluster.messages import Call
 from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import PAGE_ROWS
-from couchring.config.rebalance import MAX_SHARD_BYTES, MIN_SPLIT_BYTES
+from couchring.config.rebalance import AUTO, MAX_SHARD_BYTES, MIN_SPLIT_BYTES
 from couchring.config.values import Config
+from couchring.errors import NotFound
 from couchring.partition.ring import even_ranges, overlap
 from couchring.partition.shardmap import Database, Shard
 from couchring.rebalance.ledger import Ledger
@@ -94,6 +95,23 @@ class Survey:
             return Outlook(changes, cluster_bytes, evacuated)
 
         return await in_slices(totals())
+
+    async def if_drained(self, node: str) -> list[Change]:
+        """What a drain of the node would change."""
+        hosts = self._ledger.hosts()
+        if hosts.get(node, GONE).state == "removed":
+            raise NotFound(f"No node is named {node}.")
+        hosts[node] = replace(hosts[node], state="draining")
+        goal: Goal = "resize" if self._site.config[AUTO] else "evacuate"
+        subjects = await in_slices(self._subjects(await self.databases(), await self.sizes(), goal))
+        return await in_slices(plan(hosts, subjects, policy_of(self._site.config)))
+
+    async def if_resharded(self, db: Database, q: int | None, n: int | None) -> list[Change]:
+        """What a request for that Q and N would change."""
+        wanted = replace(db, q=q or db.q, n=n or db.n)
+        (subject,) = await in_slices(self._subjects([wanted], await self.sizes(db), "spread"))
+        subject = replace(subject, goal="recut") if q else subject
+        return await in_slices(plan(self._ledger.hosts(), [subject], policy_of(self._site.config)))
 
     async def databases(self) -> list[Database]:
         catalog = self._site.catalog

@@ -1,0 +1,88 @@
+"""Run the workloads on new local nodes, alone or by turns with a CouchDB on this machine.
+
+make bench ARGS='--nodes 3 --vs http://adm:pass@127.0.0.1:15984,http://adm:pass@127.0.0.1:25984'
+"""
+
+import argparse
+import json
+import os
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+from statistics import geometric_mean
+
+from benchmarks.load import Rate
+from benchmarks.workloads import STATIONS, Workloads
+from tests.harness import Lab
+
+LONGEST_REST_SECONDS = 120
+
+
+def rest() -> None:
+    """Wait until the machine is quiet, so that one side's background work is not charged to the other."""
+    for _ in range(LONGEST_REST_SECONDS * 2):
+        before = _idle_seconds()
+        time.sleep(0.5)
+        if before is None or _idle_seconds() - before > 0.5 * 0.75 * os.cpu_count():
+            return
+
+
+def _idle_seconds() -> float | None:
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[4]) / os.sysconf("SC_CLK_TCK") if stat.exists() else None
+
+
+def cells(rate: Rate) -> str:
+    return f"{rate.per_second:,.0f} | " + (f"{rate.p99_ms:.0f}" if rate.p99_ms else "")
+
+
+def measure(sides: list[Workloads]) -> dict[str, float]:
+    """Print a Markdown table, and return how many times faster the first side is."""
+    print("| Workload | Per second | p99, ms |" + " CouchDB | p99, ms | Ratio |" * (len(sides) - 1))
+    print("|---" + "|--:" * (3 * len(sides) - 1) + "|")
+    ratios = {}
+    for name in Workloads.NAMES:
+        rates = []
+        for side in sides:
+            rest()
+            rates.append(getattr(side, name)())
+        row = [f"`{name}`", *map(cells, rates)]
+        if len(rates) == 2:
+            ratios[name] = rates[0].per_second / rates[1].per_second
+            row.append(f"{ratios[name]:.1f}")
+        print("|", " | ".join(row), "|", flush=True)
+    if ratios:
+        print(f"| Geometric mean | | | | | {geometric_mean(ratios.values()):.1f} |")
+    return ratios
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--nodes", type=int, default=1)
+    parser.add_argument("--vs", metavar="URL[,URL]", help="the nodes of a CouchDB, with an admin's password")
+    parser.add_argument("--q", type=int, help="default: 2 on one node, 8 on more")
+    parser.add_argument("--documents", type=int, default=100_000)
+    parser.add_argument("--seconds", type=float, default=5)
+    parser.add_argument(
+        "--ratios", type=Path, metavar="FILE", help="write them as JSON, for benchmarks.chart"
+    )
+    options = parser.parse_args()
+    if options.documents % STATIONS or options.documents < 30 * STATIONS:
+        parser.error(f"--documents must be a multiple of {STATIONS}, and {30 * STATIONS} or more")
+    q = options.q or (2 if options.nodes == 1 else 8)
+    with ExitStack() as stack:
+        lab = stack.enter_context(Lab(Path(stack.enter_context(tempfile.TemporaryDirectory()))))
+        nodes = [lab.server()] if options.nodes == 1 else lab.cluster(options.nodes)
+        targets = [[node.admin_url for node in nodes], *([options.vs.split(",")] if options.vs else [])]
+        sides = [
+            stack.enter_context(closing(Workloads(urls, q, options.documents, options.seconds)))
+            for urls in targets
+        ]
+        ratios = measure(sides)
+    if options.ratios:
+        options.ratios.write_text(json.dumps(ratios))
+
+
+if __name__ == "__main__":
+    main()
