@@ -13,6 +13,8 @@ from couchring.api.request import Request
 from couchring.api.responses import JSON, AnyResponse, Stream, not_modified, resumed, streamed
 from couchring.api.router import Route
 from couchring.auth.access import Access
+from couchring.auth.security import is_member
+from couchring.cluster.tables import DATABASES
 from couchring.documents import json
 from couchring.documents.render import PLAIN, Extras
 from couchring.errors import BadRequest, NoSuchDatabase
@@ -170,10 +172,16 @@ async def _follow(
             break
         async for _ in pace.wait(feed.changed):
             yield form.heartbeat
-        if pace.is_over:
+        if pace.is_over or not _may_go_on(request):
             break
         await asyncio.sleep(0)
     yield form.closing(feed)
+
+
+def _may_go_on(request: Request) -> bool:
+    """A change of `_security` wakes the feed, and ends it for a user who is no longer a member."""
+    db = request.services.site.catalog.get(DATABASES, request.params["db"])
+    return db is None or request.user.is_admin or is_member(request.user, db.security)
 
 
 ROUTES = [Route("GET POST", "/{db}/_changes", changes, Access.MEMBER)]

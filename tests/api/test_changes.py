@@ -116,3 +116,13 @@ def test_a_feed_ends_when_its_database_is_deleted(any_db):
         next(lines)
         pool.submit(any_db.drop).result()
         assert "last_seq" in json.loads([line for line in lines if line][-1])
+
+
+def test_an_open_feed_ends_when_its_user_stops_being_a_member(db):
+    ok(db.put("_security", json={}))
+    with db.as_user(None).stream("GET", "_changes?feed=continuous&heartbeat=20") as response:
+        lines = response.iter_lines()
+        next(lines)
+        ok(db.put("_security", json={"members": {"names": ["ann"]}}))
+        db.save({"_id": "secret"})
+        assert [list(json.loads(line)) for line in lines if line] == [["last_seq", "pending"]]
