@@ -78,7 +78,7 @@ class _Search:
                 yield [doc_id for doc_id, _ in backlog.listed]
 
     async def _lasting(self, ids: list[str]) -> dict[str, list[_State]]:
-        """A document that is edited all the time may differ at every look, but then it moves on every copy."""
+        """A document that is edited all the time may differ at every look, but it moves on every copy."""
         first = latest = await self._differing(ids)
         for pause in _PAUSES_SECONDS:
             if latest:

@@ -1,0 +1,168 @@
+"""`couchring migrate`: every database of a live server."""
+
+import asyncio
+import logging
+import signal
+from dataclasses import asdict
+
+import click
+
+from couchring.cli.connection import Server, locate_server
+from couchring.cli.output import Failed, count, json_option, progress, say, show_json, show_table, warn
+from couchring.cli.transfer import databases
+from couchring.cli.transfer.migration import Compared, Migration, Tally
+from couchring.errors import CouchError
+from couchring.replicator.remote import Passing
+from couchring.tasks import within
+
+_FOLLOW_SECONDS = 1.0
+_CUT_OVER = (signal.SIGINT, signal.SIGTERM)
+
+
+@click.command(
+    epilog="""\b
+Example:
+  export COUCHDB_SOURCE_PASSWORD=... COUCHDB_PASSWORD=...
+  couchring migrate http://admin@couchdb.internal:5984 http://admin@127.0.0.1:5984 --follow
+"""
+)
+@click.argument("source_url")
+@click.argument("target_url")
+@click.option("--follow", is_flag=True, help="Go on copying changes until Ctrl-C or SIGTERM, then finish.")
+@click.option("--only", metavar="NAME", multiple=True, help="Copy just this database. May be repeated.")
+@click.option("--start-replications", is_flag=True, help="Put replication jobs where they run.")
+@json_option
+def migrate(
+    source_url: str,
+    target_url: str,
+    follow: bool,
+    only: tuple[str, ...],
+    start_replications: bool,
+    as_json: bool,
+) -> None:
+    """Copy every database of a live CouchDB, then compare both sides.
+
+    Q, partitioning, _security, local documents and users come along. Replication jobs wait in the database
+    held_replicator. Run it again and it goes on where it was. The source's login may be in
+    COUCHDB_SOURCE_USER and COUCHDB_SOURCE_PASSWORD.
+    """
+    # The replicator logs each document that the target refuses.
+    logging.basicConfig(level=logging.WARNING, format="%(message)s")
+
+    async def run() -> tuple[list[Compared], dict[str, str]]:
+        source, target = await locate_server(source_url, "COUCHDB_SOURCE"), await locate_server(target_url)
+        if source.url == target.url:
+            raise Failed("the source and the target are the same server")
+        move = _Move(source, target, only, start_replications)
+        await move.copy_all()
+        if follow:
+            await move.follow()
+            await move.copy_all()
+        return await move.compare_all(), move.failures
+
+    results, failures = asyncio.run(run())
+    unequal = [each for each in results if not each.equal]
+    if as_json:
+        rows = [asdict(each) | {"equal": each.equal} for each in results]
+        show_json({"ok": not (unequal or failures), "databases": rows, "failures": failures})
+    else:
+        _show(results, failures)
+    if unequal or failures:
+        raise Failed(f"the two sides differ in {count(len(unequal) + len(failures), 'database')}")
+
+
+class _Move:
+    """A database that cannot be copied is noted, and does not hold up the others."""
+
+    def __init__(
+        self, source: Server, target: Server, only: tuple[str, ...], start_replications: bool
+    ) -> None:
+        self._source, self._target, self._only, self._start = source, target, only, start_replications
+        self._migrations: dict[str, Migration] = {}
+        self.failures: dict[str, str] = {}
+
+    async def copy_all(self, following: bool = False) -> None:
+        names = list(self._only) or [
+            name async for name in self._source.databases() if name not in databases.DERIVED
+        ]
+        known, self._migrations = self._migrations, {}
+        for name in known.keys() - set(names):
+            warn(f"{name} has been deleted from the source, and stays on the target.")
+        for name in names:
+            migration = known.get(name) or Migration(self._source, self._target, name, self._start)
+            if following and name in self.failures:
+                continue
+            self.failures.pop(name, None)
+            try:
+                with progress(f"Copying {name}", None if following else await self._size(name)) as advance:
+                    if await migration.copy(advance, only_documents=following):
+                        self._migrations[name] = migration
+                    elif self._only:
+                        raise Failed("the source has no such database")
+            except CouchError as error:
+                self._note(name, error)
+
+    async def follow(self) -> None:
+        loop, cut_over = asyncio.get_running_loop(), asyncio.Event()
+
+        def on_signal() -> None:
+            cut_over.set()
+            # A second signal ends the command.
+            for number in _CUT_OVER:
+                loop.remove_signal_handler(number)
+
+        for number in _CUT_OVER:
+            loop.add_signal_handler(number, on_signal)
+        warn("Copied, and following the source. To cut over, stop its writers, then press Ctrl-C.")
+        while not await within(_FOLLOW_SECONDS, cut_over):
+            try:
+                await self.copy_all(following=True)
+            except Passing as error:
+                warn(f"{error.reason}; trying again")
+
+    async def compare_all(self) -> list[Compared]:
+        results = []
+        for name, migration in self._migrations.items():
+            try:
+                with progress(f"Comparing {name}", await self._size(name)) as advance:
+                    results.append(await migration.finish(advance))
+            except CouchError as error:
+                self._note(name, error)
+        return results
+
+    async def _size(self, name: str) -> int:
+        async with self._source.open(name) as db:
+            info = await databases.info_of(db)
+        return info.documents if info else 0
+
+    def _note(self, name: str, error: CouchError) -> None:
+        # A server that is down, or that refuses the login, would fail every other database too.
+        if error.status == 401 or (isinstance(error, Passing) and " answered " not in error.reason):
+            raise error
+        self.failures[name] = str(error.reason)
+        warn(f"{name}: {error.reason}")
+
+
+def _show(results: list[Compared], failures: dict[str, str]) -> None:
+    rows: list[tuple[object, ...]] = [
+        (each.source, f"{each.documents:,}", f"{each.local_documents:,}", _verdict(each)) for each in results
+    ]
+    rows += [(name, "-", "-", f"failed: {reason}") for name, reason in failures.items()]
+    show_table(("DATABASE", "DOCUMENTS", "LOCAL", "RESULT"), rows)
+    for each in results:
+        if each.target != each.source and each.documents:
+            say(f"The jobs of {each.source} wait in {each.target}; --start-replications starts them.")
+
+
+def _verdict(result: Compared) -> str:
+    def some(tally: Tally, what: str) -> str:
+        return f"{tally.count:,} {what}, such as {', '.join(map(repr, tally.examples[:3]))}" * bool(
+            tally.count
+        )
+
+    faults = (
+        some(result.missing, "missing or different on the target"),
+        some(result.extra, "with revisions only on the target"),
+        "" if result.same_security else "_security differs",
+    )
+    return "; ".join(filter(None, faults)) or "equal"

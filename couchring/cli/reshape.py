@@ -1,0 +1,149 @@
+"""`couchring rebalance`, `drain`, `remove` and `reshard`: ask for a change of layout, and see it through."""
+
+import asyncio
+from collections.abc import Callable
+
+import click
+
+from couchring.cli.connection import cluster_at, get, locate_database, segment, send
+from couchring.cli.output import Failed, count, json_option, progress, report
+from couchring.cli.status import OPEN_STATES, Fields, what_is_down
+from couchring.config.core import MAX_N, MAX_Q
+from couchring.replicator.remote import Remote
+
+_POLL_SECONDS = 0.25
+_STALL_SECONDS = 5.0
+"""A cluster with something down never settles. It has done what it can once no job has run for this long."""
+_BAR_STEPS = 1000
+
+_no_wait = click.option("--no-wait", is_flag=True, help="Return once the cluster has accepted the request.")
+
+
+async def wait_until_settled(cluster: Remote, label: str) -> str:
+    """Returns what is down, if that is why the cluster does not settle."""
+    now = asyncio.get_running_loop().time
+    active_at, shown = now(), 0
+    ours: set[str] = set()
+    with progress(label, _BAR_STEPS) as advance:
+        while not (state := await get(cluster, "_cluster", Fields))["settled"]:
+            listing = await get(cluster, "_cluster/jobs", Fields)
+            open_jobs = [job for job in listing["jobs"] if job["state"] in OPEN_STATES]
+            if listing["paused"] or (open_jobs and all(job["state"] == "paused" for job in open_jobs)):
+                raise Failed("the request is accepted, but jobs are paused; see 'couchring jobs'")
+            if any(job["state"] == "running" and not job["reason"] for job in open_jobs):
+                active_at = now()
+            if (down := what_is_down(state)) and now() - active_at > _STALL_SECONDS:
+                return down
+            ours.update(job["id"] for job in open_jobs)
+            copied = sum(min(1, job["bytes_copied"] / (job["bytes"] or 1)) for job in open_jobs)
+            done = (len(ours) - len(open_jobs) + copied) / (len(ours) + listing["planned"] or 1)
+            advance(step := max(0, int(done * _BAR_STEPS) - shown))
+            shown += step
+            await asyncio.sleep(_POLL_SECONDS)
+    return ""
+
+
+async def _see_through(cluster: Remote, label: str, matters: Callable[[Fields], bool]) -> None:
+    """A cluster also settles when a job is cancelled, so the plan is what says whether the work is done."""
+    down = await wait_until_settled(cluster, label)
+    if left := sum(map(matters, (await get(cluster, "_cluster/plan", Fields))["moves"])):
+        raise Failed(f"{count(left, 'change')} not made; {_why(down)}")
+
+
+def _why(down: str) -> str:
+    return f"the work waits for {down}" if down else "see 'couchring jobs --all'"
+
+
+@click.command(epilog="Example: couchring rebalance http://admin@127.0.0.1:5984")
+@click.argument("url")
+@_no_wait
+@json_option
+def rebalance(url: str, no_wait: bool, as_json: bool) -> None:
+    """Even out copies and leads, as 'couchring plan' shows."""
+
+    async def run() -> None:
+        async with cluster_at(url) as cluster:
+            await send(cluster, "POST", "_cluster/rebalance")
+            if not no_wait:
+                await _see_through(cluster, "Rebalancing", lambda _: True)
+
+    asyncio.run(run())
+    report({"ok": True, "done": not no_wait}, as_json, "Started." if no_wait else "The cluster is balanced.")
+
+
+@click.command(epilog="Example: couchring drain http://admin@127.0.0.1:5984 node2")
+@click.argument("url")
+@click.argument("node")
+@click.option("--cancel", is_flag=True, help="Call a drain off.")
+@_no_wait
+@json_option
+def drain(url: str, node: str, cancel: bool, no_wait: bool, as_json: bool) -> None:
+    """Move every copy off a node, so that it can be removed."""
+
+    def leaves_the_node(move: Fields) -> bool:
+        return any(node in nodes for nodes in move["from"].values())
+
+    async def run() -> None:
+        async with cluster_at(url) as cluster:
+            await send(cluster, "DELETE" if cancel else "POST", f"_cluster/nodes/{segment(node)}/drain")
+            if cancel or no_wait:
+                return
+            nodes = (await get(cluster, "_cluster", Fields))["nodes"]
+            if any(each["name"] == node and not each["up"] for each in nodes):
+                raise Failed(f"{node} is down, and drains once it is back; if it is gone, remove it")
+            await _see_through(cluster, f"Draining {node}", leaves_the_node)
+
+    asyncio.run(run())
+    outcome = (
+        "takes copies again" if cancel else "is draining" if no_wait else "is drained and can be removed"
+    )
+    report({"ok": True, "done": cancel or not no_wait}, as_json, f"{node} {outcome}.")
+
+
+@click.command(epilog="Example: couchring remove http://admin@127.0.0.1:5984 node2")
+@click.argument("url")
+@click.argument("node")
+@json_option
+def remove(url: str, node: str, as_json: bool) -> None:
+    """Take a drained or dead node out of the cluster, for good.
+
+    The copies of a dead node are made anew from the others. A write that only it had is lost.
+    """
+
+    async def run() -> None:
+        async with cluster_at(url) as cluster:
+            await send(cluster, "DELETE", f"_cluster/nodes/{segment(node)}")
+
+    asyncio.run(run())
+    report({"ok": True, "done": True}, as_json, f"{node} is removed.")
+
+
+@click.command(epilog="Example: couchring reshard http://admin@127.0.0.1:5984/orders --q 16")
+@click.argument("db_url")
+@click.option("--q", type=click.IntRange(1, MAX_Q), help="Shards.")
+@click.option("--n", type=click.IntRange(1, MAX_N), help="Copies of each shard.")
+@_no_wait
+@json_option
+def reshard(db_url: str, q: int | None, n: int | None, no_wait: bool, as_json: bool) -> None:
+    """Change a database's Q or N while it serves requests."""
+    if q is None and n is None:
+        raise click.UsageError("Give --q, --n or both.")
+    asked = {name: value for name, value in (("q", q), ("n", n)) if value is not None}
+
+    async def run() -> Fields:
+        server, db = await locate_database(db_url)
+        async with server.open(retries_per_request=0) as cluster:
+            await send(cluster, "POST", f"{segment(db)}/_reshard", asked)
+            if no_wait:
+                return {}
+            down = await wait_until_settled(cluster, f"Resharding {db}")
+            now = (await get(cluster, segment(db), Fields))["cluster"]
+            nodes = (await get(cluster, "_cluster", Fields))["nodes"]
+        takers = sum(node["membership"] == "active" for node in nodes)
+        if q not in (None, now["q"]) or (n is not None and now["n"] != min(n, takers)):
+            raise Failed(f"{db} has Q={now['q']} and N={now['n']}; {_why(down)}")
+        return {"q": now["q"], "n": now["n"]}
+
+    layout = asyncio.run(run())
+    text = "Started." if no_wait else f"The database has Q={layout['q']} and N={layout['n']}."
+    report({"ok": True, "done": not no_wait, **layout}, as_json, text)

@@ -1,0 +1,123 @@
+"""`couchring status`, `plan` and `jobs`: how the cluster is, and what it is doing."""
+
+import asyncio
+from typing import Any
+
+import click
+
+from couchring.cli.connection import cluster_at, get, segment, send
+from couchring.cli.output import Failed, count, json_option, report, say, show_json, show_table, size
+from couchring.replicator.remote import Remote
+
+Fields = dict[str, Any]
+
+OPEN_STATES = ("queued", "running", "paused")
+
+
+async def _read(url: str, path: str) -> Fields:
+    async with cluster_at(url) as cluster:
+        return await get(cluster, path, Fields)
+
+
+@click.command(epilog="Example: couchring status http://admin@127.0.0.1:5984")
+@click.argument("url")
+@json_option
+def status(url: str, as_json: bool) -> None:
+    """Show each node, and whether the cluster is settled.
+
+    Exits with 1 if a node or etcd is down.
+    """
+    cluster = asyncio.run(_read(url, "_cluster"))
+    if as_json:
+        show_json(cluster)
+    else:
+        columns = ("name", "state", "membership", "zone", "copies_behind", "hints", "url")
+        rows = ([node[name] if node[name] != "" else "-" for name in columns] for node in cluster["nodes"])
+        show_table(("NODE", "STATE", "MEMBERSHIP", "ZONE", "BEHIND", "HINTS", "URL"), rows)
+        up = sum(node["up"] for node in cluster["nodes"])
+        settled = "settled" if cluster["settled"] else "not settled"
+        say(f"{up} of {count(len(cluster['nodes']), 'node')} up, {settled}, epoch {cluster['epoch']}.")
+    if down := what_is_down(cluster):
+        raise Failed(f"down: {down}")
+
+
+def what_is_down(cluster: Fields) -> str:
+    nodes = [node["name"] for node in cluster["nodes"] if not node["up"]]
+    return ", ".join(nodes if cluster["catalog"]["healthy"] else [*nodes, "etcd"])
+
+
+@click.command(epilog="Example: couchring plan http://admin@127.0.0.1:5984")
+@click.argument("url")
+@json_option
+def plan(url: str, as_json: bool) -> None:
+    """Show what a rebalance would do, and change nothing."""
+    planned = asyncio.run(_read(url, "_cluster/plan"))
+    moves = planned["moves"]
+    if moves and not as_json:
+        rows = ((move["db"], move["type"], *_describe(move), size(move["bytes"])) for move in moves)
+        show_table(("DATABASE", "CHANGE", "RANGE", "FROM", "TO", "TO COPY"), rows)
+    shown = f"; the first {len(moves):,} are shown" if planned["total"] > len(moves) else ""
+    summary = f"{count(planned['total'], 'change')}, {size(planned['bytes'])} to copy{shown}."
+    report(planned, as_json, summary if moves else "Nothing to do.")
+
+
+def _describe(change: Fields) -> tuple[str, str, str]:
+    """The range, then the layouts before and after."""
+    ranges = list(change["from"])
+    before, after = (
+        ",".join(*layout.values()) if len(layout) == 1 else count(len(layout), "shard")
+        for layout in (change["from"], change["to"])
+    )
+    return ranges[0][:8] + ranges[-1][8:], before, after
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  couchring jobs http://admin@127.0.0.1:5984
+  couchring jobs http://admin@127.0.0.1:5984 pause
+  couchring jobs http://admin@127.0.0.1:5984 cancel JOB
+"""
+)
+@click.argument("url")
+@click.argument("action", type=click.Choice(["pause", "resume", "cancel"]), required=False)
+@click.argument("job", required=False)
+@click.option("--all", "ended_too", is_flag=True, help="List jobs that have ended, too.")
+@json_option
+def jobs(url: str, action: str | None, job: str | None, ended_too: bool, as_json: bool) -> None:
+    """List, pause, resume or cancel the jobs that move copies.
+
+    Without a JOB, pause and resume apply to all, and to those yet to come.
+    """
+    if action == "cancel" and job is None:
+        raise click.UsageError("Name the job to cancel.")
+
+    async def run() -> Fields:
+        async with cluster_at(url) as cluster:
+            if action is not None:
+                await _steer(cluster, action, job)
+            return await get(cluster, "_cluster/jobs", Fields)
+
+    listing = asyncio.run(run())
+    open_jobs = [each for each in listing["jobs"] if each["state"] in OPEN_STATES]
+    shown = [
+        each for each in listing["jobs"] if ended_too or each["state"] in OPEN_STATES or each["id"] == job
+    ]
+    if shown and not as_json:
+        show_table(
+            ("JOB", "DATABASE", "CHANGE", "RANGE", "STATE", "STEP", "COPIED", "REASON"), map(_row, shown)
+        )
+    paused = " All jobs are paused." if listing["paused"] else ""
+    summary = f"{count(len(open_jobs), 'open job')}, {listing['planned']:,} more planned.{paused}"
+    report(listing | {"jobs": shown}, as_json, summary)
+
+
+async def _steer(cluster: Remote, action: str, job: str | None) -> None:
+    path = "_cluster/jobs" if job is None else f"_cluster/jobs/{segment(job)}"
+    await (send(cluster, "DELETE", path) if action == "cancel" else send(cluster, "POST", f"{path}/{action}"))
+
+
+def _row(job: Fields) -> tuple[str, ...]:
+    copied = f"{size(job['bytes_copied'])} of {size(job['bytes'])}"
+    what = job["id"], job["db"], job["type"], _describe(job)[0]
+    return *what, job["state"], job["step"], copied, job["reason"] or ""

@@ -1,0 +1,1 @@
+"""Moving whole databases over HTTP: to and from files, and from another server."""
