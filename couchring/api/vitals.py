@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from couchring import __version__
+from couchring.api.timings import Timings
 from couchring.auth.authenticator import Authenticator
 from couchring.cluster.messages import Call
 from couchring.cluster.site import Site
@@ -47,34 +48,35 @@ class Vitals:
     def __init__(self, site: Site, authenticator: Authenticator) -> None:
         self._site, self._authenticator = site, authenticator
         self._started = asyncio.get_running_loop().time()
-        self._methods = defaultdict(int, dict.fromkeys(_METHODS, 0))
-        self._statuses = defaultdict(int, dict.fromkeys(_STATUSES, 0))
+        self.by_method = defaultdict(Timings, {method: Timings() for method in _METHODS})
+        self.by_status = defaultdict(int, dict.fromkeys(_STATUSES, 0))
         self._seconds: deque[float] = deque(maxlen=_TIMED_REQUESTS)
-        self._commits = self._documents = 0
+        self._commits = self.documents = 0
         site.store.on_commit(self._on_commit)
         site.peers.serve(ReadStats, lambda *_: {"couchdb": self._stats()})
         site.peers.serve(ReadSystem, lambda *_: self._system())
         site.peers.serve(ReadVersions, lambda *_: _versions())
 
     def count_request(self, method: str, status: int, seconds: float) -> None:
-        self._methods[method] += 1
-        self._statuses[status] += 1
+        self.by_method[method].add(seconds)
+        self.by_status[status] += 1
         self._seconds.append(seconds)
 
     def _on_commit(self, _copy: ShardCopy, ids: list[str]) -> None:
         self._commits += 1
-        self._documents += len(ids)
+        self.documents += len(ids)
 
     def _stats(self) -> Report:
         accounts, passwords = self._authenticator.accounts, self._authenticator.passwords
+        methods = {method: sum(timings.counts) for method, timings in self.by_method.items()}
         return {
-            "httpd": {"requests": _counter(sum(self._methods.values()), "HTTP requests")},
+            "httpd": {"requests": _counter(sum(methods.values()), "HTTP requests")},
             "httpd_request_methods": {
-                method: _counter(count, f"HTTP {method} requests") for method, count in self._methods.items()
+                method: _counter(count, f"HTTP {method} requests") for method, count in methods.items()
             },
             "httpd_status_codes": {
                 str(status): _counter(count, f"HTTP {status} answers")
-                for status, count in self._statuses.items()
+                for status, count in self.by_status.items()
             },
             "request_time": {
                 "value": _summary(sorted(1000 * seconds for seconds in self._seconds)),
@@ -82,7 +84,7 @@ class Vitals:
                 "desc": "milliseconds until an answer starts",
             },
             "database_writes": _counter(self._commits, "commits to a copy on this node"),
-            "document_writes": _counter(self._documents, "documents changed on a copy on this node"),
+            "document_writes": _counter(self.documents, "documents changed on a copy on this node"),
             "auth_cache_hits": _counter(accounts.hits, "users found in the cache"),
             "auth_cache_misses": _counter(accounts.misses, "users read from their database"),
             "password_hashing_fast": _counter(passwords.fast_hashes, "fast hashes of a known password"),

@@ -8,7 +8,7 @@ from math import inf
 from couchring.config.core import SILENCE_SECONDS
 from tests.simulation.history import History, Trouble
 
-_LINE = re.compile(r"^(\d{4}-\d\d-\d\d \d\d:\d\d:\d\d,\d{3}) ([A-Z]+) (.*)$", re.MULTILINE)
+_LINE = re.compile(r"^(\d{4}-\d\d-\d\d \d\d:\d\d:\d\d,\d{3}) ([A-Z]+) (?:\[\S+\] )?(.*)$", re.MULTILINE)
 _LIVENESS = re.compile(r"node (\S+) is (up|down)")
 
 
