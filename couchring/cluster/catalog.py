@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct, json
 
 from couchring.cluster.backend import Backend
-from couchring.cluster.etcd_backend import knows_more
+from couchring.cluster.etcd_backend import generation_of, knows_more
 from couchring.cluster.messages import Call
 from couchring.cluster.mirror import Entry, Mirror
 from couchring.cluster.peers import Peers
@@ -155,7 +155,10 @@ class Catalog:
         await self.mirror.journal.durable()
 
     def _news(self, since: int) -> CatalogNews:
-        changes = self.mirror.changes_since(since)
+        # An epoch of another generation may be one that this copy never passed through.
+        changes = (
+            self.mirror.changes_since(since) if generation_of(since) == generation_of(self.epoch) else None
+        )
         entries = self.mirror.entries() if changes is None else changes
         return CatalogNews(self.epoch, self.mirror.identity, entries, changes is None)
 

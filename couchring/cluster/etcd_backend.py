@@ -28,6 +28,7 @@ REVISION_BITS = 40
 PROBE_SECONDS = 2.0
 RETRY_SECONDS = 0.3
 
+_REMEMBERED_FILLINGS = 32
 _UNSAFE_VERSIONS = ("3.5.0", "3.5.1", "3.5.2")
 _TRANSACTION_BYTES = 1 << 20
 """Under etcd's default limit on a request."""
@@ -39,7 +40,19 @@ def new_identity(env: Environment) -> Identity:
 
 def knows_more(mirror: Mirror, theirs: Identity) -> bool:
     """Whether this copy has changes that were left out when etcd was last filled."""
-    return theirs.inherits < mirror.epoch < theirs.generation << REVISION_BITS
+    return _taken_in(theirs, mirror.epoch) < mirror.epoch < theirs.generation << REVISION_BITS
+
+
+def generation_of(epoch: int) -> int:
+    return epoch >> REVISION_BITS
+
+
+def _taken_in(identity: Identity, epoch: int) -> int:
+    """How much of that epoch's generation the filling has."""
+    known = (
+        each for each in (*identity.earlier, identity.inherits) if generation_of(each) == generation_of(epoch)
+    )
+    return max(known, default=identity.inherits)
 
 
 class EtcdBackend:
@@ -142,20 +155,29 @@ class EtcdBackend:
             return
         # Dropping what only this node knows would delete databases. Put it back, unless it has changed since.
         # And what it has deleted stays deleted, on the same condition.
-        entries = {
-            key: theirs
-            for key, theirs in entries.items()
-            if theirs.epoch > base + head.revision or self._mirror.entry(key).value is not None
-        }
+        # After a second filling, a record that it lacks may as well have been made between the two.
+        known = self._mirror.epoch
+        if generation_of(known) == identity.generation - 1:
+            entries = {
+                key: theirs
+                for key, theirs in entries.items()
+                if theirs.epoch > base + head.revision or self._mirror.entry(key).value is not None
+            }
+        taken_in = _taken_in(identity, known)
         for ours in self._mirror.entries():
             theirs = entries.get(ours.key)
-            if ours.epoch > identity.inherits and (theirs is None or theirs.epoch < base + head.revision):
+            if ours.epoch > taken_in and (theirs is None or theirs.epoch < base + head.revision):
                 entries[ours.key] = ours
+        identity = replace(identity, earlier=(*identity.earlier, known))
         await self._fill(head, identity, list(entries.values()), base + revision)
 
     async def _fill(self, head: Pair, identity: Identity, entries: list[Entry], epoch: int) -> None:
         space = self._env.random.randbytes(6).hex()
-        identity = replace(identity, generation=identity.generation + 1, space=space, inherits=epoch)
+        latest = {generation_of(each): each for each in sorted((*identity.earlier, identity.inherits))}
+        earlier = tuple(latest.values())[-_REMEMBERED_FILLINGS:]
+        identity = replace(
+            identity, generation=identity.generation + 1, space=space, inherits=epoch, earlier=earlier
+        )
         values = {entry.key: entry.value for entry in entries} | {
             IDENTITY.prefix + SELF: json.encode(identity)
         }

@@ -26,6 +26,8 @@ class Identity(Struct, frozen=True):
     """The random key prefix of that filling."""
     inherits: int = 0
     """The epoch of the copy that it was filled from."""
+    earlier: tuple[int, ...] = ()
+    """For each generation before that copy's, the latest epoch that some filling has taken in."""
 
 
 class Member(Struct, frozen=True):
