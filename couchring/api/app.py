@@ -10,7 +10,9 @@ from starlette.types import Receive, Scope, Send
 
 from couchring import COUCHDB_VERSION, __version__
 from couchring.api import routing
+from couchring.api.metrics import Metrics
 from couchring.api.request import Request, parse_query, split_path
+from couchring.api.request_log import log_access, under_way
 from couchring.api.responses import JSON, AnyResponse, Response, error_response, wrapped
 from couchring.api.router import Route, Router
 from couchring.api.services import Services
@@ -20,6 +22,7 @@ from couchring.auth.access import authorize, authorize_listing, challenge
 from couchring.cluster.messages import State
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import ALLOW_JSONP, MAX_ACTIVE_REQUESTS, PLUS_IS_SPACE
+from couchring.config.logs import ACCESS_LOG
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
 
 log = logging.getLogger(__name__)
@@ -36,6 +39,7 @@ class App:
         self._active = 0
         self._request_ids = count(services.site.env.random.getrandbits(39))
         self._vitals = Vitals(services.site, services.auth.authenticator)
+        self._metrics = Metrics(services, self._vitals)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, began = Request(scope, receive, self._services), perf_counter()
@@ -44,6 +48,7 @@ class App:
         request_id = request.headers.get(b"x-couch-request-id")
         if request_id is None or not _REQUEST_ID.fullmatch(request_id):
             request_id = b"%010x" % next(self._request_ids)
+        under_way.set(ids := [request_id])
         self._active += 1
         try:
             if self._active > self._services.site.config[MAX_ACTIVE_REQUESTS]:
@@ -66,8 +71,12 @@ class App:
         headers.append((b"x-couchdb-body-time", b"%d" % (request.body_seconds * 1000)))
         if b"origin" in request.headers and response.status_code != 204:
             headers += cors.response_headers(request.headers, self._services.site.config)
-        self._vitals.count_request(scope["method"], response.status_code, perf_counter() - began)
+        seconds = perf_counter() - began
+        self._vitals.count_request(scope["method"], response.status_code, seconds)
+        if self._services.site.config[ACCESS_LOG]:
+            log_access(request, response.status_code, seconds)
         await response(scope, receive, send)
+        ids.clear()
 
     async def dispatch(self, request: Request) -> AnyResponse:
         """Route by `request.method` and `request.path`, for a user who is already known."""

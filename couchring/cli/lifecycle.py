@@ -13,6 +13,7 @@ from pathlib import Path
 from couchring.api.listener import HttpListener
 from couchring.api.tls import server_context
 from couchring.auth.service import Login
+from couchring.cli import logs
 from couchring.cluster.etcd import EtcdApi
 from couchring.cluster.membership import REFILLING_NOTE, Seat
 from couchring.cluster.messages import State
@@ -96,6 +97,7 @@ class Lifecycle:
     async def _start(self, stack: AsyncExitStack) -> Node:
         plan = self._plan
         config = Config(plan.config.layer(Layer.FILE))
+        logs.follow(config, plan.seat.name)
         disks = directory.open_directory(plan.data, self._on_trouble)
         stack.callback(disks.close)
         if self._carried:

@@ -15,6 +15,7 @@ import uvloop
 
 from couchring.api.listener import reserve
 from couchring.auth.service import Login
+from couchring.cli import logs
 from couchring.cli.lifecycle import Lifecycle, Plan
 from couchring.cluster.etcd import Etcd
 from couchring.cluster.membership import Seat, ask_for_etcd
@@ -76,8 +77,6 @@ def serve(salvage: bool, **flags: Any) -> None:
     The admin comes from COUCHDB_USER and COUCHDB_PASSWORD; without them the first start makes a password and
     prints it. Members of a cluster share COUCHRING_SECRET.
     """
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("httpx").setLevel(logging.WARNING)
     _allow_many_connections()
     plan = _plan(Flags(**flags))
     if salvage:
@@ -86,7 +85,7 @@ def serve(salvage: bool, **flags: Any) -> None:
 
 
 def _plan(flags: Flags) -> Plan:
-    admin, secret, config = _admin(), _secret(flags), _read_config(flags.config)
+    admin, secret, config = _admin(), _secret(flags), _read_config(flags)
     bind = flags.bind or config[BIND_ADDRESS]
     port = reserve(bind, config[PORT] if flags.port is None else flags.port)
     etcd = partial(_etcd, flags, config, secret, _etcd_login()) if flags.clustered else None
@@ -122,11 +121,12 @@ def _announce(login: Login) -> None:
     click.echo(f"Made the admin '{login[0]}' with password: {login[1]}\nIt is shown only this once.")
 
 
-def _read_config(path: Path | None) -> Config:
-    values = read_ini(path) if path else {}
+def _read_config(flags: Flags) -> Config:
+    values = read_ini(flags.config) if flags.config else {}
+    logs.follow(config := Config(values), flags.name or SINGLE_NAME)
     if ignored := ineffective_keys(values):
         log.warning("these settings have no effect here: %s", ", ".join(ignored))
-    return Config(values)
+    return config
 
 
 def _seat(flags: Flags, bind: str, port: int) -> Seat:

@@ -1,6 +1,7 @@
 """The parts of a node that every layer above the cluster builds on."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
@@ -19,3 +20,5 @@ class Site:
     peers: Peers
     catalog: Catalog
     copies: LocalCopies
+    missed_quorums: Counter[str] = field(default_factory=Counter)
+    """Of "read" and "write", for the metrics."""

@@ -99,6 +99,7 @@ class LeadWrites:
         if not fanout.met:
             for outcome, counted in zip(outcomes, tallies, strict=True):
                 outcome.short = not all(tally.met for tally in counted)
+                self._site.missed_quorums["write"] += outcome.short
         return Written(outcomes, answered)
 
     def _unknown_parents(

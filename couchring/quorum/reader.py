@@ -173,6 +173,7 @@ class Reader:
         }
         answers = await self._collect(calls, needed, nodes)
         counted = sum(copy.node in nodes for copy in answers)
+        self._site.missed_quorums["read"] += counted < needed
         if not answers or (quorum.strict and counted < needed):
             raise missed(counted, needed, "answered")
         for (target, ours), (source, theirs) in permutations(answers.items(), 2):

@@ -213,6 +213,7 @@ class Writer:
             needed, nodes = quorum.need(shard, self._leads.zone_of)
             available = sum(self._site.peers.state_of(node) < State.REFILLING for node in nodes)
             if quorum.strict and available < needed:
+                self._site.missed_quorums["write"] += 1
                 raise missed(available, needed, "are available, so nothing was written")
 
 
