@@ -13,6 +13,7 @@ from couchring.handoff.sync import Sync
 from couchring.handoff.trails import Piece
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader
+from couchring.quorum.wakeups import Wakeups
 from couchring.quorum.writer import Writer
 from couchring.rebalance.commands import Commands
 from couchring.rebalance.steps import STEPS
@@ -99,6 +100,10 @@ def ask_etcd_before_a_write() -> Plant:
 
 def forget_a_reshard() -> Plant:
     return patch.object(Commands, "reshard", lambda *_: asyncio.sleep(0))
+
+
+def wake_no_feed() -> Plant:
+    return patch.object(Wakeups, "note_interest", lambda *_: None)
 
 
 def never_pull_what_is_offered() -> Plant:

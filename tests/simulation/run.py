@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 from couchring.config.values import Values
 from tests.simulation import faults, topology
+from tests.simulation.bell import Bell
 from tests.simulation.census import count_disks
 from tests.simulation.checkers import CHECKERS, Outcome, no_internal_errors
 from tests.simulation.cluster import Cluster, Unsettled
@@ -131,6 +132,7 @@ class Storm:
     def __init__(self, cluster: Cluster, plan: Plan) -> None:
         self._cluster, self._plan, self._random = cluster, plan, cluster.random
         self._workload, self._echoes = Workload(cluster), Echoes(cluster)
+        self._bell = Bell(cluster)
         self._faults = faults.Faults(cluster)
         self._operator = topology.Operator(cluster, self._faults)
         self._raging = True
@@ -143,6 +145,7 @@ class Storm:
         await cluster.settle()
         await workload.prepare(plan.q, plan.indexed)
         await self._echoes.prepare()
+        await self._bell.prepare()
         await cluster.settle()
         await self._follow_to_end()
         self._faults.back_up()
@@ -200,6 +203,7 @@ class Storm:
         await self._follow_to_end()
         await self._workload.listing()
         await self._echoes.look_again()
+        await self._bell.ring()
         return Outcome.of(cluster, self._operator.drained, self._operator.q)
 
     async def _follow_to_end(self) -> None:

@@ -30,3 +30,20 @@ async def test_a_node_that_missed_the_refilling_of_etcd_loses_no_change(cluster,
     await cluster.settle()
     assert made.status == 201
     assert (await cluster.request("GET", "/new", via=two)).status == 200
+
+
+@story(nodes=3)
+async def test_etcd_is_refilled_by_nodes_that_return_in_the_worst_order(cluster, *machines):
+    """Each knows of a database that those before it do not."""
+    for machine in machines:
+        await cluster.demand("PUT", f"/known-to-{machine.name}", via=machine)
+        await cluster.demand("PUT", f"/known-to-{machine.name}/doc", {}, via=machine)
+        machine.crash()
+    cluster.etcd.empty()
+    for machine in machines:
+        await cluster.boot(machine)
+        await cluster.demand("PUT", f"/made-by-{machine.name}", via=machine)
+    await cluster.settle()
+    for machine in machines:
+        assert (await cluster.request("GET", f"/known-to-{machine.name}/doc")).status == 200
+        assert (await cluster.request("GET", f"/made-by-{machine.name}")).status == 200

@@ -9,13 +9,14 @@ from tests.simulation.workload import OLD, Workload
 @story(nodes=4)
 async def test_requests_that_a_reshard_overtakes(cluster, *machines):
     """They leave the coordinator under one map, and arrive when the copies that they name are gone."""
-    *holders, coordinator = machines
+    coordinator = machines[-1]
     await cluster.demand("POST", f"/_cluster/nodes/{coordinator.name}/drain")
     await cluster.settle()
     workload = Workload(cluster)
     await workload.prepare(q=1)
     await cluster.settle()
-    # Only the third node can own the job, and it alone hears from the coordinator.
+    holders = [cluster.machines[copy.node] for copy in cluster.database().shards[0].copies]
+    # Only the last copy's node can own the job, and it alone hears from the coordinator.
     unheard = [holders[0].name, holders[1].name]
     cluster.etcd.set_unreachable({*unheard, coordinator.name})
     await asyncio.sleep(4)

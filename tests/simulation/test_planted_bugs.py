@@ -22,6 +22,7 @@ SEEDS = range(30)
         (plants.let_the_shortest_branch_win, "same_winner", [], []),
         (plants.ask_etcd_before_a_write, "no_master", ["etcd_outage"], []),
         (plants.forget_a_reshard, "topology", [], ["reshard"]),
+        (plants.wake_no_feed, "liveness", [], []),
         (plants.never_pull_what_is_offered, "convergence", ["crash", "broken_links"], []),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
