@@ -5,7 +5,7 @@ from itertools import count
 from msgspec import Struct, msgpack
 
 from couchring.config.views import BLOCK_CACHE_BYTES
-from couchring.errors import CouchError
+from couchring.errors import Interrupted
 from couchring.storage.disk import Reader
 
 _BYTES_PER_ENTRY = 120
@@ -67,9 +67,11 @@ class BlockCache:
 class Blocks:
     """The blocks of one index."""
 
-    __slots__ = ("_cache", "_prefix", "_space")
+    __slots__ = ("_cache", "_prefix", "_space", "lost")
 
     def __init__(self, prefix: bytes, cache: BlockCache) -> None:
+        self.lost = False
+        """Whether one was missing, as some may be after a power cut, since they are written without fsync."""
         self._prefix = prefix
         self._cache = cache
         self._space = cache.new_space()
@@ -97,5 +99,6 @@ class Blocks:
             return EMPTY
         stored = disk.get(self.key(number))
         if stored is None:
-            raise CouchError("A view index is damaged. Stop the node and delete its `indexes` directory.")
+            self.lost = True
+            raise Interrupted("A block of a view index is missing. The index is built again.")
         return _unpack_block(stored)

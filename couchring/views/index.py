@@ -98,14 +98,13 @@ class Index:
     @property
     def usable(self) -> bool:
         """If not, it has to be erased and built again."""
-        return self.state.icu_version == ICU_VERSION
+        return self.state.icu_version == ICU_VERSION and not self._blocks.lost
 
     def shows(self, seq: int) -> bool:
         """Whether readers see every change up to this one."""
         if self._frozen:
             return self._frozen[1].seq >= seq
-        state = self.state
-        return state.seq >= seq and not state.folding and state.icu_version == ICU_VERSION
+        return self.state.seq >= seq and not self.state.folding and self.usable
 
     @property
     def seq(self) -> int:
@@ -157,7 +156,7 @@ class Index:
         await self._write({}, self.state)
         await erase(self._disk, self._base, prefix_end(self._base))
         await self._disk.write({self._state_key: None}, sync=False)
-        self.state = State()
+        self.state, self._blocks.lost = State(), False
 
     async def compact(self) -> None:
         replaced = self._replaced

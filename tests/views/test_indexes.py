@@ -10,7 +10,7 @@ from couchring.config.values import Config
 from couchring.documents.json import decode, encode
 from couchring.documents.model import Document, Leaf, Revision, Tree
 from couchring.environment import Environment
-from couchring.errors import CouchError, Misrouted
+from couchring.errors import CouchError, Interrupted, Misrouted
 from couchring.partition.shardmap import Database
 from couchring.storage.compaction import empty_trash
 from couchring.storage.directory import open_directory
@@ -143,6 +143,21 @@ def test_an_index_that_missed_a_forgotten_purge_is_built_again(tmp_path, update)
             node.copy.forget(node.copy.staged("a"))
             await node.store.journal.durable()
             assert await node.keys(update=update) == [2]
+
+    asyncio.run(story())
+
+
+def test_an_index_that_has_lost_a_block_is_built_again(tmp_path):
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i}": {"k": i} for i in range(100)})
+            await node.keys()
+            blocks = [key for key in node.index_keys() if definition().signature + b"N" in key]
+            await node.store.disks.indexes.write({blocks[1]: None}, sync=False)
+        async with running(tmp_path, b"second") as node:
+            with pytest.raises(Interrupted):
+                await node.keys()
+            assert await node.keys() == list(range(100))
 
     asyncio.run(story())
 
