@@ -80,7 +80,7 @@ def restore(
 
     async def run() -> Loaded | None:
         server, db = await locate(db_url)
-        destination = Destination(server, db, only, q, n, merge, start_replications)
+        destination = Destination(server.without_validation(), db, only, q, n, merge, start_replications)
         with files.reading(file) as source:
             name, length = files.name_of(file), files.size_of(source)
             if only_check or length is not None:

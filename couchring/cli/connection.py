@@ -24,9 +24,6 @@ CONFIG = Config({"replicator": {"verify_ssl_certificates": "true", "checkpoint_i
 _SILENCE_SECONDS = 120
 _NAMES_PER_PAGE = 1000
 
-_COPYING = {"x-couchring-validate": "false"}
-"""Only has a meaning for revisions that are copied. They were validated when they were made."""
-
 
 @dataclass(frozen=True)
 class Server:
@@ -35,6 +32,10 @@ class Server:
     @property
     def url(self) -> str:
         return self.root.url
+
+    def without_validation(self) -> "Server":
+        """For revisions that were judged when they were made, by the rules and the user of that day."""
+        return Server(replace(self.root, headers={"x-couchring-validate": "false"}))
 
     def endpoint(self, db: str | None) -> Endpoint:
         return self.root if db is None else replace(self.root, url=f"{self.url}{segment(db)}/")
@@ -121,7 +122,7 @@ async def send(remote: Remote, method: str, path: str, body: object = None) -> N
 
 def _parse(url: str) -> Endpoint:
     try:
-        return parse_endpoint("URL", {"url": url, "headers": _COPYING}, None, CONFIG)
+        return parse_endpoint("URL", url, None, CONFIG)
     except BadRequest:
         raise Failed(
             "a URL must be like http://NAME:PASSWORD@HOST:5984, with any / ? # or @ in the password "

@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 import click
 
-from couchring.cli.connection import Server, locate_server
+from couchring.cli.connection import Server, get, locate_server
 from couchring.cli.output import Failed, count, json_option, progress, say, show_json, show_table, warn
 from couchring.cli.transfer import databases
 from couchring.cli.transfer.migration import Compared, Migration, Tally
@@ -53,7 +53,7 @@ def migrate(
         source, target = await locate_server(source_url, "COUCHDB_SOURCE"), await locate_server(target_url)
         if source.url == target.url:
             raise Failed("the source and the target are the same server")
-        move = _Move(source, target, only, start_replications)
+        move = _Move(source, target.without_validation(), only, start_replications)
         await move.copy_all()
         if follow:
             await move.follow()
@@ -100,7 +100,7 @@ class _Move:
                     elif self._only:
                         raise Failed("the source has no such database")
             except CouchError as error:
-                self._note(name, error)
+                await self._note(name, error)
 
     async def follow(self) -> None:
         loop, cut_over = asyncio.get_running_loop(), asyncio.Event()
@@ -127,7 +127,7 @@ class _Move:
                 with progress(f"Comparing {name}", await self._size(name)) as advance:
                     results.append(await migration.finish(advance))
             except CouchError as error:
-                self._note(name, error)
+                await self._note(name, error)
         return results
 
     async def _size(self, name: str) -> int:
@@ -135,10 +135,11 @@ class _Move:
             info = await databases.info_of(db)
         return info.documents if info else 0
 
-    def _note(self, name: str, error: CouchError) -> None:
-        # A server that is down, or that refuses the login, would fail every other database too.
-        if error.status == 401 or (isinstance(error, Passing) and " answered " not in error.reason):
-            raise error
+    async def _note(self, name: str, error: CouchError) -> None:
+        # This raises for a server that is down or refuses the login, which would fail every other database.
+        for server in (self._source, self._target):
+            async with server.open(retries_per_request=0) as remote:
+                await get(remote, "", object)
         self.failures[name] = str(error.reason)
         warn(f"{name}: {error.reason}")
 

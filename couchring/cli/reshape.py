@@ -7,7 +7,7 @@ import click
 
 from couchring.cli.connection import cluster_at, get, locate_database, segment, send
 from couchring.cli.output import Failed, count, json_option, progress, report
-from couchring.cli.status import OPEN_STATES, Fields, what_is_down
+from couchring.cli.status import OPEN_STATES, Fields, show_plan, what_is_down
 from couchring.config.core import MAX_N, MAX_Q
 from couchring.replicator.remote import Remote
 
@@ -17,6 +17,7 @@ _STALL_SECONDS = 5.0
 _BAR_STEPS = 1000
 
 _no_wait = click.option("--no-wait", is_flag=True, help="Return once the cluster has accepted the request.")
+_dry_run = click.option("--dry-run", is_flag=True, help="Show what would be done, and change nothing.")
 
 
 async def wait_until_settled(cluster: Remote, label: str) -> str:
@@ -75,10 +76,15 @@ def rebalance(url: str, no_wait: bool, as_json: bool) -> None:
 @click.argument("url")
 @click.argument("node")
 @click.option("--cancel", is_flag=True, help="Call a drain off.")
+@_dry_run
 @_no_wait
 @json_option
-def drain(url: str, node: str, cancel: bool, no_wait: bool, as_json: bool) -> None:
+def drain(url: str, node: str, cancel: bool, dry_run: bool, no_wait: bool, as_json: bool) -> None:
     """Move every copy off a node, so that it can be removed."""
+
+    async def preview() -> Fields:
+        async with cluster_at(url) as cluster:
+            return await get(cluster, "_cluster/plan", Fields, {"drain": node})
 
     def leaves_the_node(move: Fields) -> bool:
         return any(node in nodes for nodes in move["from"].values())
@@ -93,6 +99,11 @@ def drain(url: str, node: str, cancel: bool, no_wait: bool, as_json: bool) -> No
                 raise Failed(f"{node} is down, and drains once it is back; if it is gone, remove it")
             await _see_through(cluster, f"Draining {node}", leaves_the_node)
 
+    if dry_run and cancel:
+        raise click.UsageError("Give --dry-run or --cancel, not both.")
+    if dry_run:
+        show_plan(asyncio.run(preview()), as_json)
+        return
     asyncio.run(run())
     outcome = (
         "takes copies again" if cancel else "is draining" if no_wait else "is drained and can be removed"
@@ -122,13 +133,20 @@ def remove(url: str, node: str, as_json: bool) -> None:
 @click.argument("db_url")
 @click.option("--q", type=click.IntRange(1, MAX_Q), help="Shards.")
 @click.option("--n", type=click.IntRange(1, MAX_N), help="Copies of each shard.")
+@_dry_run
 @_no_wait
 @json_option
-def reshard(db_url: str, q: int | None, n: int | None, no_wait: bool, as_json: bool) -> None:
+def reshard(db_url: str, q: int | None, n: int | None, dry_run: bool, no_wait: bool, as_json: bool) -> None:
     """Change a database's Q or N while it serves requests."""
     if q is None and n is None:
         raise click.UsageError("Give --q, --n or both.")
     asked = {name: value for name, value in (("q", q), ("n", n)) if value is not None}
+
+    async def preview() -> Fields:
+        server, db = await locate_database(db_url)
+        params = {name: str(value) for name, value in asked.items()} | {"db": db}
+        async with server.open(retries_per_request=0) as cluster:
+            return await get(cluster, "_cluster/plan", Fields, params)
 
     async def run() -> Fields:
         server, db = await locate_database(db_url)
@@ -144,6 +162,9 @@ def reshard(db_url: str, q: int | None, n: int | None, no_wait: bool, as_json: b
             raise Failed(f"{db} has Q={now['q']} and N={now['n']}; {_why(down)}")
         return {"q": now["q"], "n": now["n"]}
 
+    if dry_run:
+        show_plan(asyncio.run(preview()), as_json)
+        return
     layout = asyncio.run(run())
     text = "Started." if no_wait else f"The database has Q={layout['q']} and N={layout['n']}."
     report({"ok": True, "done": not no_wait, **layout}, as_json, text)

@@ -51,7 +51,10 @@ def what_is_down(cluster: Fields) -> str:
 @json_option
 def plan(url: str, as_json: bool) -> None:
     """Show what a rebalance would do, and change nothing."""
-    planned = asyncio.run(_read(url, "_cluster/plan"))
+    show_plan(asyncio.run(_read(url, "_cluster/plan")), as_json)
+
+
+def show_plan(planned: Fields, as_json: bool) -> None:
     moves = planned["moves"]
     if moves and not as_json:
         rows = ((move["db"], move["type"], *_describe(move), size(move["bytes"])) for move in moves)

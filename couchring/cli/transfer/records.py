@@ -40,13 +40,18 @@ class Fault:
 class Records:
     def __init__(self, text: Text, stated: Format | None) -> None:
         self._text = text
-        first = text.peek()
+        if not text.peek():
+            raise Failed("the file is empty")
+        self._preamble = _pass_preamble(text)
+        if not (first := text.peek()):
+            raise Failed("no line of the file begins a JSON object or array")
         members = first_members(text.ahead(_LOOKAHEAD_CHARACTERS)) if first == "{" else {}
         self.format = stated or _format_of(first, members)
         self.keeps_revisions = self.format == "docs" and members.get("new_edits") is False
 
     def __iter__(self) -> Iterator[Record | Fault]:
         text = self._text
+        yield from self._preamble
         try:
             while first := text.peek():
                 if self.format == "lines":
@@ -136,9 +141,24 @@ class Records:
                 return Record(line, members_of(members["doc"]), len(value))
             return Fault(line, _why_no_document(members))
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-            return Fault(
-                line, f"invalid JSON: {str(error).removeprefix('JSON is malformed: ')} of the record"
-            )
+            return Fault(line, f"invalid JSON: {_explain(error, value)}")
+
+
+def _pass_preamble(text: Text) -> list[Fault]:
+    """A title, a comment or HTTP headers must not hide what the rest of the file is."""
+    first, last = text.line, 0
+    while text.peek() not in ("{", "[", ""):
+        last = text.line
+        text.skip_line()
+    through = f"; passed over up to line {last}" if last > first else ""
+    return [Fault(first, f"the line does not begin a JSON object or array{through}")] if last else []
+
+
+def _explain(error: Exception, value: str) -> str:
+    """For what Python's parser lets through and JSON does not, such as NaN."""
+    problem, _, place = str(error).removeprefix("JSON is malformed: ").partition(" (byte ")
+    at = int(place[:-1]) if place[:-1].isdigit() else 0
+    return f"{problem}, near {value.encode(errors='replace')[max(0, at - 15) : at + 15].decode(errors='ignore')!r}"
 
 
 def _format_of(first: str, members: dict[str, object]) -> Format:
