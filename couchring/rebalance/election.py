@@ -37,7 +37,7 @@ class Election:
                     self.owner = self.owner or self._new_owner()
                 else:
                     await self._resign()
-                await asyncio.sleep(_RENEW_SECONDS)
+                await asyncio.sleep(_RENEW_SECONDS * (1 if self.owner else self._place_in_line()))
         finally:
             await self._resign()
 
@@ -48,6 +48,10 @@ class Election:
         if self._site.peers.state != State.SERVING or member is None or member.state == "removed":
             return False
         return bool(ledger.plan_due() or ledger.open_jobs() or ledger.litter() or self._members.overdue())
+
+    def _place_in_line(self) -> int:
+        """Those further back ask less often, so that etcd's load hardly grows with the cluster."""
+        return 1 + sum(node < self._site.name for node in self._site.peers.up())
 
     async def _is_elected(self) -> bool:
         try:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Iterable
 
 from msgspec.structs import replace
@@ -30,6 +31,7 @@ from couchring.rebalance.worker import Errand, RunErrand
 
 log = logging.getLogger(__name__)
 
+_LANES = 4
 _RETRY_SECONDS = 0.25
 _REROUTE_SECONDS = 0.02
 
@@ -46,6 +48,10 @@ def entries(site: Site, job: Job, db: Database) -> list[Entry]:
     if (before.shards, before.shadow, before.filling) != (db.shards, db.shadow, db.filling):
         db = replace(db, map_id=site.env.random.getrandbits(53))
     return [site.catalog.change(JOBS, job.id, job), site.catalog.change(DATABASES, db.name, db)]
+
+
+def _errands(job: Job, copies: Iterable[Copy]) -> list[tuple[str, Errand]]:
+    return [(copy.node, Errand(job.id, job.step, copy.id)) for copy in copies]
 
 
 class Runner:
@@ -81,11 +87,11 @@ class Runner:
     async def _work_until_done(self, job: Job) -> str | None:
         """Returns why the job must roll back, if it must."""
         loop = asyncio.get_running_loop()
-        compared: set[Errand] = set()
+        done: dict[Errand, list[str]] = {}
         stuck_since = failed_at = -float("inf")
         while True:
             try:
-                await self._work(job, compared)
+                await self._work(job, done)
                 self.waiting.pop(job.id, None)
                 return None
             except Misrouted:
@@ -108,43 +114,56 @@ class Runner:
         hosts = self._ledger.hosts()
         return any(hosts.get(copy.node, GONE).state == "removed" for copy in job.fresh_copies)
 
-    async def _work(self, job: Job, compared: set[Errand]) -> None:
+    async def _work(self, job: Job, done: dict[Errand, list[str]]) -> None:
         if STEPS[job.step].reversible and self._is_futile(job):
             raise Unavailable("The node of a new copy has been removed.")
         if STEPS[job.step].new == "filling":
-            await self._send(job, job.fresh_copies)
+            await self._send(_errands(job, job.fresh_copies), done)
             return
         await self._level(job)
         if job.step == "write_both":
-            pairs: dict[str, list[Errand]] = {}
-            for copy, source in comparisons(job, self._ledger.hosts()):
-                pairs.setdefault(copy.node, []).append(Errand(job.id, job.step, copy.id, source))
-            await asyncio.gather(*(self._compare(node, errands, compared) for node, errands in pairs.items()))
-            await self._level(job)
-
-    async def _compare(self, node: str, errands: list[Errand], compared: set[Errand]) -> None:
-        """One at a time on each node, since each reads two whole copies."""
-        for errand in errands:
-            if errand not in compared:
-                await self._site.peers.call(node, RunErrand(errand))
-                compared.add(errand)
+            pairs = comparisons(job, self._ledger.hosts())
+            errands = [(new.node, Errand(job.id, job.step, new.id, old)) for new, old in pairs]
+            # Each reads two whole copies, and no throttle holds it back.
+            await self._send(errands, done, lanes=1)
 
     async def _level(self, job: Job) -> None:
         """Bring the new layout level with every copy of the range, which also fences those to this map."""
         hosts = self._ledger.hosts()
         missed = [node for node, host in hosts.items() if not host.readable]
         if not (reason := obstacle(job, hosts, missed)):
-            missed += await self._send(job, [copy for copy in copies_of(job.new) if copy.node not in missed])
+            present = [copy for copy in copies_of(job.new) if copy.node not in missed]
+            missed += await self._send(_errands(job, present), {})
             # A node that has lost its disk answers, but with nothing.
             missed += [node for node in hosts if self._site.peers.state_of(node) == State.REFILLING]
             reason = obstacle(job, hosts, missed)
         if reason:
             raise Unavailable(reason)
 
-    async def _send(self, job: Job, copies: Iterable[Copy]) -> list[str]:
-        peers = self._site.peers
-        calls = [peers.send(copy.node, RunErrand(Errand(job.id, job.step, copy.id))) for copy in copies]
-        return [node for missed in await asyncio.gather(*calls) for node in missed]
+    async def _send(
+        self, errands: Iterable[tuple[str, Errand]], done: dict[Errand, list[str]], lanes: int = _LANES
+    ) -> list[str]:
+        """Run the errands that are not yet `done`, and return the nodes that any could not reach.
+
+        Nodes work side by side, each on only `lanes` errands at a time: a job may have hundreds for a node.
+        """
+        queues: dict[str, deque[Errand]] = {}
+        for node, errand in errands:
+            if errand not in done:
+                queues.setdefault(node, deque()).append(errand)
+
+        async def work_through(node: str) -> None:
+            while queues[node]:
+                errand = queues[node].popleft()
+                done[errand] = await self._site.peers.call(node, RunErrand(errand))
+
+        tasks = [asyncio.create_task(work_through(node)) for node in queues for _ in range(lanes)]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+        return [node for missed in done.values() for node in missed]
 
     async def _finish_step(self, worked_on: Job, failure: str | None) -> None:
         while True:

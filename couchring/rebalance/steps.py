@@ -73,7 +73,7 @@ class Job(Struct, frozen=True, kw_only=True):
 
     @property
     def fresh_copies(self) -> list[Copy]:
-        kept = copies_of(self.old)
+        kept = set(copies_of(self.old))
         return [copy for copy in copies_of(self.new) if copy not in kept]
 
     def touches(self, change: Change) -> bool:
@@ -129,8 +129,10 @@ def comparisons(job: Job, hosts: Mapping[str, Host]) -> list[tuple[Copy, Copy]]:
     """Pairs of a new copy and an old one, such that every copy that comes or goes is in some pair."""
     pairs: list[tuple[Copy, Copy]] = []
     for new, old in product(job.new, job.old):
+        if new.begin > old.end or old.begin > new.end:
+            continue
         takers, givers = ([c for c in s.copies if hosts.get(c.node, GONE).readable] for s in (new, old))
-        if overlap(new.range, old.range) and takers and givers:
+        if takers and givers:
             # In order of node, so that the two of a pair are mostly on one.
             coming = sorted((copy for copy in takers if copy not in givers), key=lambda copy: copy.node)
             going = sorted((copy for copy in givers if copy not in takers), key=lambda copy: copy.node)

@@ -118,3 +118,25 @@ def test_a_node_that_stays_dead_is_replaced_once_there_is_another(lab):
     cluster.wait_settled()
     assert holders(db) == {"node1": 2, "node2": 2, "node4": 2}
     assert db.revisions() == revisions
+
+
+def test_a_split_is_finished_by_another_owner_and_onto_a_disk_that_was_lost(lab):
+    cluster = without_databases(lab.cluster(3, {"rebalance": SLOW}))
+    db = cluster.create_db(q=2)
+    with Traffic(cluster, db, 300) as traffic:
+        ok(db.post("_reshard", json={"q": 3}), 202)
+        job_at("catch_up", db)
+        owner = cluster.named(eventually(lambda: jobs(db.endpoint)["owner"]))
+        db = db.via(next(node for node in cluster if node is not owner))
+        traffic.doomed.add(owner)
+        owner.wipe()
+        eventually(lambda: jobs(db.endpoint)["owner"] not in (None, owner.name), "a new owner")
+        owner.start()
+        cluster.wait_settled()
+    assert holders(db) == {"node1": 3, "node2": 3, "node3": 3}
+    assert [job["state"] for job in jobs(owner)["jobs"]] == ["done"]
+    for node in cluster:
+        if node is not owner:
+            node.kill()
+    cluster.wait_liveness()
+    assert db.via(owner).revisions().items() >= traffic.acknowledged.items()
