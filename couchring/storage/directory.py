@@ -24,6 +24,8 @@ _ATTACHMENT_TUNING = {
     "max_file_size": 1 << 20,
     "max_open_files": 74,
 }
+# Index blocks have a cache of their own, of decoded ones.
+_INDEX_TUNING = {"write_buffer_size": 8 << 20, "lru_cache_size": 2 << 20}
 
 
 def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None] | None = None) -> Disks:
@@ -31,7 +33,7 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
     _check_format(directory)
     with ExitStack() as opened:
         disks = []
-        for name, tuning in ((DATA, {}), (ATTACHMENTS, _ATTACHMENT_TUNING), (INDEXES, {})):
+        for name, tuning in ((DATA, {}), (ATTACHMENTS, _ATTACHMENT_TUNING), (INDEXES, _INDEX_TUNING)):
             disks.append(LevelDisk(directory / name, on_trouble, **tuning))
             opened.callback(disks[-1].close)
         opened.pop_all()
