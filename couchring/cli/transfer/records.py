@@ -158,7 +158,8 @@ def _explain(error: Exception, value: str) -> str:
     """For what Python's parser lets through and JSON does not, such as NaN."""
     problem, _, place = str(error).removeprefix("JSON is malformed: ").partition(" (byte ")
     at = int(place[:-1]) if place[:-1].isdigit() else 0
-    return f"{problem}, near {value.encode(errors='replace')[max(0, at - 15) : at + 15].decode(errors='ignore')!r}"
+    near = value.encode(errors="replace")[max(0, at - 15) : at + 15]
+    return f"{problem}, near {near.decode(errors='ignore')!r}"
 
 
 def _format_of(first: str, members: dict[str, object]) -> Format:
