@@ -42,6 +42,8 @@ def unescape(text: bytes, plus_is_space: bool = True) -> str:
 
 
 def split_path(raw: bytes, plus_is_space: bool = True) -> list[str]:
+    if raw.isascii() and b"%" not in raw and b"+" not in raw:
+        return [segment for segment in raw.decode().split("/") if segment]
     return [unescape(segment, plus_is_space) for segment in raw.split(b"/") if segment]
 
 

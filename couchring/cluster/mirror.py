@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from typing import Any
 
 from msgspec import Struct
 
@@ -43,12 +43,12 @@ class Mirror:
 
     def get(self, table: Table[T], name: str) -> T | None:
         key = table.prefix + name
-        record = self._decoded.get(key)
+        record: T | None = self._decoded.get(key)
         if record is None and (value := self.entry(key).value) is not None:
             if len(self._decoded) == DECODED_RECORDS:
                 self._decoded.clear()
             record = self._decoded[key] = table.decode(value)
-        return cast("T | None", record)
+        return record
 
     def entry(self, key: str) -> Entry:
         stored = self.journal.get(keys.CATALOG + key.encode())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from couchring.config.setting import DECLARED, Setting
 from couchring.errors import BadRequest
@@ -46,12 +46,12 @@ class Config:
 
     def __getitem__(self, setting: Setting[T]) -> T:
         try:
-            return cast(T, self._parsed[setting])
+            value: T = self._parsed[setting]
         except KeyError:
             texts = (self.text(section, setting.key) for section in (setting.section, *setting.also_in))
             text = next((text for text in texts if text is not None), None)
             value = self._parsed[setting] = setting.default if text is None else setting.parse(text)
-            return value
+        return value
 
     def text(self, section: str, key: str) -> str | None:
         return self.section(section).get(key)

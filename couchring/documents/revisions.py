@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from hashlib import md5
 from typing import Any
 
@@ -57,7 +57,7 @@ def next_rev(parent: str, deleted: bool, fields: dict[str, Any], attachments: Se
         add(_integer(number) + _binary(text))
     else:
         add(b"a\0a\0")
-    _add_object(fields, add, 1)
+    _add_object(fields, out, 1)
     if attachments:
         add(_list(b"l", len(attachments)))
         for each in reversed(attachments):
@@ -70,7 +70,7 @@ def next_rev(parent: str, deleted: bool, fields: dict[str, Any], attachments: Se
 def json_term(value: Any) -> bytes:
     """A JSON value in Erlang's external term format, without the version byte."""
     out: list[bytes] = []
-    _add_value(value, out.append, 0)
+    _add_value(value, out, 0)
     return b"".join(out)
 
 
@@ -79,6 +79,8 @@ _list = struct.Struct(">cI").pack
 _int32 = struct.Struct(">ci").pack
 _float = struct.Struct(">cd").pack
 _BYTES = [b"a" + bytes([n]) for n in range(256)]
+_BINARIES = [_list(b"m", n) for n in range(256)]
+_OBJECTS = [b"h\x01" + (_list(b"l", n) if n else b"") for n in range(256)]
 _LARGEST = 10**MAX_NUMBER_DIGITS
 
 _KEYS: dict[str, bytes] = {}
@@ -111,42 +113,56 @@ def _member(key: str) -> bytes:
     return term
 
 
-def _add_object(fields: dict[str, Any], add: Callable[[bytes], None], depth: int) -> None:
-    add(b"h\x01" + _list(b"l", len(fields)) if fields else b"h\x01")
+def _add_object(fields: dict[str, Any], out: list[bytes], depth: int) -> None:
+    """The largest cost of a write, and so the commonest values are dealt with here, without a call."""
+    count = len(fields)
+    out.append(_OBJECTS[count] if count < 256 else b"h\x01" + _list(b"l", count))
     for key, value in fields.items():
-        add(_KEYS.get(key) or _member(key))
-        if type(value) is str:
+        out.append(_KEYS.get(key) or _member(key))
+        kind = type(value)
+        if kind is str:
             data = value.encode()
-            add(_list(b"m", len(data)))
-            add(data)
+            count = len(data)
+            out.append(_BINARIES[count] if count < 256 else _list(b"m", count))
+            out.append(data)
+        elif kind is int and 0 <= value < 2**31:
+            out.append(_BYTES[value] if value < 256 else _int32(b"b", value))
+        elif kind is float:
+            out.append(_float(b"F", value))
+        elif kind is bool:
+            out.append(_TRUE if value else _FALSE)
         else:
-            _add_value(value, add, depth)
-    add(b"j")
+            _add_value(value, out, depth)
+    out.append(b"j")
 
 
-def _add_value(value: Any, add: Callable[[bytes], None], depth: int) -> None:
+def _add_value(value: Any, out: list[bytes], depth: int) -> None:
     kind = type(value)
-    if kind is int:
-        add(_integer(value))
+    if kind is dict or kind is list:
+        if depth == MAX_NESTING:
+            raise BadRequest(f"The document is nested more than {MAX_NESTING} levels deep.")
+        (_add_object if kind is dict else _add_array)(value, out, depth + 1)
     elif kind is str:
-        add(_binary(value.encode()))
+        out.append(_binary(value.encode()))
+    elif kind is int:
+        out.append(_integer(value))
     elif kind is float:
-        add(_float(b"F", value))
-    elif kind is bool:
-        add(_TRUE if value else _FALSE)
-    elif value is None:
-        add(_NULL)
-    elif depth == MAX_NESTING:
-        raise BadRequest(f"The document is nested more than {MAX_NESTING} levels deep.")
-    elif kind is dict:
-        _add_object(value, add, depth + 1)
-    elif not value:
-        add(b"j")
-    elif type(value[0]) is int and len(value) < 65536 and all(type(n) is int and 0 <= n < 256 for n in value):
-        # Erlang cannot tell a list of small integers from a string, and writes it as one.
-        add(b"k" + len(value).to_bytes(2) + bytes(value))
+        out.append(_float(b"F", value))
     else:
-        add(_list(b"l", len(value)))
-        for item in value:
-            _add_value(item, add, depth + 1)
-        add(b"j")
+        out.append(_NULL if value is None else _TRUE if value else _FALSE)
+
+
+def _add_array(items: list[Any], out: list[bytes], depth: int) -> None:
+    if not items:
+        out.append(b"j")
+    elif type(items[0]) is int and len(items) < 65536 and all(type(n) is int and 0 <= n < 256 for n in items):
+        # Erlang cannot tell a list of small integers from a string, and writes it as one.
+        out.append(b"k" + len(items).to_bytes(2) + bytes(items))
+    else:
+        out.append(_list(b"l", len(items)))
+        for item in items:
+            if type(item) is dict and depth < MAX_NESTING:
+                _add_object(item, out, depth + 1)
+            else:
+                _add_value(item, out, depth)
+        out.append(b"j")

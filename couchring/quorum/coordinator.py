@@ -11,6 +11,7 @@ from couchring.quorum.attachments import Attachments
 from couchring.quorum.batches import Batches
 from couchring.quorum.changes import Feed
 from couchring.quorum.compactor import Compactor
+from couchring.quorum.courier import Courier
 from couchring.quorum.databases import Databases
 from couchring.quorum.designs import DesignCache
 from couchring.quorum.ids import Ids
@@ -34,7 +35,8 @@ class Coordinator:
         self.leads = Leads(site, handoff.transfer)
         self.notices = Notices(site)
         self.reader = Reader(site, self.leads)
-        self.writer = Writer(site, self.leads, self.reader, self.notices)
+        self._courier = Courier(site, self.leads)
+        self.writer = Writer(site, self._courier, self.reader, self.notices)
         self.batches = Batches()
         self.turns = Turns(site, self.leads)
         self.scatter = Scatter(site, self.leads)
@@ -56,6 +58,7 @@ class Coordinator:
 
     async def stop(self) -> None:
         await self.batches.drain()
+        await self._courier.stop()
         await self.turns.stop()
         await self.compactor.stop()
         await self.designs.stop()

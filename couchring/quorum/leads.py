@@ -111,7 +111,8 @@ class Leads:
         A coordinator insists when it cannot reach the lead that this node sees.
         """
         peers = self._site.peers
-        copies = [self._site.copies.open(db, copy_id) for copy_id in copy_ids]
+        self._site.copies.check(db)
+        copies = [self._site.store.copy(db, copy_id) for copy_id in copy_ids]
         if doubt := peers.doubt():
             await doubt
         if insist:

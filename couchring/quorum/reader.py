@@ -68,6 +68,8 @@ class Reader:
         while True:
             try:
                 shard = db.shard_of(want.id)
+                if len(shard.copies) == 1 and self._can_read_here(shard.copies[0]):
+                    return Found(_load(db, self._site.copies.open(db, shard.copies[0].id), want), 1)
                 copies, needed = self._choose(shard, quorum)
                 found = await self._read_agreed(db, want, copies[:needed]) if len(copies) >= needed else None
                 return found or await self._read_all(db, want, shard, quorum)
@@ -91,6 +93,9 @@ class Reader:
                     agreed.update((each, found.doc) for each, found in zip(some, singles, strict=True))
                 yield agreed.pop(at)
             await asyncio.sleep(0)
+
+    def _can_read_here(self, copy: Copy) -> bool:
+        return copy.node == self._site.name and self._site.peers.state is State.SERVING
 
     def _choose(self, shard: Shard, quorum: Quorum) -> tuple[list[Copy], int]:
         """The copies that count and can answer, the best first, and how many of them must."""

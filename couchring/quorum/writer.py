@@ -1,28 +1,23 @@
-"""A write at the coordinator: check the drafts, make the edits, and get each to its lead."""
+"""A write at the coordinator: check the drafts, make the edits, and hand them to the courier."""
 
-import asyncio
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from couchring import errors
-from couchring.cluster.messages import State
 from couchring.cluster.site import Site
-from couchring.config.core import MAX_DOCUMENT_SIZE, PAGE_BYTES
+from couchring.config.core import MAX_DOCUMENT_SIZE
 from couchring.documents.drafts import Draft
 from couchring.documents.edits import Edit, Kind, seal
 from couchring.documents.model import LOCAL, Document, Revision
 from couchring.documents.tree import ancestry
 from couchring.documents.user import User
 from couchring.errors import CouchError, Unavailable
-from couchring.partition.shardmap import Database, Shard
-from couchring.quorum.lead_writes import Outcome, WriteEdits, Written
-from couchring.quorum.leads import RETRYABLE, Attempts, Leads
+from couchring.partition.shardmap import Database
+from couchring.quorum.courier import Courier
+from couchring.quorum.lead_writes import Outcome, Written
 from couchring.quorum.notices import Notices
-from couchring.quorum.quorums import DEFAULT, Quorum, missed
+from couchring.quorum.quorums import DEFAULT, Quorum
 from couchring.quorum.reader import Reader, Want
-
-EDITS_PER_CALL = 500
-"""A lead applies a call's edits without a pause; this many take it a few milliseconds."""
 
 
 @dataclass
@@ -69,8 +64,8 @@ WriteCheck = Callable[[Write], Awaitable[None]]
 
 
 class Writer:
-    def __init__(self, site: Site, leads: Leads, reader: Reader, notices: Notices) -> None:
-        self._site, self._leads, self._reader, self._notices = site, leads, reader, notices
+    def __init__(self, site: Site, courier: Courier, reader: Reader, notices: Notices) -> None:
+        self._site, self._courier, self._reader, self._notices = site, courier, reader, notices
         self.checks: list[WriteCheck] = []
         """Run in order before anything is written. A check may change a draft's fields."""
 
@@ -128,99 +123,18 @@ class Writer:
         )
 
     async def submit(self, db: Database, edits: list[Edit], quorum: Quorum) -> Written:
-        """Edits of one document are applied in the order given."""
-        db = self._site.catalog.current(db)
-        if quorum.strict or len(edits) > EDITS_PER_CALL:
-            self._check_reachable(db, edits, quorum)
-        outcomes: list[Outcome] = []
-        copies, retried = [], False
+        """For edits that need no checks."""
         try:
-            for run in _runs(edits):
-                written = await self._submit_run(db, run, quorum)
-                outcomes += written.outcomes
-                copies.append(written.copies)
-                retried |= written.retried
+            written = await self._courier.deliver(self._site.catalog.current(db), edits, quorum)
         finally:
             if news := self._notices.concerning(db.name, [edit.id for edit in edits]):
                 await self._notices.spread(db.name, news)
-        if quorum.strict and any(outcome.short for outcome in outcomes):
+        if quorum.strict and any(outcome.short for outcome in written.outcomes):
             reason = "Fewer copies than needed acknowledged the write. It is on disk on those that did."
             raise Unavailable(reason, error="quorum_not_met")
-        return Written(outcomes, min(copies, default=0), retried)
+        return written
 
     async def _checked(self, write: Write) -> Write:
         for check in self.checks:
             await check(write)
         return write
-
-    async def _submit_run(self, db: Database, edits: list[Edit], quorum: Quorum) -> Written:
-        attempts, results = Attempts(self._site), Written([Outcome()] * len(edits), 1 << 30)
-        todo: list[int] = list(range(len(edits)))
-        while True:
-            calls = self._route(db, edits, todo, quorum, attempts)
-            todo, failures = [], []
-            for (places, _), answer in zip(calls.values(), await self._send(calls), strict=True):
-                if isinstance(answer, Written):
-                    results.copies = min(results.copies, answer.copies)
-                    for at, outcome in zip(places, answer.outcomes, strict=True):
-                        results.outcomes[at] = outcome
-                elif isinstance(answer, RETRYABLE):
-                    todo += places
-                    failures.append(answer)
-                else:
-                    raise answer
-            if not todo:
-                results.retried = attempts.interrupted
-                return results
-            todo.sort()
-            for failure in failures:
-                db = await attempts.again(db, failure)
-
-    def _route(
-        self, db: Database, edits: list[Edit], todo: list[int], quorum: Quorum, attempts: Attempts
-    ) -> dict[str, tuple[list[int], WriteEdits]]:
-        calls: dict[str, tuple[list[int], WriteEdits]] = {}
-        for at in todo:
-            lead = self._leads.lead_of(db.shard_of(edits[at].id))
-            if lead.node not in calls:
-                calls[lead.node] = (
-                    [],
-                    WriteEdits(db.name, db.map_id, [], quorum, attempts.interrupted, attempts.insist),
-                )
-            places, call = calls[lead.node]
-            places.append(at)
-            call.edits.append((lead.id, edits[at]))
-        return calls
-
-    async def _send(self, calls: dict[str, tuple[list[int], WriteEdits]]) -> list[Written | BaseException]:
-        peers = self._site.peers
-        if len(calls) > 1:
-            sent = (peers.send(node, call) for node, (_, call) in calls.items())
-            return await asyncio.gather(*sent, return_exceptions=True)
-        try:
-            return [await peers.call(node, call) for node, (_, call) in calls.items()]
-        except RETRYABLE as error:
-            return [error]
-
-    def _check_reachable(self, db: Database, edits: list[Edit], quorum: Quorum) -> None:
-        """Refuse before anything is written what is known not to succeed."""
-        shards: dict[int, Shard] = {}
-        for edit in edits:
-            shard = db.shard_of(edit.id)
-            shards[shard.begin] = shard
-        for shard in shards.values():
-            self._leads.lead_of(shard)
-            needed, nodes = quorum.need(shard, self._leads.zone_of)
-            available = sum(self._site.peers.state_of(node) < State.REFILLING for node in nodes)
-            if quorum.strict and available < needed:
-                self._site.missed_quorums["write"] += 1
-                raise missed(available, needed, "are available, so nothing was written")
-
-
-def _runs(edits: list[Edit]) -> Iterator[list[Edit]]:
-    start = size = 0
-    for end, edit in enumerate(edits, 1):
-        size += len(edit.body)
-        if end - start == EDITS_PER_CALL or size > PAGE_BYTES or end == len(edits):
-            yield edits[start:end]
-            start, size = end, 0

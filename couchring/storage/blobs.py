@@ -73,6 +73,10 @@ class Blobs:
 
     async def erase(self, start: bytes) -> int:
         """Delete one blob by its key, or all of a database's by its key. Returns the bytes freed."""
+        if start in self._erasing:
+            # A second erasure could outlast the first, and eat a blob that is then written anew.
+            await self._erasing[start].wait()
+            return 0
         done = self._erasing[start] = asyncio.Event()
         try:
             if self._disk.get(_STATE + start):

@@ -1,7 +1,7 @@
 import pytest
 
 from couchring.documents import json
-from couchring.documents.revisions import next_rev, parse_rev, rev_order
+from couchring.documents.revisions import json_term, next_rev, parse_rev, rev_order
 from couchring.errors import BadRequest
 
 
@@ -47,3 +47,11 @@ def test_a_malformed_revision_is_refused(text):
 def test_generations_compare_as_numbers_and_digests_as_bytes():
     assert rev_order("10-a") > rev_order("9-z")
     assert rev_order("1-" + "80" * 16) > rev_order("1-z") > rev_order("1-" + "79" * 16)
+
+
+def test_a_value_is_encoded_alike_in_an_object_and_in_an_array():
+    wide = {str(n): n for n in range(300)}
+    for value in ("", "é" * 128, 255, 256, 2**31 - 1, 2**31, -1, 0.5, True, False, None, [], [300], {}, wide):
+        in_array = json_term([None, value]).removeprefix(b"l\0\0\0\2d\0\4null")
+        assert json_term({"": value}) == b"h\1l\0\0\0\1h\2m\0\0\0\0" + in_array
+    assert json_term(wide).startswith(b"h\1l\0\0\1\x2c")
