@@ -214,6 +214,7 @@ class NodeConnection(asyncio.Protocol):
         self._reading = True
         self._keep_alive = False
         self._complete = False
+        self._answer_to_head = b""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -230,6 +231,8 @@ class NodeConnection(asyncio.Protocol):
         if exchange is None or exchange.client.transport.is_closing():
             self.release(reusable=False)
             return
+        if exchange.method == b"HEAD":
+            self._answer_to_head += data
         try:
             self._parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
@@ -240,8 +243,11 @@ class NodeConnection(asyncio.Protocol):
         if self._complete:
             self._complete = False
             if exchange.method == b"HEAD":
-                # The parser cannot be told that no body follows.
+                # The parser cannot be told that no body follows. It would wait for one, and takes a
+                # response that states no length to end with the connection.
                 self._parser = httptools.HttpResponseParser(self)
+                self._keep_alive = b"\r\nconnection: close" not in self._answer_to_head.lower()
+                self._answer_to_head = b""
             exchange.keep_alive &= self._keep_alive
             self.release(reusable=exchange.keep_alive and exchange.request_complete)
             exchange.client.finish(exchange)

@@ -101,6 +101,12 @@ def test_connections_are_good_after_head_and_after_an_early_refusal(front):
         assert ok(front.http.get("/next"))["target"] == "/next?"
 
 
+def test_an_answer_to_head_that_states_no_length_does_not_end_the_connection(front):
+    heads = b"HEAD / HTTP/1.1\r\nHost: x\r\n\r\n" * 4
+    answers = raw(front, heads + b"HEAD / HTTP/1.1\r\nHost: x\r\nConnection: close\r\n\r\n")
+    assert answers.count(b"HTTP/1.1 200") == 5
+
+
 def test_both_directions_stream(front):
     with connect(front) as connection:
         connection.sendall(b"POST /mirror HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n")
