@@ -96,6 +96,19 @@ def test_a_target_that_is_partitioned_otherwise_is_left_alone(new, source):
     assert "is partitioned" in migrate(source, new, status=1)["failures"][source.name]
 
 
+def test_users_arrive_even_if_their_security_cannot(old, new):
+    editable, users = "/_node/_local/_config/couchdb/users_db_security_editable", old.db("_users")
+    ok(old.http.put(editable, json="true"))
+    default = ok(users.get("_security"))
+    ok(users.put("_security", json={}))
+    user = add_user(old)
+    outcome = couchring("migrate", old.admin_url, new.admin_url, "--only", "_users")
+    ok(users.put("_security", json=default))
+    assert (outcome.status, "_security differs" in outcome.text) == (1, True)
+    assert "users_db_security_editable" in outcome.errors
+    assert ok(new.client(user).get("/_session"))["userCtx"]["name"] == user[0]
+
+
 def test_it_follows_until_the_cut_over(old, new, source):
     command = [*COUCHRING, "migrate", old.admin_url, new.admin_url, "--follow", "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

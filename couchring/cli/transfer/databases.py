@@ -5,8 +5,9 @@ from typing import Any
 from msgspec import Struct
 
 from couchring.cli.connection import Server, get, segment, send
-from couchring.cli.output import Failed
+from couchring.cli.output import Failed, warn
 from couchring.config.core import MAX_Q
+from couchring.errors import CouchError
 from couchring.replicator.remote import Remote
 from couchring.replicator.rules import is_replicator_database
 
@@ -102,8 +103,11 @@ def is_system(name: str) -> bool:
 
 async def create(
     server: Server, description: Description, q: int | None = None, n: int | None = None
-) -> None:
-    """Make the database if it is missing, and close it before any document is in it."""
+) -> bool:
+    """Make the database if it is missing, and close it before any document is in it.
+
+    False if it is `_users`, and keeps a `_security` of its own.
+    """
     asked = {"q": q or min(description.q or 0, MAX_Q), "n": n, "partitioned": description.partitioned}
     params = {name: str(value).lower() for name, value in asked.items() if value}
     async with server.open() as root, server.open(description.name) as db:
@@ -113,11 +117,24 @@ async def create(
                 raise answer.failure()
         elif info.partitioned != description.partitioned:
             raise Failed(f"{db.url} exists and is {'' if info.partitioned else 'not '}partitioned; delete it")
-        if await get(db, "_security", dict[str, Any]) != description.security:
-            await send(db, "PUT", "_security", description.security)
+        secured = await _secure(db, description)
         for path in _LIMITS:
             if (limit := description.limits.get(path)) and await get(db, path, int) != limit:
                 await send(db, "PUT", path, limit)
+    return secured
+
+
+async def _secure(db: Remote, description: Description) -> bool:
+    if await get(db, "_security", dict[str, Any]) != description.security:
+        try:
+            await send(db, "PUT", "_security", description.security)
+        except CouchError as error:
+            # Servers lock this one by default. The users must arrive all the same.
+            if error.status != 403 or description.name != "_users":
+                raise
+            warn(f"{db.url} keeps its _security; set [couchdb] users_db_security_editable = true to copy it")
+            return False
+    return True
 
 
 async def apply_rules(db: Remote, description: Description) -> None:

@@ -86,7 +86,8 @@ async def load(reader: Reader, destination: Destination) -> Loaded:
         if description.name not in begun:
             await _check_vacant(description, destination)
         begun.add(description.name)
-        await databases.create(server, description, destination.q, destination.n)
+        if not await databases.create(server, description, destination.q, destination.n):
+            counts.refused += 1
         async with server.open(description.name) as db:
             await _load_documents(reader, db, counts)
             await databases.apply_rules(db, description)
