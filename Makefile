@@ -4,8 +4,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NODE_TESTS := tests/clients/node
+DEPLOY_TESTS := tests/chaos tests/packaging
 
-.PHONY: help cluster run test test-clients simulate lint format clean
+.PHONY: help cluster run test test-clients test-deploy simulate chaos bench lint format clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -17,13 +18,23 @@ run: .venv/.product ## Run one node on port 5984, with no etcd
 	@exec $(BIN)/couchring serve --data data/single $(ARGS)
 
 test: .venv/.tools ## Run the tests that need only Python
-	$(BIN)/pytest --ignore=$(NODE_TESTS) $(ARGS)
+	$(BIN)/pytest $(addprefix --ignore=,$(NODE_TESTS) $(DEPLOY_TESTS)) $(ARGS)
 
 test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
 	$(BIN)/pytest $(NODE_TESTS) $(ARGS)
 
+test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, git and the package index
+	$(BIN)/pytest $(DEPLOY_TESTS) $(ARGS)
+	$(BIN)/python -m tests.chaos --minutes 0 --storm 6 --seed 1
+
 simulate: .venv/.tools ## Run simulated clusters under faults, for many seeds
 	$(BIN)/python -m tests.simulation $(ARGS)
+
+chaos: .venv/.tools ## Run a real cluster under real faults for 30 minutes, on a network of its own
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+bench: .venv/.tools ## Measure eleven workloads; ARGS='--vs URL' compares with a CouchDB
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 lint: .venv/.tools ## Check style, types and the order of imports between packages
 	$(BIN)/ruff check

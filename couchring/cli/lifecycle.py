@@ -103,7 +103,8 @@ class Lifecycle:
         if self._carried:
             await disks.data.write(self._carried, sync=True)
             self._carried = {}
-        env, etcd = Environment(network=peer_network(config)), await plan.etcd() if plan.etcd else None
+        env = Environment(network=peer_network(config, plan.seat.host if plan.etcd else None))
+        etcd = await plan.etcd() if plan.etcd else None
         node = self._node = Node(plan.seat, config, disks, env, plan.secret, etcd)
         stack.push_async_callback(node.stop)
         chttpd = {"port": str(plan.port), "bind_address": plan.seat.bind}

@@ -17,7 +17,8 @@ CALL_SECONDS = 3.0
 MAX_OPERATIONS = 100
 """In one transaction. etcd's own default limit is 128."""
 _PAGE_KEYS = 1000
-_UNAUTHENTICATED = 401
+_STALE_TOKEN = ("invalid auth token", "revision of auth store is old")
+"""A token lapses with time, and at a restart of etcd or a change to its users."""
 
 
 class Pair(Struct):
@@ -162,7 +163,14 @@ class Etcd:
         raise Unavailable(f"The catalog cannot be changed, because etcd does not answer ({cause}).")
 
     async def _post(self, url: str, path: str, request: dict[str, Any]) -> Any:
-        if self._login and "authorization" not in self._http.headers:
+        if self._login and "authorization" in self._http.headers:
+            try:
+                return await self._send(url, path, request)
+            except Unavailable as refusal:
+                if not any(words in refusal.reason for words in _STALE_TOKEN):
+                    raise
+                self._http.headers.pop("authorization", None)
+        if self._login:
             login = {"name": self._login[0], "password": self._login[1]}
             self._http.headers["authorization"] = (await self._send(url, "auth/authenticate", login))["token"]
         return await self._send(url, path, request)
@@ -170,8 +178,6 @@ class Etcd:
     async def _send(self, url: str, path: str, request: dict[str, Any]) -> Any:
         reply = await self._http.post(f"{url}/v3/{path}", content=json.encode(request))
         answer = json.decode(reply.content)
-        if reply.status_code == _UNAUTHENTICATED:
-            self._http.headers.pop("authorization", None)
         if reply.status_code != 200 or not isinstance(answer, dict):
             raise Unavailable(reply.text[:200])
         return answer
