@@ -2,6 +2,8 @@
 # and pass options on with `make test ARGS='-k changes'` or `make cluster ARGS='--nodes 5'`.
 
 PYTHON ?= python3
+# Many tests wait for a timeout or a restart, so more workers than cores pay.
+WORKERS ?= 3
 BIN := .venv/bin
 NODE_TESTS := tests/clients/node
 DEPLOY_TESTS := tests/chaos tests/packaging
@@ -18,7 +20,8 @@ run: .venv/.product ## Run one node on port 5984, with no etcd
 	@exec $(BIN)/couchring serve --data data/single $(ARGS)
 
 test: .venv/.tools ## Run the tests that need only Python
-	$(BIN)/pytest $(addprefix --ignore=,$(NODE_TESTS) $(DEPLOY_TESTS)) $(ARGS)
+	$(BIN)/python -m compileall -q couchring
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(addprefix --ignore=,$(NODE_TESTS) $(DEPLOY_TESTS)) $(ARGS)
 
 test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
 	$(BIN)/pytest $(NODE_TESTS) $(ARGS)
