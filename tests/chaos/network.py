@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from tests.chaos.haproxy import tool
 
 CLIENTS = "10.77.0.1"
+_INSIDE = "CHAOS_ISOLATED"
 _RULES = """
 flush ruleset
 table ip chaos {{
@@ -25,23 +26,19 @@ table ip chaos {{
 
 
 def isolate() -> None:
-    """Start this program again inside the namespaces, unless it is there."""
-    if os.getpid() == 1 and [name for _, name in socket.if_nameindex()] == ["lo"] and _is_restarted():
+    """Run this program again inside the namespaces and exit with it, unless this is that run."""
+    if _INSIDE in os.environ:
         return
-    if _is_restarted():
-        raise SystemExit("the new network namespace is not empty")
-    unshare = tool("unshare", "util-linux")
-    spaces = ["--map-root-user", "--net", "--mount", "--pid", "--mount-proc", "--fork", "--kill-child"]
-    os.execve(unshare, [unshare, *spaces, *sys.orig_argv], os.environ | {"CHAOS_ISOLATED": "1"})
-
-
-def _is_restarted() -> bool:
-    return "CHAOS_ISOLATED" in os.environ
+    # unshare itself holds back SIGTERM, so this process stays to take signals, and its death ends the rest.
+    command = [tool("setpriv", "util-linux"), "--pdeathsig=KILL", tool("unshare", "util-linux")]
+    command += ["--map-root-user", "--net", "--mount", "--pid", "--mount-proc", "--fork", "--kill-child"]
+    sys.exit(subprocess.call([*command, *sys.orig_argv], env=os.environ | {_INSIDE: "1"}))
 
 
 class Network:
     def __init__(self, hosts: Iterable[str]) -> None:
-        assert os.getpid() == 1 and _is_restarted(), "call isolate() first"
+        if os.getpid() != 1 or [name for _, name in socket.if_nameindex()] != ["lo"]:
+            raise SystemExit("not in new, empty namespaces")
         self.addresses = {name: f"10.77.0.{number}" for number, name in enumerate(hosts, 11)}
         self._ip, self._nft = tool("ip", "iproute2"), tool("nft", "nftables")
         # The names of the hosts' namespaces go into a /run of our own.
