@@ -28,28 +28,30 @@ _DISK_SECONDS = 0.01
 class Attempts:
     """One request's search for leads that will have it."""
 
-    __slots__ = ("_pause", "_since", "_site", "insist", "interrupted")
+    __slots__ = ("_paused", "_site", "insist", "interrupted")
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._since: float | None = None
-        self._pause = 0.002
+        self._paused = 0.0
+        """Only pauses count: an attempt may rightly take long, as when it waits for an index."""
         self.insist = False
         self.interrupted = False
         """An earlier attempt may have been carried out."""
 
     async def again(self, db: Database, error: Unavailable) -> Database:
         """Pause, and return the database with its latest map. Raises the error once time has run out."""
-        now = asyncio.get_running_loop().time()
-        self._since = now if self._since is None else self._since
-        if now - self._since > (_DISK_SECONDS if isinstance(error, DiskError) else REROUTE_SECONDS):
+        if self._paused > (_DISK_SECONDS if isinstance(error, DiskError) else REROUTE_SECONDS):
             raise error
-        self.insist = now - self._since > INSIST_SECONDS and isinstance(error, Misrouted)
         self.interrupted |= isinstance(error, Interrupted)
         await self._site.catalog.catch_up()
-        await asyncio.sleep(self._pause)
-        self._pause = min(2 * self._pause, 0.05)
-        return self._site.catalog.current(db)
+        pause = min(self._paused + 0.002, 0.05)
+        await asyncio.sleep(pause)
+        self._paused += pause
+        now = self._site.catalog.current(db)
+        self.insist = (
+            self._paused > INSIST_SECONDS and isinstance(error, Misrouted) and now.map_id == db.map_id
+        )
+        return now
 
 
 class Leads:

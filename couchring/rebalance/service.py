@@ -53,6 +53,7 @@ class Rebalancer:
         site.peers.serve(AskOwner, lambda *_: self._owner_state())
 
     def start(self) -> None:
+        self._triggers.start()
         self._tasks.spawn(self._election.run())
 
     async def stop(self) -> None:

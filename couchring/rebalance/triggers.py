@@ -29,7 +29,10 @@ class Triggers:
         self._telling: asyncio.Task[None] | None = None
         site.store.on_commit(self._on_commit)
         site.store.on_drop(self._on_drop)
-        site.catalog.on_change(DATABASES, self._on_database)
+
+    def start(self) -> None:
+        """Not sooner: a node that is still loading the catalog may yet be turned away."""
+        self._site.catalog.on_change(DATABASES, self._on_database)
 
     @property
     def pending(self) -> bool:
