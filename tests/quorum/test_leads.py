@@ -24,5 +24,4 @@ def test_slow_attempts_do_not_use_up_the_time_to_find_a_lead_but_refusals_do():
                 await attempts.again(db, Misrouted("moved"))
         assert attempts.insist
 
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        runner.run(story())
+    VirtualLoop().run(story())
