@@ -42,6 +42,8 @@ class Reached(DatabaseCall[None]):
     target: int
     lines: list[Line]
     seq: int
+    steps: list[tuple[int, int]]
+    """Earlier pairs of the source's sequence number and the target's, of which the same is true."""
 
 
 class Fetched(Struct, array_like=True):
@@ -62,7 +64,9 @@ class FetchChunk(Call[bytes | None]):
     index: int
 
 
-class FetchTrails(DatabaseCall[dict[int, list[Trail]]]):
+class FetchTrails(DatabaseCall[tuple[int, dict[int, list[Trail]]]]):
+    """With the source's latest line, to tell which history its own numbers in them are of."""
+
     source: int
 
 

@@ -51,9 +51,7 @@ class Source:
         site.copies.serve(Reached, self._note_reached)
         site.copies.serve(Fetch, self._fetch)
         site.copies.serve(Digest, self._digest)
-        site.copies.serve(
-            FetchTrails, lambda db, call, _: ledger.all_trails(site.copies.open(db, call.source))
-        )
+        site.copies.serve(FetchTrails, self._trails)
         site.peers.serve(FetchChunk, self._chunk)
 
     async def _settled(self, db: Database, copy_id: int) -> ShardCopy:
@@ -91,7 +89,14 @@ class Source:
         if not is_hint(call.source) and not self._site.store.trouble:
             copy = self._site.copies.open(db, call.source)
             since = copy.own(call.since) or Position()
-            ledger.mark(copy, call.target, call.span, call.lines, call.seq, since.seq)
+            for ours, theirs in (*call.steps, (since.seq, call.seq)):
+                ledger.mark(copy, call.target, call.span, call.lines, theirs, min(ours, since.seq))
+
+    def _trails(
+        self, db: Database, call: FetchTrails, _sender: str
+    ) -> tuple[int, dict[int, list[trails.Trail]]]:
+        copy = self._site.copies.open(db, call.source)
+        return copy.committed.line, ledger.all_trails(copy)
 
     async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
         copy = await self._settled(db, call.source)

@@ -4,6 +4,7 @@ It serves catch-up after downtime, taking the lead, hints, and the filling of a 
 """
 
 import asyncio
+from contextlib import suppress
 
 from couchring.cluster.messages import State
 from couchring.cluster.site import Site
@@ -102,7 +103,7 @@ class Transfer:
         in_order: bool = False,
     ) -> Backlog:
         """`in_order` leaves a document that has changed since it was listed for the page it has moved to."""
-        before = ledger.checkpoint(copy, source.id)
+        before, began = ledger.checkpoint(copy, source.id), copy.seq
         known = [] if before.reached.line else _whole_histories(db, copy)
         rows = PAGE_ROWS if throttle is None else _GENTLE_PAGE_ROWS
         call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
@@ -114,9 +115,15 @@ class Transfer:
         if backlog.reached != before.reached:
             ledger.set_checkpoint(copy, source.id, Checkpoint(span, backlog.reached, whole))
             await self._site.store.journal.durable()
+        steps = _steps_since(copy, began) if in_order and not backlog.more else []
+        if in_order and backlog.lines:
+            for theirs, ours in (*steps, (backlog.reached.seq, copy.seq)):
+                ledger.mark(copy, source.id, span, backlog.lines, theirs, ours)
         if not is_hint(source.id):
             lines = ledger.recent_lines(copy)
-            reached = Reached(db.name, db.map_id, source.id, span, backlog.reached, copy.id, lines, copy.seq)
+            reached = Reached(
+                db.name, db.map_id, source.id, span, backlog.reached, copy.id, lines, copy.seq, steps
+            )
             await self._site.peers.call(source.node, reached)
         return backlog
 
@@ -141,23 +148,36 @@ class Transfer:
         alone = not any(overlap(each.span, span) for each in others)
         more = True
         while more:
-            began = copy.seq
-            backlog = await self._pull_page(db, copy, source, span, throttle, in_order=alone)
-            if alone and backlog.lines:
-                for theirs, ours in () if backlog.more else _steps_since(copy, began):
-                    ledger.mark(copy, source.id, span, backlog.lines, theirs, ours)
-                ledger.mark(copy, source.id, span, backlog.lines, backlog.reached.seq, copy.seq)
-            more = backlog.more
+            more = (await self._pull_page(db, copy, source, span, throttle, in_order=alone)).more
         through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
         if alone and through:
-            inherited = await self._site.peers.call(source.node, FetchTrails(db.name, db.map_id, source.id))
+            _, inherited = await self._site.peers.call(
+                source.node, FetchTrails(db.name, db.map_id, source.id)
+            )
             for other, each in inherited.items():
                 if other != copy.id:
-                    kept = [
-                        trail for trail in ledger.trails_for(copy, other) if not overlap(trail.span, span)
-                    ]
-                    ledger.set_trails(copy, other, kept + trails.inherit(each, through[-1]))
+                    _replace_trails(copy, other, span, trails.inherit(each, through[-1]))
+            siblings = (each.id for each in db.shard_of_copy[copy.id].copies if each.id != copy.id)
+            if unknown := [each for each in siblings if each != source.id and each not in inherited]:
+                await self._inherit_elsewhere(db, copy, source, span, unknown)
         await self._site.store.journal.durable()
+
+    async def _inherit_elsewhere(
+        self, db: Database, copy: ShardCopy, source: Copy, span: Range, siblings: list[int]
+    ) -> None:
+        """Of a sibling that was filled from another of the old copies, only that one has a trail."""
+        for old in (each for each in db.shard_of_copy[source.id].copies if each != source):
+            with suppress(PeerDown, DiskError):
+                line, theirs = await self._site.peers.call(old.node, FetchTrails(db.name, db.map_id, old.id))
+                ours = ledger.trails_for(copy, old.id)
+                through = [trail for trail in ours if trail.span == span and trail.seen(line, 0)]
+                for sibling in (each for each in siblings if each in theirs and through):
+                    _replace_trails(copy, sibling, span, trails.inherit(theirs[sibling], through[-1]))
+
+
+def _replace_trails(copy: ShardCopy, other: int, span: Range, new: list[trails.Trail]) -> None:
+    kept = [trail for trail in ledger.trails_for(copy, other) if not overlap(trail.span, span)]
+    ledger.set_trails(copy, other, kept + new)
 
 
 def _steps_since(copy: ShardCopy, seq: int) -> list[tuple[int, int]]:
