@@ -88,12 +88,15 @@ def test_a_dead_node_is_removed_and_serves_nothing_stale_when_it_returns(lab):
     revisions = fill(db, 200)
     dead.kill()
     cluster.wait_liveness()
+    revisions |= db.save_all({"_id": f"hinted{n}"} for n in range(20))
+    assert one.status()["hints"]
     assert lonely.name in refused(one.http.delete("/_cluster/nodes/node4"), 409)
     lonely.drop()
     ok(one.http.delete("/_cluster/nodes/node4"))
     refused(one.http.delete("/_cluster/nodes/node4"), 404)
     cluster.wait_settled()
     assert holders(db) == {"node1": 4, "node2": 4, "node3": 4}
+    assert one.status()["hints"] == 0
 
     revisions = db.save_all({"_id": name, "_rev": rev} for name, rev in revisions.items())
     dead.start()
