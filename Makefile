@@ -6,9 +6,10 @@ PYTHON ?= python3
 WORKERS ?= 3
 BIN := .venv/bin
 NODE_TESTS := tests/clients/node
+BROWSER_TESTS := tests/dashboard/browser
 DEPLOY_TESTS := tests/chaos tests/packaging
 
-.PHONY: help cluster run test test-clients test-deploy simulate chaos bench lint format clean
+.PHONY: help cluster run test test-clients test-browser test-deploy simulate chaos bench lint format clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -21,10 +22,13 @@ run: .venv/.product ## Run one node on port 5984, with no etcd
 
 test: .venv/.tools ## Run the tests that need only Python
 	$(BIN)/python -m compileall -q couchring
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(addprefix --ignore=,$(NODE_TESTS) $(DEPLOY_TESTS)) $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(addprefix --ignore=,$(NODE_TESTS) $(BROWSER_TESTS) $(DEPLOY_TESTS)) $(ARGS)
 
 test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
 	$(BIN)/pytest $(NODE_TESTS) $(ARGS)
+
+test-browser: .venv/.tools ## Run the dashboard's tests, which need Chromium
+	$(BIN)/pytest $(BROWSER_TESTS) $(ARGS)
 
 test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, git and the package index
 	$(BIN)/pytest $(DEPLOY_TESTS) $(ARGS)

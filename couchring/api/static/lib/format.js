@@ -10,7 +10,8 @@ export function bytes(size) {
   return `${(size / 1024 ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
 }
 
-export const moment = (when) => new Date(when).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
+export const moment = (when) =>
+  new Date(when).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
 
 /** `catching_up` as "Catching up". */
 export const phrase = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");

@@ -71,7 +71,8 @@ class Parser {
     const start = this.at - 1;
     do this.take(PLAIN);
     while (this.take(ESCAPE));
-    if (this.text[this.at] !== '"') this.fail(this.text[this.at] === "\\" ? "a valid escape" : "a closing quote");
+    if (this.text[this.at] !== '"')
+      this.fail(this.text[this.at] === "\\" ? "a valid escape" : "a closing quote");
     return JSON.parse(this.text.slice(start, ++this.at));
   }
 }

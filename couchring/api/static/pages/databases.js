@@ -66,7 +66,11 @@ export async function databasesPage() {
   const search = (prefix) => list.start((cursor) => load(prefix, cursor));
   await search("");
   return [
-    heading("Databases", "Sizes are those of one copy.", button("New database", create, { class: "primary" })),
+    heading(
+      "Databases",
+      "Sizes are those of one copy.",
+      button("New database", create, { class: "primary" }),
+    ),
     card("All databases", filterBox("Name starts with", search), list.element),
   ];
 }

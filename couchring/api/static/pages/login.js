@@ -18,7 +18,8 @@ const secrets = (autofocus) => [
 async function logIn(values) {
   await post("_session", values);
   await session.refresh();
-  if (session.name === null) throw new Error("The password is right, but the session cookie was not accepted.");
+  if (session.name === null)
+    throw new Error("The password is right, but the session cookie was not accepted.");
 }
 
 export function loginPage(onDone) {

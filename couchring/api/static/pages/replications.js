@@ -31,7 +31,11 @@ function endpoint(values, side) {
 }
 
 const endpointFields = (side) => [
-  input(`${phrase(side)} URL`, side, { type: "url", required: true, placeholder: "http://host:5984/database" }),
+  input(`${phrase(side)} URL`, side, {
+    type: "url",
+    required: true,
+    placeholder: "http://host:5984/database",
+  }),
   h(
     "div",
     { class: "fields" },
@@ -83,12 +87,15 @@ function advance({ info }) {
   return [
     h("div", {}, `${plural(info.docs_written, "document")} written`),
     info.changes_pending > 0 && h("div", { class: "muted" }, `${count(info.changes_pending)} to go`),
-    info.doc_write_failures > 0 && h("div", { class: "text-bad" }, `${count(info.doc_write_failures)} refused`),
+    info.doc_write_failures > 0 &&
+      h("div", { class: "text-bad" }, `${count(info.doc_write_failures)} refused`),
   ];
 }
 
 const name = ({ database, doc_id }) =>
-  doc_id ? link(href("document", { db: database, id: doc_id }), doc_id, { class: "strong" }) : muted("Transient");
+  doc_id
+    ? link(href("document", { db: database, id: doc_id }), doc_id, { class: "strong" })
+    : muted("Transient");
 
 export async function replicationsPage(_params, signal) {
   const list = h("div", {});

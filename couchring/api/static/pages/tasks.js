@@ -38,5 +38,9 @@ export async function tasksPage(_params, signal) {
       tasks.length > MAX_SHOWN && h("footer", {}, muted(`And ${count(tasks.length - MAX_SHOWN)} more.`)),
     );
   const { banner } = await live(signal, () => get("_active_tasks"), draw);
-  return [heading("Tasks", "Indexing, compaction and replication on every node."), banner, card("Running", [], list)];
+  return [
+    heading("Tasks", "Indexing, compaction and replication on every node."),
+    banner,
+    card("Running", [], list),
+  ];
 }

@@ -15,7 +15,9 @@ function kindOf(token) {
 
 function coloured(text) {
   if (text.length > MAX_COLOURED) return text;
-  return text.split(TOKEN).map((part, at) => (at % 2 ? h("span", { class: `json-${kindOf(part)}` }, part) : part));
+  return text
+    .split(TOKEN)
+    .map((part, at) => (at % 2 ? h("span", { class: `json-${kindOf(part)}` }, part) : part));
 }
 
 export const codeBlock = (value) => h("pre", { class: "code" }, coloured(pretty(value)));
@@ -28,14 +30,20 @@ export function codeLine(value) {
 function keepIndent(event) {
   if (event.key !== "Enter" || event.ctrlKey || event.metaKey || event.isComposing) return;
   const before = event.target.value.slice(0, event.target.selectionStart);
-  const indent = /^ */.exec(before.slice(before.lastIndexOf("\n") + 1))[0] + (/[{[]$/.test(before) ? "  " : "");
+  const indent =
+    /^ */.exec(before.slice(before.lastIndexOf("\n") + 1))[0] + (/[{[]$/.test(before) ? "  " : "");
   // Unlike setting the value, this can be undone.
   if (document.execCommand("insertText", false, "\n" + indent)) event.preventDefault();
 }
 
 /** A transparent textarea over a coloured copy of its text. Tab leaves it, as it does any field. */
 export function editor(label, initial) {
-  const area = h("textarea", { "aria-label": label, spellcheck: "false", onkeydown: keepIndent, oninput: paint });
+  const area = h("textarea", {
+    "aria-label": label,
+    spellcheck: "false",
+    onkeydown: keepIndent,
+    oninput: paint,
+  });
   const copy = h("div", { class: "copy", "aria-hidden": "true" });
   const element = h("div", { class: "editor" }, copy, area);
 

@@ -67,5 +67,11 @@ export function filterBox(label, onChange) {
     clearTimeout(timer);
     timer = setTimeout(() => onChange(target.value), 150);
   };
-  return h("input", { type: "search", placeholder: label, "aria-label": label, spellcheck: "false", oninput });
+  return h("input", {
+    type: "search",
+    placeholder: label,
+    "aria-label": label,
+    spellcheck: "false",
+    oninput,
+  });
 }

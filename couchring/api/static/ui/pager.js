@@ -30,7 +30,10 @@ export function pager(draw) {
       {},
       muted(page.items.length ? `Rows ${count(before + 1)} to ${count(last)}` : ""),
       row(
-        button("Previous", () => show(load, trail.slice(0, -1)), { class: "small", disabled: trail.length < 2 }),
+        button("Previous", () => show(load, trail.slice(0, -1)), {
+          class: "small",
+          disabled: trail.length < 2,
+        }),
         button("Next", () => show(load, onward), { class: "small", disabled: !page.next }),
       ),
     );

@@ -41,7 +41,8 @@ export const problem = (error) => h("div", { class: "notice bad", role: "alert" 
 export const empty = (text) => h("p", { class: "empty" }, text);
 export const row = (...children) => h("div", { class: "row" }, children);
 export const padded = (...children) => h("div", { class: "padded stack" }, children);
-export const progress = (done, total, label) => h("progress", { value: done, max: total, "aria-label": label });
+export const progress = (done, total, label) =>
+  h("progress", { value: done, max: total, "aria-label": label });
 
 export const heading = (title, subtitle, ...actions) =>
   h("div", { class: "heading" }, h("div", {}, h("h1", {}, title), h("p", {}, subtitle)), row(actions));
@@ -55,7 +56,12 @@ export function card(title, actions, ...content) {
 export function table(columns, items, ifNone = "Nothing here.") {
   if (!items.length) return empty(ifNone);
   const head = columns.map(([title, , kind]) => h("th", { scope: "col", class: kind }, title));
-  const line = (item) => h("tr", {}, columns.map(([, cell, kind]) => h("td", { class: kind }, cell(item))));
+  const line = (item) =>
+    h(
+      "tr",
+      {},
+      columns.map(([, cell, kind]) => h("td", { class: kind }, cell(item))),
+    );
   const whole = h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, items.map(line)));
   return h("div", { class: "scroll" }, whole);
 }

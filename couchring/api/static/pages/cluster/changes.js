@@ -17,4 +17,8 @@ function effect({ type, from, to }) {
   return lost && gained ? `${lost} → ${gained}` : gained ? `to ${gained}` : `from ${lost}`;
 }
 
-export const describeChange = (change) => [h("span", { class: "strong" }, phrase(change.type)), " ", effect(change)];
+export const describeChange = (change) => [
+  h("span", { class: "strong" }, phrase(change.type)),
+  " ",
+  effect(change),
+];

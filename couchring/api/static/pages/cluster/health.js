@@ -20,7 +20,8 @@ export function healthNotices({ cluster, census }) {
   const notices = [
     census.unavailable > 0 && notice(`No copy can be read of ${plural(census.unavailable, "shard")}.`, "bad"),
     down.length > 0 && notice(`${down.join(", ")} ${down.length > 1 ? "are" : "is"} down.`, "warn"),
-    !healthy && notice(`The catalog cannot be changed, so jobs wait. Documents are served. ${reason ?? ""}`, "warn"),
+    !healthy &&
+      notice(`The catalog cannot be changed, so jobs wait. Documents are served. ${reason ?? ""}`, "warn"),
   ].filter(Boolean);
   return notices.length > 0 && h("div", { class: "stack" }, notices);
 }

@@ -12,6 +12,7 @@ const FEW = 3;
 const TONES = { running: "info", paused: "warn", done: "good", failed: "bad" };
 
 export const isOpen = (job) => ["queued", "running", "paused"].includes(job.state);
+export const hasSwitched = (job) => job.step === "switch_reads";
 export const isUnderWay = (job) => isOpen(job) && job.step !== "queued";
 
 export function pauseAllButton({ work }, changed) {
@@ -36,8 +37,12 @@ function actions(job, allPaused, changed) {
   const action = (label, run) => rowButton(label, `${job.db} ${rangeOf(job)}`, () => run().then(changed));
   const verb = job.state === "paused" ? "resume" : "pause";
   const text = "The shards stay as they were, and the rest of this database's change is called off.";
-  const cancel = () => confirmDanger("Roll this job back?", text, "Roll back", () => request("DELETE", address));
-  return row(!allPaused && action(phrase(verb), () => post(`${address}/${verb}`)), action("Cancel", cancel));
+  const cancel = () =>
+    confirmDanger("Roll this job back?", text, "Roll back", () => request("DELETE", address));
+  return row(
+    !allPaused && action(phrase(verb), () => post(`${address}/${verb}`)),
+    !hasSwitched(job) && action("Cancel", cancel),
+  );
 }
 
 export function jobsTable({ work }, changed) {
@@ -45,7 +50,10 @@ export function jobsTable({ work }, changed) {
   const ended = work.jobs.filter((job) => !isOpen(job)).sort((a, b) => b.updated.localeCompare(a.updated));
   const shown = [...open.slice(0, MAX_OPEN), ...ended.slice(0, Math.max(0, FEW - open.length))];
   const waiting = work.planned + Math.max(0, open.length - MAX_OPEN);
-  const subject = (job) => [describeChange(job), h("small", { class: "under" }, `${job.db} · ${rangeOf(job)}`)];
+  const subject = (job) => [
+    describeChange(job),
+    h("small", { class: "under" }, `${job.db} · ${rangeOf(job)}`),
+  ];
   const columns = [
     ["Change", subject],
     ["Progress", advance],

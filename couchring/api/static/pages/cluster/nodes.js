@@ -12,7 +12,9 @@ function remove({ name, up }) {
   const text = up
     ? "It holds no copies. You can stop it afterwards."
     : "Its copies are made anew from the others. A write that only it had is lost. This cannot be undone.";
-  return confirmDanger(`Remove ${name}?`, text, "Remove", () => request("DELETE", path("_cluster", "nodes", name)));
+  return confirmDanger(`Remove ${name}?`, text, "Remove", () =>
+    request("DELETE", path("_cluster", "nodes", name)),
+  );
 }
 
 function state(node, copies) {

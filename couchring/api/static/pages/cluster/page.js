@@ -44,17 +44,23 @@ export async function clusterPage(params, signal) {
     refresh();
   });
   const readCensus = censusReader();
-  const [status, notices, figures, picture, shardList, nodeList, pause, jobList] = Array.from({ length: 8 }, () =>
-    h("div", {}),
+  const [status, notices, figures, picture, shardList, nodeList, pause, jobList] = Array.from(
+    { length: 8 },
+    () => h("div", {}),
   );
   const subtitle = h("span", {});
   const changed = () => refresh();
-  const reshard = button("Reshard…", () => previewReshard(chooser.chosen()).then(changed), { class: "small" });
+  const reshard = button("Reshard…", () => previewReshard(chooser.chosen()).then(changed), {
+    class: "small",
+  });
 
   async function load() {
     const db = chooser.chosen();
     const [cluster, work] = await Promise.all([get("_cluster"), get("_cluster/jobs")]);
-    const [census, shards] = await Promise.all([readCensus(cluster), db ? shardsOf(db, cluster.nodes) : null]);
+    const [census, shards] = await Promise.all([
+      readCensus(cluster),
+      db ? shardsOf(db, cluster.nodes) : null,
+    ]);
     return { cluster, work, census, db, shards };
   }
 

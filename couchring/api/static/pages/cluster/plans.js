@@ -20,7 +20,9 @@ function planView(plan) {
   if (!plan.total) return notice("No shard would change.");
   const drops = plan.moves.some((change) => change.type === "drop");
   return [
-    notice(`${plural(plan.total, "change")}, with ${bytes(plan.bytes)} to copy. Requests are served throughout.`),
+    notice(
+      `${plural(plan.total, "change")}, with ${bytes(plan.bytes)} to copy. Requests are served throughout.`,
+    ),
     drops && notice("Some shards will have fewer copies than they have now.", "warn"),
     h("div", { class: "card plan" }, table(COLUMNS, plan.moves.slice(0, MAX_SHOWN))),
     plan.total > MAX_SHOWN && muted(`And ${count(plan.total - MAX_SHOWN)} more.`),
@@ -39,13 +41,19 @@ export const previewDrain = (node) =>
 
 export async function previewReshard(db) {
   const { cluster: now } = await get(path(db));
-  const plan = h("div", { class: "stack", "aria-live": "polite" }, notice("Change a figure to see the plan."));
+  const plan = h(
+    "div",
+    { class: "stack", "aria-live": "polite" },
+    notice("Change a figure to see the plan."),
+  );
   let asked = null;
   let shown = null;
 
   // Only what was changed is sent: N may be lower than what was asked for, while there are few nodes.
   async function replan() {
-    const typed = [...fields.querySelectorAll("input")].filter((each) => each.value && +each.value !== now[each.name]);
+    const typed = [...fields.querySelectorAll("input")].filter(
+      (each) => each.value && +each.value !== now[each.name],
+    );
     const wanted = (asked = Object.fromEntries(typed.map((each) => [each.name, +each.value])));
     shown = null;
     if (!typed.length) return fill(plan, notice("Change a figure to see the plan."));
@@ -55,9 +63,16 @@ export async function previewReshard(db) {
     shown = answer.error ? null : wanted;
   }
 
-  const figure = (label, name) => input(label, name, { type: "number", min: 1, required: true, value: now[name] });
-  const fields = h("div", { class: "fields", oninput: replan }, figure("Shards (Q)", "q"), figure("Copies (N)", "n"));
+  const figure = (label, name) =>
+    input(label, name, { type: "number", min: 1, required: true, value: now[name] });
+  const fields = h(
+    "div",
+    { class: "fields", oninput: replan },
+    figure("Shards (Q)", "q"),
+    figure("Copies (N)", "n"),
+  );
   const action = () => shown !== null && post(path(db, "_reshard"), shown);
   const content = [fields, plan];
-  if (await dialog({ title: `Reshard ${db}`, content, verb: "Start resharding", wide: true, action })) toast("Started.");
+  if (await dialog({ title: `Reshard ${db}`, content, verb: "Start resharding", wide: true, action }))
+    toast("Started.");
 }

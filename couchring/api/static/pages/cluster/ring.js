@@ -4,7 +4,7 @@ import { h, svg } from "../../lib/dom.js";
 import { plural } from "../../lib/format.js";
 import { badge, empty, mono, row, table } from "../../ui/widgets.js";
 import { colourOf, nodeChip } from "./colours.js";
-import { isUnderWay } from "./jobs.js";
+import { hasSwitched, isUnderWay } from "./jobs.js";
 
 const HASHES = 2 ** 32;
 const RADIUS = { label: 190, outer: 172, lead: 140, inner: 100, coming: 84 };
@@ -34,7 +34,9 @@ function band(range, outer, inner, kind, title) {
 function bands(range, names, outer, inner, describe) {
   const step = Math.min((outer - inner) / names.length, 20);
   const gap = Math.min(GAP, step / 4);
-  return names.map((name, at) => band(range, outer - at * step - gap, outer - (at + 1) * step, ...describe(name)));
+  return names.map((name, at) =>
+    band(range, outer - at * step - gap, outer - (at + 1) * step, ...describe(name)),
+  );
 }
 
 function slice({ range, holders, lead }, nodes) {
@@ -42,9 +44,14 @@ function slice({ range, holders, lead }, nodes) {
     const colour = colourOf(name, nodes);
     return [`copy ${colour}`, `copy on ${name}${colour === "node-down" ? ", which is down" : ""}`];
   };
-  const [kind, title] = lead ? [`lead ${colourOf(lead, nodes)}`, `led by ${lead}`] : ["lost", "no copy is available"];
+  const [kind, title] = lead
+    ? [`lead ${colourOf(lead, nodes)}`, `led by ${lead}`]
+    : ["lost", "no copy is available"];
   const others = holders.filter((name) => name !== lead);
-  return [band(range, RADIUS.outer, RADIUS.lead, kind, title), bands(range, others, RADIUS.lead, RADIUS.inner, copy)];
+  return [
+    band(range, RADIUS.outer, RADIUS.lead, kind, title),
+    bands(range, others, RADIUS.lead, RADIUS.inner, copy),
+  ];
 }
 
 function label({ range, lead = "none" }) {
@@ -79,9 +86,16 @@ export function ring({ db, shards, cluster: { nodes }, work }) {
   const summary = `${plural(shards.length, "shard")} × ${plural(copies, "copy", "copies")}`;
   const picture = svg(
     "svg",
-    { class: "ring", viewBox: "-200 -200 400 400", role: "img", "aria-label": `The ring of ${db}: ${summary}` },
+    {
+      class: "ring",
+      viewBox: "-200 -200 400 400",
+      role: "img",
+      "aria-label": `The ring of ${db}: ${summary}`,
+    },
     shards.map((shard) => [slice(shard, nodes), label(shard)]),
-    work.jobs.filter((job) => job.db === db && isUnderWay(job)).map((job) => incoming(job, nodes)),
+    work.jobs
+      .filter((job) => job.db === db && isUnderWay(job) && !hasSwitched(job))
+      .map((job) => incoming(job, nodes)),
     svg("text", { class: "name", y: -9 }, shortened(db, 14)),
     svg("text", { class: "label", y: 14 }, summary),
   );
@@ -89,7 +103,8 @@ export function ring({ db, shards, cluster: { nodes }, work }) {
 }
 
 export function shardsTable({ shards, cluster: { nodes } }) {
-  const others = ({ holders, lead }) => holders.filter((name) => name !== lead).map((name) => nodeChip(name, nodes));
+  const others = ({ holders, lead }) =>
+    holders.filter((name) => name !== lead).map((name) => nodeChip(name, nodes));
   const columns = [
     ["Range", (shard) => mono(shard.range)],
     ["Lead", (shard) => (shard.lead ? nodeChip(shard.lead, nodes) : badge("None", "bad"))],

@@ -32,7 +32,8 @@ export function attachmentsCard(db, stored, adopt) {
       isAddressable(name) ? link(url(addressOf(name)), name, { download: name }) : name,
       h("small", { class: "under" }, `${stub.get("content_type")} · ${bytes(+stub.get("length").text)}`),
     ];
-    const remove = (name) => confirmDanger("Remove this attachment?", name, "Remove", () => change("DELETE", name));
+    const remove = (name) =>
+      confirmDanger("Remove this attachment?", name, "Remove", () => change("DELETE", name));
     const columns = [
       ["File", describe, "wrap"],
       ["", ([name]) => rowButton("Remove", name, () => remove(name)), "actions"],

@@ -7,7 +7,19 @@ import { same, without } from "../../lib/json.js";
 import { go, href, watchForChanges } from "../../lib/places.js";
 import { codeBlock, editor } from "../../ui/code.js";
 import { form, submit } from "../../ui/forms.js";
-import { badge, card, heading, link, mono, muted, notice, padded, row, rowButton, toast } from "../../ui/widgets.js";
+import {
+  badge,
+  card,
+  heading,
+  link,
+  mono,
+  muted,
+  notice,
+  padded,
+  row,
+  rowButton,
+  toast,
+} from "../../ui/widgets.js";
 import { crumbs } from "./frame.js";
 
 /** The winner is first. */
@@ -39,7 +51,10 @@ function merged(lines, id) {
 function valueView(line, value) {
   if (value === undefined) return h("em", { class: "muted" }, "Absent");
   if (!line.isAttachment) return codeBlock(value);
-  return [`${value.get("content_type")} · ${bytes(+value.get("length").text)} `, muted(mono(value.get("digest")))];
+  return [
+    `${value.get("content_type")} · ${bytes(+value.get("length").text)} `,
+    muted(mono(value.get("digest"))),
+  ];
 }
 
 function comparison(revs, lines, choose) {
@@ -68,8 +83,14 @@ export async function conflictPage({ db, id }) {
   if (leaves.length < 2) return [trail, heading(id, ""), notice("This document has no conflict.")];
   const revs = leaves.map((leaf) => leaf.get("_rev"));
   const lines = [
-    ...linesOf(leaves.map((leaf) => without(leaf, "_id", "_rev", "_conflicts", "_attachments")), false),
-    ...linesOf(leaves.map((leaf) => leaf.get("_attachments") ?? new Map()), true),
+    ...linesOf(
+      leaves.map((leaf) => without(leaf, "_id", "_rev", "_conflicts", "_attachments")),
+      false,
+    ),
+    ...linesOf(
+      leaves.map((leaf) => leaf.get("_attachments") ?? new Map()),
+      true,
+    ),
   ];
   const result = editor("Result", merged(lines, id));
   watchForChanges(result.hasChanges);
@@ -97,14 +118,19 @@ export async function conflictPage({ db, id }) {
 
   async function resolve() {
     await post(documentPath(db, id, "_resolve"), { revs, doc: result.read() }).catch((error) => {
-      throw error.status === 409 ? new Error("The document has changed meanwhile. Reload to compare again.") : error;
+      throw error.status === 409
+        ? new Error("The document has changed meanwhile. Reload to compare again.")
+        : error;
     });
     toast("Resolved.");
     go("conflicts", { db });
   }
 
   const differing = lines.filter((line) => line.differs).length;
-  const buttons = row(submit("Resolve"), muted("Saves this as the one live revision, and deletes the others."));
+  const buttons = row(
+    submit("Resolve"),
+    muted("Saves this as the one live revision, and deletes the others."),
+  );
   return [
     trail,
     heading(id, `${plural(revs.length, "revision")} in conflict, with ${plural(differing, "difference")}.`),

@@ -75,6 +75,11 @@ export async function documentPage({ db, id }) {
     trail,
     heading(id, ["Revision ", revision], button("Delete…", askToRemove)),
     stored.has("_conflicts") && conflictNotice(db, id, stored.get("_conflicts")),
-    h("div", { class: "with-aside" }, editorCard(text, saveEdits), attachmentsCard(db, () => stored, adopt)),
+    h(
+      "div",
+      { class: "with-aside" },
+      editorCard(text, saveEdits),
+      attachmentsCard(db, () => stored, adopt),
+    ),
   ];
 }

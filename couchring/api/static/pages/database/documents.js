@@ -20,7 +20,10 @@ export async function documentsFrom(db, listing, query) {
 export async function documentsPage({ db }) {
   const idCell = (doc) => [
     documentLink(db, doc.get("_id")),
-    doc.has("_conflicts") && [" ", link(href("conflict", { db, id: doc.get("_id") }), badge("Conflict", "warn"))],
+    doc.has("_conflicts") && [
+      " ",
+      link(href("conflict", { db, id: doc.get("_id") }), badge("Conflict", "warn")),
+    ],
   ];
   const columns = [
     ["Id", idCell, "id"],

@@ -31,7 +31,9 @@ function results(db, docs, answer) {
   ];
   return [
     padded(
-      muted(`${plural(docs.length, "result")}; ${examined} examined in ${stat("execution_time_ms").toFixed(1)} ms.`),
+      muted(
+        `${plural(docs.length, "result")}; ${examined} examined in ${stat("execution_time_ms").toFixed(1)} ms.`,
+      ),
       answer.has("warning") && notice(answer.get("warning"), "warn"),
     ),
     table(columns, docs, "No document matches."),
@@ -51,7 +53,9 @@ async function indexesCard(db) {
     const [design, type, name] = ["ddoc", "type", "name"].map((key) => index.get(key));
     const address = () => path(db, "_index", design.replace("_design/", ""), type, name);
     const action = () => request("DELETE", address()).then(draw);
-    return design && rowButton("Delete", name, () => confirmDanger("Delete this index?", name, "Delete", action));
+    return (
+      design && rowButton("Delete", name, () => confirmDanger("Delete this index?", name, "Delete", action))
+    );
   }
 
   async function draw() {

@@ -8,7 +8,13 @@ import { href } from "../../lib/places.js";
 import { codeLine } from "../../ui/code.js";
 import { heading, link } from "../../ui/widgets.js";
 
-const TABS = { documents: "Documents", find: "Mango", views: "Views", conflicts: "Conflicts", settings: "Settings" };
+const TABS = {
+  documents: "Documents",
+  find: "Mango",
+  views: "Views",
+  conflicts: "Conflicts",
+  settings: "Settings",
+};
 
 export const crumbs = (...links) =>
   h("nav", { class: "crumbs", "aria-label": "Breadcrumbs" }, link(href("databases"), "Databases"), links);
@@ -21,7 +27,8 @@ export async function frame(db, current) {
     `${plural(info.cluster.q, "shard")} × ${plural(info.cluster.n, "copy", "copies")}`,
     info.props.partitioned && "partitioned",
   ];
-  const tab = ([page, label]) => link(href(page, { db }), label, { "aria-current": page === current && "page" });
+  const tab = ([page, label]) =>
+    link(href(page, { db }), label, { "aria-current": page === current && "page" });
   return [
     crumbs(),
     heading(

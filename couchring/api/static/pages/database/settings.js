@@ -29,8 +29,14 @@ function upkeep(db) {
   return padded(
     chore("Free the space of old revisions.", button("Compact", compact)),
     session.isAdmin && [
-      chore("Change the number of shards or copies.", button("Reshard…", () => previewReshard(db))),
-      chore("Erase the database.", button("Delete…", () => remove(db), { class: "danger" })),
+      chore(
+        "Change the number of shards or copies.",
+        button("Reshard…", () => previewReshard(db)),
+      ),
+      chore(
+        "Erase the database.",
+        button("Delete…", () => remove(db), { class: "danger" }),
+      ),
     ],
   );
 }
@@ -39,7 +45,9 @@ export async function settingsPage({ db }) {
   const [top, security] = await Promise.all([frame(db, "settings"), getExact(path(db, "_security"))]);
   const text = editor("Security", security);
   const save = () => request("PUT", path(db, "_security"), { body: text.read() }).then(() => toast("Saved."));
-  const help = muted("Members read and write; admins also change design documents. With no members, anyone may.");
+  const help = muted(
+    "Members read and write; admins also change design documents. With no members, anyone may.",
+  );
   const access = card("Access", [], padded(form(save, help, text.element, row(submit("Save")))));
   return [top, h("div", { class: "with-aside" }, access, card("Upkeep", [], upkeep(db)))];
 }

@@ -44,11 +44,15 @@ function queryOf(values, view) {
 async function rowsFrom(db, view, query, { skip = 0 }) {
   const address = documentPath(db, view.id, "_view", view.name);
   const rows = (await getExact(address, { ...query, skip, limit: PAGE_ROWS + 1 })).get("rows");
-  return { items: rows.slice(0, PAGE_ROWS), next: rows.length > PAGE_ROWS ? { skip: skip + PAGE_ROWS } : null };
+  return {
+    items: rows.slice(0, PAGE_ROWS),
+    next: rows.length > PAGE_ROWS ? { skip: skip + PAGE_ROWS } : null,
+  };
 }
 
 function create(db) {
-  const source = (name, rows, text) => h("textarea", { name, rows, class: "mono", spellcheck: "false" }, text);
+  const source = (name, rows, text) =>
+    h("textarea", { name, rows, class: "mono", spellcheck: "false" }, text);
   async function action({ design, name, map, reduce }) {
     const id = `_design/${design}`;
     const doc = await getExact(documentPath(db, id)).catch((error) =>
@@ -61,7 +65,12 @@ function create(db) {
   }
   const required = { required: true };
   const content = [
-    h("div", { class: "fields" }, input("Design document", "design", required), input("View name", "name", required)),
+    h(
+      "div",
+      { class: "fields" },
+      input("Design document", "design", required),
+      input("View name", "name", required),
+    ),
     field("Map", source("map", 6, "function (doc) {\n  emit(doc._id, 1);\n}")),
     field("Reduce (optional: _count, _sum, _stats or a function)", source("reduce", 2, "")),
   ];
@@ -95,7 +104,9 @@ export async function viewsPage({ db, view: wanted }) {
   fill(list.element, empty("Run a query to see its rows."));
   const source = h("div", {});
   const showSource = ({ id, code }) => {
-    const functions = [code.map, code.reduce].filter(Boolean).map((text) => h("pre", { class: "code" }, String(text)));
+    const functions = [code.map, code.reduce]
+      .filter(Boolean)
+      .map((text) => h("pre", { class: "code" }, String(text)));
     fill(source, padded(functions, documentLink(db, id)));
   };
   const run = (view, values) => {
@@ -103,5 +114,9 @@ export async function viewsPage({ db, view: wanted }) {
     return list.start((cursor) => rowsFrom(db, view, query, cursor));
   };
   const controls = card("Query", add, padded(queryForm(views, wanted, run, showSource)));
-  return [top, h("div", { class: "with-aside" }, controls, card("Functions", [], source)), card("Rows", [], list.element)];
+  return [
+    top,
+    h("div", { class: "with-aside" }, controls, card("Functions", [], source)),
+    card("Rows", [], list.element),
+  ];
 }
