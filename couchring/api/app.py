@@ -11,6 +11,7 @@ from starlette.types import Receive, Scope, Send
 from couchring import COUCHDB_VERSION, __version__
 from couchring.api import routing
 from couchring.api.metrics import Metrics
+from couchring.api.reading import COPIES_HEADER
 from couchring.api.request import Request, parse_query, split_path
 from couchring.api.request_log import log_access, under_way
 from couchring.api.responses import JSON, AnyResponse, Response, error_response, wrapped
@@ -69,6 +70,8 @@ class App:
             headers.append((b"connection", b"close"))
         headers += _SERVER, (b"x-couch-request-id", request_id)
         headers.append((b"x-couchdb-body-time", b"%d" % (request.body_seconds * 1000)))
+        if request.copies_read and request.method in ("GET", "HEAD"):
+            headers.append((COPIES_HEADER, b"%d" % request.copies_read))
         if b"origin" in request.headers and response.status_code != 204:
             headers += cors.response_headers(request.headers, self._services.site.config)
         seconds = perf_counter() - began

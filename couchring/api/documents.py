@@ -6,7 +6,6 @@ from hashlib import md5
 
 from couchring.api import multipart
 from couchring.api.reading import (
-    COPIES_HEADER,
     Style,
     as_json,
     choose,
@@ -47,7 +46,7 @@ async def get_document(request: Request) -> AnyResponse:
     if latest and found.doc is not None and rev in found.doc.tree.parents:
         rev = leaves_under(found.doc.tree, rev or "")[0]
     doc, revision = choose(found.doc, rev, request.flag("deleted"))
-    headers = [(COPIES_HEADER, b"%d" % found.copies)]
+    headers = []
     if etag := _etag(doc, revision, style):
         if request.has_etag(etag):
             return not_modified(etag)
@@ -73,8 +72,7 @@ def _etag(doc: Document, revision: Revision, style: Style) -> bytes | None:
 
 async def _get_open_revs(request: Request, db: Database, style: Style) -> AnyResponse:
     revs = None if request.query["open_revs"] == "all" else parse_revs(request.json_parameter("open_revs"))
-    found = await read(request, db, Want(request.doc_id, revs or [], True, style.extras.revs_info))
-    doc, headers = found.doc, [(COPIES_HEADER, b"%d" % found.copies)]
+    doc = (await read(request, db, Want(request.doc_id, revs or [], True, style.extras.revs_info))).doc
     results = open_revs(doc, revs, request.flag("latest"))
     if revs is None and not results:
         raise NotFound("missing")
@@ -103,9 +101,9 @@ async def _get_open_revs(request: Request, db: Database, style: Style) -> AnyRes
         yield b"--%b--" % boundary
 
     if not request.accepts("multipart/mixed"):
-        return await streamed(as_array(), 200, headers)
+        return await streamed(as_array())
     boundary = multipart.new_boundary(request)
-    return await streamed(as_parts(boundary), 200, headers, b'multipart/mixed; boundary="%b"' % boundary)
+    return await streamed(as_parts(boundary), content_type=b'multipart/mixed; boundary="%b"' % boundary)
 
 
 async def put_document(request: Request) -> AnyResponse:

@@ -68,6 +68,7 @@ def guard_of(request: Request, db: Database) -> Guard | None:
 
 async def read(request: Request, db: Database, want: Want) -> Found:
     found = await request.services.coordinator.reader.read(db, want, request.quorum("r"))
+    request.copies_read = found.copies
     if found.doc is not None and (guard := guard_of(request, db)):
         found.doc = guard(found.doc)
     return found

@@ -80,6 +80,7 @@ class Request:
         "_body",
         "_receive",
         "body_seconds",
+        "copies_read",
         "headers",
         "method",
         "params",
@@ -101,6 +102,8 @@ class Request:
         self.user: User = ANONYMOUS
         self.body_seconds = 0.0
         """Spent waiting for the body."""
+        self.copies_read = 0
+        """How many answered the read of a document, whatever they said."""
         self._body: bytes | None = None
 
     @property

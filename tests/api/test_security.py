@@ -12,7 +12,7 @@ FOR_USERS = r"POST /_replicate"
 FOR_DATABASE_ADMINS = r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}/_(compact.*|view_cleanup)"
 FOR_SERVER_ADMINS = (
     r"(PUT|DELETE) /{db}(/_purged_infos_limit|/_auto_purge)?"
-    r"|\w+ /{db}/_(purge|purged_infos|sync_shards|reshard)"
+    r"|\w+ /{db}/_(purge|purged_infos|sync_shards|reshard|verify)"
 )
 DESIGN_WRITES = r"(PUT|DELETE) /{db}/_design/{design}(/{\*name})?|(POST|DELETE) /{db}/_index.*"
 

@@ -7,11 +7,13 @@ from tests.scenarios.traffic import copies, down, numbered
 
 
 def test_with_all_nodes_up_every_quorum_is_met(cluster_db):
+    ok(cluster_db.put("everywhere?w=all", json={}), 201)
     for quorum, least in [("1", 1), ("one", 1), ("2", 2), ("quorum", 2), ("3", 3), ("all", 3)]:
         status, answered = copies(cluster_db.put(quorum, params={"w": quorum, "strict": True}, json={}))
         assert status == 201 and least <= answered <= 3
-        status, answered = copies(cluster_db.get(quorum, params={"r": quorum, "strict": True}))
-        assert status == 200 and least <= answered <= 3
+        for name, expected in (("everywhere", 200), ("nowhere", 404)):
+            status, answered = copies(cluster_db.get(name, params={"r": quorum, "strict": True}))
+            assert status == expected and least <= answered <= 3
 
 
 @pytest.mark.parametrize("query", ["w=-1", "w=most", "w=1.5", "strict=perhaps"])
