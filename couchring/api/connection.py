@@ -1,11 +1,13 @@
-"""uvicorn's HTTP/1.1 connection, with the bounds that it lacks, and deaf to offers of other protocols."""
+"""uvicorn's HTTP/1.1 connection, with the bounds that it lacks and a shorter way out for whole responses."""
 
 import asyncio
 from typing import Any
 
 import httptools
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from starlette.types import Scope
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
+from couchring.api.responses import SEND_WHOLE, Response
 from couchring.config.core import MAX_CONNECTIONS
 from couchring.config.values import Config
 
@@ -20,14 +22,18 @@ _LINGER_SECONDS = 1
 MAX_HEAD_BYTES = 1 << 20
 """A request line and its headers, which uvicorn would collect without end."""
 
+_CONTROL_BYTES = bytes([*range(9), *range(10, 32), 127])
+_join_header = b": ".join
+
 
 class Connection(HttpToolsProtocol):
     _head_bytes = 0
     _heard = True
     _turned_away = False
+    _answered_at = 0.0
 
     def __init__(self, settings: Config, **options: Any) -> None:
-        super().__init__(**options)
+        super().__init__(app_state={SEND_WHOLE: self._send_whole}, **options)
         self._settings = settings
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -37,6 +43,25 @@ class Connection(HttpToolsProtocol):
             self.connections.discard(self)
             transport.write(_TURNED_AWAY)
             self.loop.call_later(_LINGER_SECONDS, transport.close)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        # These point back here, and would keep the request's buffers until the next garbage collection.
+        self.app_state.clear()
+        if self.scope is not None:
+            self.scope["state"].clear()
+
+    def on_response_complete(self) -> None:
+        if self.pipeline:
+            super().on_response_complete()
+        elif not self.transport.is_closing():
+            self.flow.resume_reading()
+        self._answered_at = self.loop.time()
+
+    def close_if_idle(self, since: float) -> None:
+        cycle = self.cycle
+        if cycle and cycle.scope is self.scope and cycle.response_complete and self._answered_at < since:
+            self.transport.close()
 
     def close_if_stalled(self) -> None:
         """Close if the client owes part of a request, and has sent nothing since the last call."""
@@ -50,7 +75,6 @@ class Connection(HttpToolsProtocol):
         if self._turned_away:
             return
         self._heard = True
-        self._unset_keepalive_if_required()
         try:
             self._parse(data)
         except httptools.HttpParserError:
@@ -60,6 +84,26 @@ class Connection(HttpToolsProtocol):
         self._head_bytes = self._head_bytes + len(data) if in_head else 0
         if self._head_bytes > MAX_HEAD_BYTES:
             self.send_400_response(f"The request's line and headers are over {MAX_HEAD_BYTES} bytes.")
+
+    def _send_whole(self, scope: Scope, response: Response) -> bool:
+        """Answer in one write, which saves a quarter of a read's cost. False leaves it to the ASGI way."""
+        cycle, headers = self.cycle, self.server_state.default_headers + response.raw_headers
+        head = b"\r\n".join(map(_join_header, headers))
+        if (
+            cycle.scope is not scope
+            or not cycle.keep_alive
+            or self.flow.write_paused
+            or self.transport.is_closing()
+            or b"\nconnection:" in head
+            or len(head) - len(head.translate(None, _CONTROL_BYTES)) != 2 * (len(headers) - 1)
+        ):
+            return False
+        self.transport.write(b"".join((STATUS_LINE[response.status_code], head, b"\r\n\r\n", response.body)))
+        cycle.response_started = cycle.response_complete = True
+        cycle.waiting_for_100_continue = False
+        cycle.message_event.set()
+        self.on_response_complete()
+        return True
 
     def _parse(self, data: bytes) -> None:
         while True:

@@ -11,13 +11,14 @@ from functools import partial
 import uvicorn
 from starlette.types import ASGIApp
 
+from couchring.api.acceptor import Acceptor
 from couchring.api.connection import Connection
 from couchring.config.core import STALL_SECONDS
 from couchring.config.values import Config
 from couchring.errors import StartupError
 
 IDLE_SECONDS = 120
-"""Longer than balancers keep an idle connection, so that it is never this side that closes one in use."""
+"""At the least. It is longer than balancers keep an idle connection, so this side never closes one in use."""
 FINISH_SECONDS = 20
 """How long requests under way get to finish at shutdown."""
 BACKLOG = 4096
@@ -63,26 +64,27 @@ class HttpListener:
             access_log=False,
             server_header=False,
             proxy_headers=False,
-            backlog=BACKLOG,
-            timeout_keep_alive=IDLE_SECONDS,
             timeout_graceful_shutdown=FINISH_SECONDS,
         )
         options.load()
-        options.ssl = tls
-        options.http_protocol_class = partial(Connection, config)  # type: ignore[assignment]
         self._server = _Server(options)
-        self._serving = asyncio.create_task(self._server.serve([_listen(host, port, BACKLOG)]))
-        self._sweeping = asyncio.create_task(self._close_stalled())
+        connect = partial(Connection, config, config=options, server_state=self._server.server_state)
+        self._acceptor = Acceptor(_listen(host, port, BACKLOG), connect, tls)
+        self._serving = asyncio.create_task(self._server.serve([]))
+        self._sweeping = asyncio.create_task(self._sweep())
 
     async def stop(self) -> None:
+        await self._acceptor.stop()
         self._server.should_exit = True
         self._sweeping.cancel()
         await self._serving
 
-    async def _close_stalled(self) -> None:
+    async def _sweep(self) -> None:
         """One timer for all connections: one for each would cost every request."""
+        loop = asyncio.get_running_loop()
         while True:
             await asyncio.sleep(max(self._config[STALL_SECONDS], 0.1))
             for connection in list(self._server.server_state.connections):
                 if isinstance(connection, Connection):
                     connection.close_if_stalled()
+                    connection.close_if_idle(loop.time() - IDLE_SECONDS)

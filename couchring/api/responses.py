@@ -19,6 +19,9 @@ AnyResponse = starlette.responses.Response
 JSON = b"application/json"
 REVALIDATE = (b"cache-control", b"must-revalidate")
 
+SEND_WHOLE = "send_whole"
+"""Under this name in the scope's state, a server may offer to take a whole response in one call."""
+
 _SEND_BYTES = 64 << 10
 
 
@@ -32,6 +35,12 @@ class Response(starlette.responses.Response):
         self.raw_headers = [(b"content-type", content_type), (b"content-length", b"%d" % len(body)), *headers]
         if content_type is JSON:
             self.raw_headers.append(REVALIDATE)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        send_whole = scope["state"].get(SEND_WHOLE) if "state" in scope else None
+        short = 0 < len(self.body) <= _SEND_BYTES and scope["method"] != "HEAD"
+        if not (short and send_whole and send_whole(scope, self)):
+            await super().__call__(scope, receive, send)
 
 
 class Stream(starlette.responses.Response):
