@@ -113,16 +113,17 @@ class Leads:
         A coordinator insists when it cannot reach the lead that this node sees.
         """
         peers = self._site.peers
-        self._site.copies.check(db)
-        copies = [self._site.store.copy(db, copy_id) for copy_id in copy_ids]
         if doubt := peers.doubt():
             await doubt
+        self._site.copies.check(db)
+        copies = [self._site.store.copy(db, copy_id) for copy_id in copy_ids]
         if insist:
             for copy in copies:
                 copy.led_in = None
         while stale := [copy for copy in copies if copy.led_in != (peers.view, db.map_id)]:
             await asyncio.gather(*(self._catch_up(db, copy, insist) for copy in stale))
-        self._site.copies.check(db)
+            # Or two claims under different maps would undo each other's work for ever.
+            self._site.copies.check(db)
         if insist:
             # Good for this call only: the real lead goes on taking writes.
             for copy in copies:
