@@ -24,6 +24,7 @@ from benchmarks.workloads import CONNECTIONS, Workloads, reading
 from tests.harness import Lab, Node, eventually, ok
 
 SECONDS = 3
+ROUNDS = 5
 
 
 def megabytes(node: Node) -> tuple[int, int]:
@@ -62,15 +63,23 @@ def cpu_seconds(node: Node) -> float:
     return (int(fields[11]) + int(fields[12])) / 100
 
 
+def by_turns(sides: list[Workloads], name: str) -> None:
+    """Short rounds, and the median of their ratios: the speed of a shared machine drifts."""
+    rounds = [
+        [rest() or getattr(side, name)().per_second for side in sides]
+        for _ in range(ROUNDS if name in Workloads.REPEATABLE else 1)
+    ]
+    first, second = map(statistics.median, zip(*rounds, strict=True))
+    ratio = statistics.median(one / other for one, other in rounds)
+    print(f"  {name}: {first:,.0f}/s, then {second:,.0f}/s: {ratio:.2f} times the cost")
+
+
 def side_by_side(lab: Lab, names: tuple[str, ...], *shapes: tuple[int, int]) -> None:
-    rates = []
-    for q, count in shapes:
-        node = lab.server()
-        with peaks([node]), closing(Workloads([node.admin_url], q, count, SECONDS)) as workloads:
-            rates.append([rest() or getattr(workloads, name)().per_second for name in names])
-        node.kill()
-    for name, first, second in zip(names, *rates, strict=True):
-        print(f"  {name}: {first:,.0f}/s, then {second:,.0f}/s: {first / second:.2f} times the cost")
+    nodes = [lab.server() for _ in shapes]
+    sides = [Workloads([node.admin_url], *shape, 1) for node, shape in zip(nodes, shapes, strict=True)]
+    with peaks(nodes):
+        for name in names:
+            by_turns(sides, name)
 
 
 def documents(lab: Lab) -> None:
@@ -126,20 +135,18 @@ def cluster_databases(lab: Lab) -> None:
 
 
 def feeds(lab: Lab) -> None:
-    """Writes to one database, before and while 10,000 feeds wait on 1,000 others."""
+    """Writes to one database on an idle node, then on one where 10,000 feeds wait on 1,000 others."""
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    node = lab.server()
-    workloads = Workloads([node.admin_url], 2, 0, SECONDS)
+    idle, node = lab.server(), lab.server()
     for number in range(1000):
         ok(node.http.put(f"/d{number}"))
-    alone = workloads.doc_write().per_second
     with ExitStack() as stack, peaks([node]):
         for number in range(10_000):
             feed = stack.enter_context(socket.create_connection(("127.0.0.1", node.port), timeout=60))
             line = b"GET /d%d/_changes?feed=continuous&heartbeat=30000 HTTP/1.1\r\n" % (number % 1000)
             feed.sendall(line + head_for(node.admin_url) + b"\r\n")
             assert feed.recv(1000).startswith(b"HTTP/1.1 200")
-        print(f"  {alone:,.0f} writes/s, then {workloads.doc_write().per_second:,.0f}")
+        by_turns([Workloads([each.admin_url], 2, 0, 1) for each in (idle, node)], "doc_write")
         node.db("d999").save({"_id": "wakes"})
         assert b"wakes" in feed.recv(1000)
 

@@ -51,6 +51,7 @@ class Workloads:
         *("view_reduce", "mango_build", "mango_find", "doc_write", "db_create"),
     )
     """In the order in which they must run."""
+    REPEATABLE = ("doc_read", "view_page", "view_reduce", "mango_find", "doc_write")
 
     def __init__(self, urls: Sequence[str], q: int, documents: int, seconds: float) -> None:
         for url in urls:
