@@ -67,8 +67,6 @@ def parse_row_query(
 ) -> RowQuery:
     """As in CouchDB, the query string overrides a body's parameters, but not those of one of `queries`."""
     query = RowQuery()
-    if body and not isinstance(body.get("keys", []), list):
-        raise BadRequest("`keys` body member must be an array.")
     in_body = [(_ALIASES.get(name, name), value) for name, value in (body or {}).items()]
     names = ((_ALIASES.get(name, name), text) for name, text in request.query.items())
     in_url = [(name, json.parse(text) if name in _KEYS else text) for name, text in names]
@@ -92,7 +90,11 @@ async def row_query_of(request: Request) -> RowQuery:
     if request.method != "POST":
         return parse_row_query(request)
     request.require_json()
-    return parse_row_query(request, await request.json_object())
+    body = await request.json_object()
+    if not isinstance(body.get("keys", []), list):
+        # CouchDB words this one way for listings, and another for views.
+        raise BadRequest("`keys` body member must be an array.")
+    return parse_row_query(request, body)
 
 
 async def row_queries_of(request: Request) -> list[RowQuery]:

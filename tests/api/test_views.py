@@ -302,3 +302,8 @@ def test_the_operator_can_cap_the_limit(strict):
     design(db)
     assert (ids(db), ids(db, "skip=1&limit=2")) == ("ab", "bc")
     assert "must not exceed 2" in refused(db.get(f"{VIEW}?limit=3"), 400)
+
+
+def test_keys_that_are_no_array_get_couchdbs_reasons(six):
+    assert refused(six.post(VIEW, json={"keys": 1}), 400) == "`keys` member must be an array."
+    assert refused(six.post("_all_docs", json={"keys": 1}), 400) == "`keys` body member must be an array."
