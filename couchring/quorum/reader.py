@@ -59,7 +59,6 @@ class ReadStamps(DatabaseCall[list[Stamp | None]]):
 class Reader:
     def __init__(self, site: Site, leads: Leads) -> None:
         self._site, self._leads = site, leads
-        self._turn = 0
         site.copies.serve(ReadDocuments, self._on_read)
         site.copies.serve(ReadStamps, self._on_stamps)
 
@@ -98,15 +97,18 @@ class Reader:
         return copy.node == self._site.name and self._site.peers.state is State.SERVING
 
     def _choose(self, shard: Shard, quorum: Quorum) -> tuple[list[Copy], int]:
-        """The copies that count and can answer, the best first, and how many of them must."""
+        """The copies that count and can answer, the best first, and how many of them must.
+
+        This node's comes first and then the lead's, which feeds and queries may have shown a write from
+        that no other copy has yet.
+        """
         peers = self._site.peers
         needed, nodes = quorum.need(shard, self._leads.zone_of)
-        self._turn = turn = (self._turn + 1) % 5040
         ranked = []
         for at, copy in enumerate(shard.copies):
             state = peers.state_of(copy.node)
             if state < State.REFILLING and copy.node in nodes:
-                ranked.append((state, copy.node != peers.name, (at + turn) % len(shard.copies), copy))
+                ranked.append((state, copy.node != peers.name, at, copy))
         ranked.sort()
         return [each[3] for each in ranked], min(needed, len(nodes))
 
