@@ -24,28 +24,34 @@ class Positions:
 
     async def translate(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         """Pieces of this copy's history that cover the same range. Reading on from them misses nothing."""
-        if found := await self._from_own_records(db, copy, piece):
-            return found
-        # A copy that was refilled has no record of its former life, but the others have.
-        for other in db.shard_of_copy[copy.id].copies:
-            if other.id != copy.id and (theirs := await self._ask(db, other.id, other.node, piece)):
-                found = []
-                for each in theirs:
-                    found += await self._from_own_records(db, copy, each) or [Piece(*each.range)]
-                return found
-        return [await _past_seen(db, copy, piece.range, 0, {piece.line: piece.seq})]
+        ways = [await self._translate_alone(db, copy, piece)]
+        if (
+            piece.seq
+            and not copy.own(Position(piece.line, piece.seq))
+            and not _has_passed_a_mark(copy, piece)
+        ):
+            # This copy was refilled, or was down when the piece's was made. The others may know them both.
+            for other in db.shard_of_copy[copy.id].copies:
+                if other.id != copy.id and (theirs := await self._ask(db, other.id, other.node, piece)):
+                    ways.append(
+                        [part for each in theirs for part in await self._translate_alone(db, copy, each)]
+                    )
+        return max(ways, key=lambda pieces: min(each.seq for each in pieces))
 
     async def knows(self, db: Database, copy: ShardCopy, piece: Piece) -> bool:
         """Whether the piece is from this database at all."""
         return bool(await self._from_own_records(db, copy, piece))
+
+    async def _translate_alone(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
+        found = await self._from_own_records(db, copy, piece)
+        return found or [await _past_seen(db, copy, piece.range, 0, {piece.line: piece.seq})]
 
     async def _from_own_records(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         if piece.seq == 0:
             return [Piece(*piece.range)]
         if own := copy.own(Position(piece.line, piece.seq)):
             return [Piece(*piece.range, own.line, own.seq)]
-        parts = trails.translate(chain.from_iterable(ledger.all_trails(copy).values()), piece) or []
-        return [await _past_seen(db, copy, span, seq, seen) for span, seq, seen in parts]
+        return [await _past_seen(db, copy, *part) for part in _along_trails(copy, piece)]
 
     async def _ask(self, db: Database, copy_id: int, node: str, piece: Piece) -> list[Piece]:
         try:
@@ -55,6 +61,14 @@ class Positions:
 
     async def _on_translate(self, db: Database, call: Translate, _sender: str) -> list[Piece]:
         return await self._from_own_records(db, self._site.copies.open(db, call.copy), call.piece)
+
+
+def _along_trails(copy: ShardCopy, piece: Piece) -> list[tuple[Range, int, dict[int, int]]]:
+    return trails.translate(chain.from_iterable(ledger.all_trails(copy).values()), piece) or []
+
+
+def _has_passed_a_mark(copy: ShardCopy, piece: Piece) -> bool:
+    return min((seq for _, seq, _ in _along_trails(copy, piece)), default=0) > 0
 
 
 async def _past_seen(db: Database, copy: ShardCopy, span: Range, seq: int, seen: dict[int, int]) -> Piece:

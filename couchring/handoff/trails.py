@@ -50,7 +50,10 @@ class Trail(Struct, frozen=True, array_like=True):
         reached: dict[int, int] = {}
         end = seq
         for each in reversed(self.lines):
-            if reached or each.id == line:
+            if each.id == line:
+                # A copy that has restarted since hands on its old changes under its new line.
+                reached = {later.id: end for later in self.lines[self.lines.index(each) :]}
+            elif reached:
                 reached[each.id] = end
             end = min(end, each.after_seq)
         return reached

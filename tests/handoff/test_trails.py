@@ -22,6 +22,12 @@ def test_a_position_on_a_lost_stretch_of_a_line_counts_only_to_where_the_line_en
     assert ours(trails, 2, 45) == [(ALL, 41)]
 
 
+def test_a_position_has_also_seen_its_changes_under_the_name_of_a_later_line():
+    trail = Trail(ALL, [FIRST, SECOND], [])
+    assert [trail.seen(1, 7), trail.seen(1, 45)] == [{1: 7, 2: 7}, {1: 30, 2: 30}]
+    assert trail.seen(2, 45) == {1: 30, 2: 45}
+
+
 def test_a_copy_that_went_back_in_time_starts_a_new_trail_and_old_tokens_keep_the_old():
     trails = marked(marked([], ALL, [FIRST], 20, 20), ALL, [FIRST], 50, 50)
     trails = marked(trails, ALL, [FIRST, SECOND], 60, 55)

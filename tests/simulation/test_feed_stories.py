@@ -1,6 +1,9 @@
+import asyncio
 from unittest.mock import patch
 
+from couchring.handoff.trails import Piece
 from couchring.handoff.transfer import Transfer
+from couchring.quorum.tokens import format_token
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -46,3 +49,41 @@ async def test_a_token_from_a_new_copy_is_good_on_its_siblings(cluster, *_):
 async def test_it_is_also_when_they_were_filled_from_different_copies(cluster, *_):
     with patch.object(Transfer, "_source_in", lambda self, _, shard: shard.copy_on(self._site.name)):
         await lag_through_a_split_and_lose_the_lead(cluster)
+
+
+@story(nodes=3)
+async def test_a_token_is_good_on_a_lead_that_was_down_when_its_copy_was_made(cluster, *_):
+    workload = Workload(cluster)
+    await workload.prepare(q=1)
+    await cluster.settle()
+    first, second, _third = (cluster.machines[copy.node] for copy in cluster.database().shards[0].copies)
+    second.crash()
+    spare = cluster.add()
+    await cluster.boot(spare)
+    await cluster.demand("POST", f"/_cluster/nodes/{first.name}/drain")
+    await asyncio.sleep(5)
+    db = cluster.database()
+    (shard,) = db.shards
+    new = spare.node.site.copies.open(db, shard.copy_on(spare.name).id)
+    since = format_token([Piece(*shard.range, new.committed.line, new.seq)])
+    await workload.bulk(["later"])
+    await cluster.boot(second)
+    await cluster.settle()
+    assert cluster.database().shards[0].copies[0].node == second.name
+    rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={since}")
+    assert [row["id"] for row in rest["results"]] == ["later"]
+
+
+@story(nodes=3)
+async def test_what_the_feed_has_shown_can_be_read_through_any_node(cluster, *_):
+    """Also before the write's 201, while only the lead has it."""
+    await cluster.demand("PUT", f"/{MAIN}?q=1")
+    lead, *others = (cluster.machines[copy.node] for copy in cluster.database().shards[0].copies)
+    for machine in others:
+        machine.disks.data.sync_seconds = 0.5
+    since = "0"
+    for number in range(10):
+        writing = asyncio.create_task(cluster.demand("PUT", f"/{MAIN}/doc{number}", {}, via=lead))
+        since = (await cluster.demand("GET", f"/{MAIN}/_changes?feed=longpoll&since={since}"))["last_seq"]
+        await asyncio.gather(*(cluster.demand("GET", f"/{MAIN}/doc{number}", via=each) for each in others))
+        await writing
