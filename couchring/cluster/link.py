@@ -85,7 +85,7 @@ class Link(asyncio.Protocol):
         """Set once the link is admitted or closed."""
         self.closed = False
         self.rebuffed = False
-        """The other end hung up on this node's proof of the secret."""
+        """The other end has another secret."""
         self._owner, self._secret, self._nonce = owner, secret, nonce
         self._transport: asyncio.Transport | None = None
         self._nonces = b""
@@ -135,7 +135,6 @@ class Link(asyncio.Protocol):
             self._transport.write(_MAGIC + self._nonce)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.rebuffed = self.dialled and bool(self._nonces) and not self._proven and not self.closed
         self.close()
 
     def data_received(self, data: bytes) -> None:
@@ -174,6 +173,12 @@ class Link(asyncio.Protocol):
             return False
         if not hmac.compare_digest(inbox[_OPENING_BYTES:][:_PROOF_BYTES], self._proof(not self.dialled)):
             log.warning("refused a peer that has another COUCHRING_SECRET")
+            self.rebuffed = True
+            if not self.dialled:
+                # Zeros for a proof, since the caller could not tell hanging up from a broken connection.
+                transport.write(bytes(_PROOF_BYTES))
+                transport.close()
+                self._transport = None
             self.close()
             return False
         del inbox[: _OPENING_BYTES + _PROOF_BYTES]

@@ -92,7 +92,22 @@ async def test_nodes_with_different_secrets_or_clusters_never_link():
 
 
 @story
-async def test_a_stranger_gets_a_nonce_and_nothing_else():
+async def test_a_refused_secret_is_told_from_a_broken_connection():
+    async def hang_up(reader, writer):
+        writer.write(b"couchring/1\n" + bytes(16))
+        await reader.readexactly(60)
+        writer.close()
+
+    async with (
+        pair(secrets=(b"s", b"t")) as (_, b, port),
+        await asyncio.start_server(hang_up, "127.0.0.1", 0) as rude,
+    ):
+        assert (await b.knock("a", ("127.0.0.1", port))).rebuffed
+        assert not (await b.knock("a", rude.sockets[0].getsockname())).rebuffed
+
+
+@story
+async def test_a_stranger_gets_a_nonce_and_at_most_zeros():
     rng = random.Random(0)
     async with pair() as (_, b, port):
         for noise in (
@@ -103,6 +118,6 @@ async def test_a_stranger_gets_a_nonce_and_nothing_else():
             assert (await reader.readexactly(28)).startswith(b"couchring/1\n")
             writer.write(noise)
             with contextlib.suppress(ConnectionResetError):
-                assert await reader.read() == b""
+                assert not any(await reader.read())
             writer.close()
         assert await b.call("a", Double(2)) == 4
