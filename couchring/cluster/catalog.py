@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct, json
 
 from couchring.cluster.backend import Backend
-from couchring.cluster.etcd_backend import generation_of, knows_more
+from couchring.cluster.etcd_backend import generation_of, has_kept, knows_more
 from couchring.cluster.messages import Call
 from couchring.cluster.mirror import Entry, Mirror
 from couchring.cluster.peers import Peers
@@ -100,11 +100,21 @@ class Catalog:
             if all(self.mirror.entry(change.key).epoch == change.epoch for change in changes):
                 await within(1, self.mirror.advanced.next())
             return False
+        await self._reach(epoch)
+        if not has_kept(self.mirror, epoch):
+            return False
+        await self.spread(before)
+        latest = max(map(self._peers.epoch_of, self._peers.up()), default=0)
+        if generation_of(latest) > generation_of(self.epoch):
+            # etcd has been filled anew, and whoever follows it has ignored the news.
+            await self._reach(latest)
+            await self.spread()
+        return True
+
+    async def _reach(self, epoch: int) -> None:
         while self.epoch < epoch:
             if not await within(_WATCH_SECONDS, self.mirror.advanced.next()):
                 raise Unavailable("etcd took the change, but has not delivered it yet.")
-        await self.spread(before)
-        return True
 
     async def update(self, table: Table[T], name: str, edit: Callable[[T | None], T | None]) -> T | None:
         """Replace a record by what `edit` makes of it, again if another change comes between."""

@@ -43,6 +43,14 @@ def knows_more(mirror: Mirror, theirs: Identity) -> bool:
     return _taken_in(theirs, mirror.epoch) < mirror.epoch < theirs.generation << REVISION_BITS
 
 
+def has_kept(mirror: Mirror, epoch: int) -> bool:
+    """Whether a copy that is past that epoch has its change. A filling may have left it out."""
+    identity = mirror.identity
+    return (
+        identity is None or identity.generation <= generation_of(epoch) or _taken_in(identity, epoch) >= epoch
+    )
+
+
 def generation_of(epoch: int) -> int:
     return epoch >> REVISION_BITS
 
@@ -181,9 +189,11 @@ class EtcdBackend:
         values = {entry.key: entry.value for entry in entries} | {
             IDENTITY.prefix + SELF: json.encode(identity)
         }
-        for batch in _batches([Pair(_space(identity) + key, value, 0) for key, value in values.items()]):
-            await self._etcd.transact([], batch)
-        await self._etcd.transact([head], [Pair(HEAD, json.encode(identity), 0)])
+        batches = list(_batches([Pair(_space(identity) + key, value, 0) for key, value in values.items()]))
+        revisions = [await self._etcd.transact([], batch) for batch in batches]
+        # If etcd has been emptied once more meanwhile, the first record is gone.
+        first = Pair(batches[0][0].key, None, revisions[0] or 0)
+        await self._etcd.transact([head, first], [Pair(HEAD, json.encode(identity), 0)])
         # Read back, since a swap that was sent twice reports a lost race although it won.
         if (await self._etcd.get(HEAD))[0].value != json.encode(identity):
             await self._etcd.delete_prefix(_space(identity))

@@ -1,4 +1,5 @@
 import asyncio
+from unittest.mock import patch
 
 from couchring.cluster.etcd_backend import PROBE_SECONDS
 from tests.simulation.stories import story
@@ -47,3 +48,37 @@ async def test_etcd_is_refilled_by_nodes_that_return_in_the_worst_order(cluster,
     for machine in machines:
         assert (await cluster.request("GET", f"/known-to-{machine.name}/doc")).status == 200
         assert (await cluster.request("GET", f"/made-by-{machine.name}")).status == 200
+
+
+def emptying_after(cluster, machine, ending):
+    """etcd is emptied as soon as it has taken that node's next change of a key with this ending."""
+    etcd = machine.node.site.catalog.backend._etcd
+    transact = etcd.transact
+
+    async def then_empty(unchanged, changes, lease=0):
+        revision = await transact(unchanged, changes, lease)
+        if revision and any(pair.key.endswith(ending) for pair in changes):
+            etcd.transact = transact
+            cluster.etcd.empty()
+        return revision
+
+    return patch.object(etcd, "transact", then_empty)
+
+
+@story(nodes=1)
+async def test_etcd_is_emptied_again_in_the_middle_of_its_refilling(cluster, one):
+    await cluster.demand("PUT", "/kept")
+    with emptying_after(cluster, one, "/kept"):
+        cluster.etcd.empty()
+        await asyncio.sleep(2 * PROBE_SECONDS)
+    await cluster.demand("PUT", "/new")
+
+
+@story(nodes=3)
+async def test_a_change_that_etcd_lost_before_any_node_heard_of_it_is_made_again(cluster, one, two, _three):
+    await cluster.demand("PUT", "/doomed")
+    with patch("couchring.cluster.mirror.Mirror.apply"), emptying_after(cluster, one, "/doomed"):
+        deleting = asyncio.create_task(cluster.demand("DELETE", "/doomed", via=one))
+        await asyncio.sleep(0.02)
+    await deleting
+    assert (await cluster.request("GET", "/doomed", via=two)).status == 404
