@@ -1,9 +1,11 @@
 """Returning disk space: old revisions, attachments that nothing refers to, and dropped copies."""
 
 import asyncio
+from contextlib import suppress
 from itertools import islice
 
 from couchring.config.core import PAGE_ROWS
+from couchring.errors import Misrouted
 from couchring.partition.shardmap import Database
 from couchring.storage import keys, records
 from couchring.storage.blobs import BLOB_NAME_BYTES
@@ -18,15 +20,21 @@ _RECLAIM_BYTES = 1 << 20
 async def compact(store: Store, db: Database) -> None:
     """Compact this node's copies of a database. It goes on serving meanwhile."""
     for prefix, _ in list(store.copies_of(db.key)):
-        copy = store.copy(db, keys.copy_id(prefix))
-        stale = copy.committed.stale_size
-        await _drop_old_revisions(store, copy)
-        await _drop_unused_references(store, copy)
-        copy.forget_stale(stale)
-        await store.journal.durable()
-        if stale:
-            await store.disks.data.compact(copy.base, prefix_end(copy.base))
+        # It may be dropped before its turn, or during it. Writing its totals would bring it back.
+        if store.journal.get(keys.META + prefix):
+            with suppress(Misrouted):
+                await _compact_copy(store, store.copy(db, keys.copy_id(prefix)))
     await drop_unused_blobs(store, db.key)
+
+
+async def _compact_copy(store: Store, copy: ShardCopy) -> None:
+    stale = copy.committed.stale_size
+    await _drop_old_revisions(store, copy)
+    await _drop_unused_references(store, copy)
+    copy.forget_stale(stale)
+    await store.journal.durable()
+    if stale:
+        await store.disks.data.compact(copy.base, prefix_end(copy.base))
 
 
 async def drop_unused_blobs(store: Store, database_key: bytes) -> None:

@@ -10,7 +10,7 @@ from couchring.errors import Misrouted, StartupError
 from couchring.partition.placement import place
 from couchring.partition.shardmap import Database
 from couchring.storage import ranks
-from couchring.storage.compaction import empty_trash
+from couchring.storage.compaction import compact, empty_trash
 from couchring.storage.directory import open_directory
 from couchring.storage.records import Position
 from couchring.storage.store import Store
@@ -133,3 +133,20 @@ def test_a_directory_of_a_newer_format_is_refused_untouched(tmp_path):
     with pytest.raises(StartupError, match="data format 999"):
         open_directory(tmp_path)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("FORMAT", "999\n")]
+
+
+def test_a_compaction_passes_over_copies_that_are_dropped_meanwhile(tmp_path):
+    async def story(store, first):
+        second, third = store.copy(DB, 2), store.copy(DB, 3)
+        for copy in (first, second, third) * 2:
+            put(copy, "a")
+        await store.journal.durable()
+        assert third.committed.stale_size > 0
+        compacting = asyncio.create_task(compact(store, DB))
+        await asyncio.sleep(0)
+        store.drop(first.prefix)
+        store.drop(second.prefix)
+        await compacting
+        assert [(prefix, meta.stale_size) for prefix, meta in store.copies()] == [(third.prefix, 0)]
+
+    run(tmp_path, story)
