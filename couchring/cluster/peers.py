@@ -96,14 +96,18 @@ class Peers:
         return down
 
     async def call_bulk(self, node: str, message: Call[R]) -> R:
-        """For a large request or reply: on a second connection, where it delays nothing else."""
+        """For a large call that is safe to send twice: on a second connection, where it delays no other."""
         if node not in self._links or node not in self.addresses:
             return await self.call(node, message)
         link = self._bulk.get(node)
         if link is None:
             link = self._bulk[node] = self._dial(node, self.addresses[node], bulk=True)
         await link.settled.wait()
-        return await link.call(message)
+        try:
+            return await link.call(message)
+        except PeerDown:
+            # The first connection alone says whether the node is down.
+            return await self.call(node, message)
 
     async def tell(self, nodes: Iterable[str], message: Call[R]) -> dict[str, R]:
         """Call the nodes together. Those that are down, or go down, are left out of the answer."""

@@ -64,6 +64,14 @@ async def test_calls_go_both_ways_and_errors_keep_their_kind():
 
 
 @story
+async def test_a_large_call_is_answered_when_only_the_second_connection_fails():
+    async with pair() as (a, _, _):
+        await a.reach("b")
+        a.addresses["b"] = "127.0.0.1", free_port()
+        assert await a.call_bulk("b", Double(4)) == 8
+
+
+@story
 async def test_a_call_fails_when_its_peer_goes():
     async with pair() as (a, b, _):
         call = b.send("a", Hang())
