@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, Self
 
 import msgspec
@@ -62,13 +63,14 @@ class Worker:
     @classmethod
     async def start(cls, language: str, niceness: int) -> Self:
         ours, theirs = socket.socketpair()
-        with theirs:
+        with theirs, ExitStack() as undo:
+            undo.callback(ours.close)
             reader, writer = await asyncio.open_unix_connection(sock=ours, limit=1 << 20)
-            try:
-                return cls(_spawn(theirs.fileno(), language, niceness), reader, writer)
-            except BaseException:
-                writer.close()
-                raise
+            undo.pop_all()
+            undo.callback(writer.close)
+            started = cls(_spawn(theirs.fileno(), language, niceness), reader, writer)
+            undo.pop_all()
+            return started
 
     @property
     def pid(self) -> int:
