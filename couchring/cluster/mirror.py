@@ -101,7 +101,7 @@ class Mirror:
         self.journal.staged[_EPOCH] = epoch.to_bytes(8)
         self.journal.commit_soon()
         while len(self._recent) > REMEMBERED_CHANGES and not self._is_unwritten(self._recent[0][1]):
-            self._remembered_since = self._recent.popleft()[0]
+            self._remembered_since = max(self._remembered_since, self._recent.popleft()[0])
         for key, old, new in changed:
             self._announce(key, old, new)
         self.advanced.fire()
@@ -110,6 +110,9 @@ class Mirror:
         """Take in the whole catalog as of `epoch`."""
         ours = {entry.key: entry for entry in self.entries()}
         changes = [entry for entry in entries if ours.pop(entry.key, None) != entry]
+        if epoch > self.epoch:
+            # A record may have come and gone on the way, and a copy that is partway there would have it.
+            self._remembered_since = epoch
         self.apply(changes + [Entry(key, None, epoch) for key in ours], epoch)
 
     def _announce(self, key: str, old: bytes | None, new: bytes | None) -> None:
