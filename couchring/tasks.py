@@ -51,7 +51,9 @@ class Tasks:
             await asyncio.wait(running)
 
     def _finished(self, task: asyncio.Future[Any]) -> None:
-        if self._running.pop(task) and not task.cancelled() and (error := task.exception()):
+        # Always taken, or asyncio would log it as lost when all who waited for it have gone.
+        error = None if task.cancelled() else task.exception()
+        if self._running.pop(task) and error:
             report(error)
 
 
