@@ -76,7 +76,10 @@ class Operator:
         if running := [job["id"] for job in jobs if job["state"] == "running"]:
             await self._ask("DELETE", f"/_cluster/jobs/{self._random.choice(running)}")
             # A cancelled job keeps its database out of the round, drains included.
-            await self._ask("POST", "/_cluster/rebalance")
+            for _ in range(100):
+                if await self._ask("POST", "/_cluster/rebalance"):
+                    return
+                await asyncio.sleep(0.3)
 
     def _staying(self) -> list[str]:
         return [name for name in self._cluster.machines if name not in self.leaving]
