@@ -55,16 +55,17 @@ def set_trails(copy: ShardCopy, other: int, value: list[Trail]) -> None:
     copy.stage(copy.base + keys.TRAILS + other.to_bytes(4), encode(value))
 
 
-def mark(copy: ShardCopy, other: int, span: Range, lines: list[Line], theirs: int, ours: int) -> None:
-    old = trails_for(copy, other)
-    new = trails.marked(old, span, lines, theirs, ours)
+def mark(copy: ShardCopy, other: int, span: Range, lines: list[Line], marks: list[tuple[int, int]]) -> None:
+    old = new = trails_for(copy, other)
+    for theirs, ours in marks:
+        new = trails.marked(new, span, lines, theirs, ours)
     if new != old:
         set_trails(copy, other, new)
 
 
-def recent_lines(copy: ShardCopy) -> list[Line]:
+def lines_of(copy: ShardCopy, recent: bool = True) -> list[Line]:
     """With the line that this run will write, so that others know it before any token names it."""
-    lines = copy.lines[-_RECENT_LINES:]
+    lines = copy.lines[-_RECENT_LINES:] if recent else copy.lines
     if lines and lines[-1].id == copy.line:
         return lines
     return [*lines, Line(copy.line, copy.next.seq, copy.next.local_seq)]

@@ -81,16 +81,14 @@ class Source:
             buckets = set(call.buckets)
             listed = [each for each in listed if bucket_of(db, each[0]) in buckets]
         more = call.rows in (len(changes), len(local))
-        return Backlog(
-            listed, reached, more, copy.lines if not call.since.line else ledger.recent_lines(copy)
-        )
+        return Backlog(listed, reached, more, ledger.lines_of(copy, recent=bool(call.since.line)))
 
     def _note_reached(self, db: Database, call: Reached, _sender: str) -> None:
         if not is_hint(call.source) and not self._site.store.trouble:
             copy = self._site.copies.open(db, call.source)
             since = copy.own(call.since) or Position()
-            for ours, theirs in (*call.steps, (since.seq, call.seq)):
-                ledger.mark(copy, call.target, call.span, call.lines, theirs, min(ours, since.seq))
+            marks = [(theirs, min(ours, since.seq)) for ours, theirs in (*call.steps, (since.seq, call.seq))]
+            ledger.mark(copy, call.target, call.span, call.lines, marks)
 
     def _trails(
         self, db: Database, call: FetchTrails, _sender: str

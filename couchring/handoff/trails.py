@@ -13,8 +13,10 @@ from msgspec import Struct
 from couchring.partition.ring import Range, cut, overlap
 from couchring.storage.records import Line
 
-MAX_MARKS = 128
-"""Beyond this, every second mark of the older half goes, so the spacing grows with age."""
+MAX_MARKS = 192
+"""Beyond this the older ones are thinned, so that a reader's repeats stay in proportion to its lag."""
+_RECENT_MARKS = 64
+_MARKS_AFTER_THINNING = 160
 
 
 class Piece(Struct, frozen=True, array_like=True, gc=False):
@@ -103,5 +105,16 @@ def _with_mark(marks: list[tuple[int, int]], theirs: int, ours: int) -> list[tup
     if marks and (ours <= marks[-1][1] or theirs < marks[-1][0]):
         return marks
     marks = [*(marks[:-1] if marks and marks[-1][0] == theirs else marks), (theirs, ours)]
-    half = len(marks) // 2
-    return marks if len(marks) <= MAX_MARKS else marks[:half:2] + marks[half:]
+    return marks if len(marks) <= MAX_MARKS else _thinned(marks)
+
+
+def _thinned(marks: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Drop each mark that leaves a gap of no more than some share of its age."""
+    newest, share = marks[-1][1], 1 / 32
+    while len(marks) > _MARKS_AFTER_THINNING:
+        kept = marks[: -_RECENT_MARKS - 1 : -1]
+        for at in range(len(marks) - _RECENT_MARKS - 1, 0, -1):
+            if kept[-1][1] - marks[at - 1][1] > share * (newest - kept[-1][1]):
+                kept.append(marks[at])
+        marks, share = [marks[0], *reversed(kept)], share * 1.25
+    return marks

@@ -25,7 +25,7 @@ from couchring.storage.records import Position
 _GENTLE_PAGE_ROWS = 250
 """A fill or a comparison is in no hurry, and works in slices that a request beside it hardly notices."""
 
-_LAST_PAGE_MARKS = 32
+_MARKS_PER_PAGE = 32
 
 
 class Transfer:
@@ -103,7 +103,7 @@ class Transfer:
         in_order: bool = False,
     ) -> Backlog:
         """`in_order` leaves a document that has changed since it was listed for the page it has moved to."""
-        before, began = ledger.checkpoint(copy, source.id), copy.seq
+        before = ledger.checkpoint(copy, source.id)
         known = [] if before.reached.line else _whole_histories(db, copy)
         rows = PAGE_ROWS if throttle is None else _GENTLE_PAGE_ROWS
         call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
@@ -115,12 +115,11 @@ class Transfer:
         if backlog.reached != before.reached:
             ledger.set_checkpoint(copy, source.id, Checkpoint(span, backlog.reached, whole))
             await self._site.store.journal.durable()
-        steps = _steps_since(copy, began) if in_order and not backlog.more else []
-        if in_order and backlog.lines:
-            for theirs, ours in (*steps, (backlog.reached.seq, copy.seq)):
-                ledger.mark(copy, source.id, span, backlog.lines, theirs, ours)
+        steps = _latest_steps(copy, backlog.lines[-1].id, rows) if in_order else []
+        if in_order:
+            ledger.mark(copy, source.id, span, backlog.lines, [*steps, (backlog.reached.seq, copy.seq)])
         if not is_hint(source.id):
-            lines = ledger.recent_lines(copy)
+            lines = ledger.lines_of(copy)
             reached = Reached(
                 db.name, db.map_id, source.id, span, backlog.reached, copy.id, lines, copy.seq, steps
             )
@@ -180,14 +179,16 @@ def _replace_trails(copy: ShardCopy, other: int, span: Range, new: list[trails.T
     ledger.set_trails(copy, other, kept + new)
 
 
-def _steps_since(copy: ShardCopy, seq: int) -> list[tuple[int, int]]:
-    """Where some of the documents that came in order were on the source, and where they are here.
+def _latest_steps(copy: ShardCopy, line: int, rows: int) -> list[tuple[int, int]]:
+    """Where some of the documents that came in order were on that line of the source, and where they are.
 
-    Most readers are within the last page. With only a mark at its end, all the trails that a copy inherits
-    would send them back to its start, which in a small database is the start of the feed.
+    With only a mark at the end of each page, the trails that a copy inherits would send a reader back by up
+    to a page, which in a small database is the start of the feed. They are read from the copy, so that a
+    page that is tried again tells the source what the failed attempt did not.
     """
-    steps = [(change.via[1], change.seq) for change in copy.changes(seq)]
-    return steps[:: -(len(steps) // _LAST_PAGE_MARKS + 1)][::-1]
+    latest = copy.changes(max(0, copy.seq - rows))
+    steps = [(change.via[1], change.seq) for change in latest if change.via[0] == line]
+    return steps[:: -(len(steps) // _MARKS_PER_PAGE + 1)][::-1]
 
 
 def _whole_histories(db: Database, copy: ShardCopy) -> list[Piece]:

@@ -46,6 +46,13 @@ def test_marks_are_bounded_and_recent_ones_are_all_kept():
     assert all(trail.ours(seq) <= seq for seq in range(5000))
 
 
+def test_repeats_are_a_small_share_of_a_readers_lag():
+    trails, newest = [], 200_000
+    for seq in range(8, newest + 1, 8):
+        trails = marked(trails, ALL, [FIRST], seq, seq)
+    assert all(seq - trails[0].ours(seq) <= 8 + (newest - seq) / 4 for seq in range(0, newest, 7))
+
+
 def test_a_merged_copy_gives_each_half_its_own_position():
     low = inherit([Trail(ALL, [FIRST], [(10, 4)])], Trail(LOW, [Line(5, 0)], [(4, 4)]))
     high = inherit([Trail(ALL, [FIRST], [(10, 6)])], Trail(HIGH, [Line(6, 0)], [(3, 7), (6, 10)]))

@@ -1,6 +1,7 @@
 import asyncio
 from unittest.mock import patch
 
+from couchring.errors import Misrouted
 from couchring.handoff.trails import Piece
 from couchring.handoff.transfer import Transfer
 from couchring.quorum.tokens import format_token
@@ -49,6 +50,26 @@ async def test_a_token_from_a_new_copy_is_good_on_its_siblings(cluster, *_):
 async def test_it_is_also_when_they_were_filled_from_different_copies(cluster, *_):
     with patch.object(Transfer, "_source_in", lambda self, _, shard: shard.copy_on(self._site.name)):
         await lag_through_a_split_and_lose_the_lead(cluster)
+
+
+@story(nodes=3)
+async def test_it_is_also_when_the_end_of_their_first_page_had_to_be_tried_again(cluster, *machines):
+    refused = set()
+
+    def refusing_once(note):
+        def answer(call, sender):
+            if call.steps and call.target not in refused:
+                refused.add(call.target)
+                raise Misrouted("The shard map has changed.")
+            return note(call, sender)
+
+        return answer
+
+    for handlers in (machine.node.site.peers._handlers for machine in machines):
+        kind, note = handlers["Reached"]
+        handlers["Reached"] = kind, refusing_once(note)
+    await lag_through_a_split_and_lose_the_lead(cluster)
+    assert refused
 
 
 @story(nodes=3)
