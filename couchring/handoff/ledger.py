@@ -19,6 +19,13 @@ class Checkpoint(Struct, frozen=True, array_like=True):
     """Every document whose last change there is at or before this is here."""
     whole: Position = Position()
     """The latest point at which this copy had everything that the other had."""
+    tried: Position = Position()
+    """A fill has taken nothing from beyond this. It stays if the other loses that part of its history."""
+
+    def is_ahead_of(self, lines: list[Line]) -> bool:
+        """Whether a fill may have taken something that the other, with these lines now, has lost."""
+        kept = Trail(self.span, lines, []).seen(lines[-1].id, self.tried.seq)
+        return self.tried.seq > kept.get(self.tried.line, 0)
 
 
 _decode_checkpoint = msgpack.Decoder(Checkpoint).decode
@@ -37,7 +44,9 @@ def checkpoints(copy: ShardCopy) -> dict[int, Checkpoint]:
 
 
 def set_checkpoint(copy: ShardCopy, source: int, value: Checkpoint) -> None:
-    copy.stage(copy.base + keys.CHECKPOINT + source.to_bytes(4), encode(value))
+    copy.stage(
+        copy.base + keys.CHECKPOINT + source.to_bytes(4), encode(value) if value != Checkpoint() else None
+    )
 
 
 def all_trails(copy: ShardCopy) -> dict[int, list[Trail]]:

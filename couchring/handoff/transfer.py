@@ -4,7 +4,10 @@ It serves catch-up after downtime, taking the lead, hints, and the filling of a 
 """
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+
+from msgspec.structs import replace
 
 from couchring.cluster.messages import State
 from couchring.cluster.site import Site
@@ -109,14 +112,17 @@ class Transfer:
         call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
         backlog = await self._site.peers.call(source.node, call)
         ids = self._receiver.lacking(copy, backlog.listed)
-        newest = backlog.reached.seq if in_order else None
-        taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
+        alike = in_order and not before.is_ahead_of(backlog.lines)
+        after = replace(before, span=span, tried=backlog.reached if alike else before.tried)
+        with _noting_first(copy, source, before, after) if alike and ids else nullcontext():
+            newest = backlog.reached.seq if in_order else None
+            taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
         whole = before.whole if backlog.more or taken.passed_over else backlog.reached
         if backlog.reached != before.reached:
-            ledger.set_checkpoint(copy, source.id, Checkpoint(span, backlog.reached, whole))
+            ledger.set_checkpoint(copy, source.id, replace(after, reached=backlog.reached, whole=whole))
             await self._site.store.journal.durable()
         steps = _latest_steps(copy, backlog.lines[-1].id, rows) if in_order else []
-        if in_order:
+        if alike:
             ledger.mark(copy, source.id, span, backlog.lines, [*steps, (backlog.reached.seq, copy.seq)])
         if not is_hint(source.id):
             lines = ledger.lines_of(copy)
@@ -145,11 +151,10 @@ class Transfer:
         # While all of the range came from this one source, in order, its positions are ours too.
         others = (each for other, each in ledger.checkpoints(copy).items() if other != source.id)
         alone = not any(overlap(each.span, span) for each in others)
-        more = True
-        while more:
-            more = (await self._pull_page(db, copy, source, span, throttle, in_order=alone)).more
+        while (backlog := await self._pull_page(db, copy, source, span, throttle, in_order=alone)).more:
+            pass
         through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
-        if alone and through:
+        if alone and through and not ledger.checkpoint(copy, source.id).is_ahead_of(backlog.lines):
             _, inherited = await self._site.peers.call(
                 source.node, FetchTrails(db.name, db.map_id, source.id)
             )
@@ -172,6 +177,19 @@ class Transfer:
                 through = [trail for trail in ours if trail.span == span and trail.seen(line, 0)]
                 for sibling in (each for each in siblings if each in theirs and through):
                     _replace_trails(copy, sibling, span, trails.inherit(theirs[sibling], through[-1]))
+
+
+@contextmanager
+def _noting_first(copy: ShardCopy, source: Copy, before: Checkpoint, after: Checkpoint) -> Iterator[None]:
+    """A page may be cut short. What it took must not then pass for another source's, or a later life's."""
+    began = copy.next.seq
+    ledger.set_checkpoint(copy, source.id, after)
+    try:
+        yield
+    except Unavailable:
+        if copy.next.seq == began:
+            ledger.set_checkpoint(copy, source.id, before)
+        raise
 
 
 def _replace_trails(copy: ShardCopy, other: int, span: Range, new: list[trails.Trail]) -> None:

@@ -108,3 +108,26 @@ async def test_what_the_feed_has_shown_can_be_read_through_any_node(cluster, *_)
         since = (await cluster.demand("GET", f"/{MAIN}/_changes?feed=longpoll&since={since}"))["last_seq"]
         await asyncio.gather(*(cluster.demand("GET", f"/{MAIN}/doc{number}", via=each) for each in others))
         await writing
+
+
+@story(nodes=3)
+async def test_no_row_is_skipped_when_a_fill_goes_on_from_a_source_that_went_back_in_time(cluster, *machines):
+    await cluster.demand("PUT", "/_cluster/config/rebalance/step_delay", "1")
+    await cluster.demand("PUT", f"/{MAIN}?q=1")
+    await cluster.demand("PUT", f"/{MAIN}/early", {})
+    await cluster.settle()
+    lead = cluster.machines[cluster.database().shards[0].copies[0].node]
+    snapshot, since = lead.backup(), (await cluster.demand("GET", f"/{MAIN}/_changes"))["last_seq"]
+    await cluster.demand("PUT", f"/{MAIN}/late", {})
+    await cluster.demand("POST", f"/{MAIN}/_reshard", {"q": 2})
+    await asyncio.sleep(1.5)
+    lead.crash()
+    lead.restore(snapshot)
+    # It gets nothing back from the others until the new copies have been to it again.
+    with patch.object(Transfer, "pull"):
+        await cluster.boot(lead)
+        while not cluster.database().shadow:
+            await asyncio.sleep(0.1)
+    await cluster.settle()
+    rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={since}")
+    assert "late" in [row["id"] for row in rest["results"]]
