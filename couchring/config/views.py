@@ -6,7 +6,7 @@ BLOCK_ENTRIES = 32
 BLOCK_BYTES = 16 << 10
 """The most in one block of an index. A write redoes a whole block, and a query adds up about half of one."""
 
-BLOCK_CACHE_BYTES = 32 << 20
+BLOCK_CACHE_BYTES = 64 << 20
 """Memory for decoded blocks, over all the indexes of a node."""
 
 MAP_DOCUMENTS = 250
