@@ -69,6 +69,7 @@ class Membership:
         await self._note_lost_disk()
         self._peers.set_state(State.REFILLING if self._store.note(REFILLING_NOTE) else State.CATCHING_UP)
         self._learn_addresses()
+        tried = set(self._peers.addresses) if returning else set()
         try:
             await self._peers.start((self._seat.bind, self._seat.peer_port))
         except OSError as error:
@@ -86,7 +87,11 @@ class Membership:
         registering = self._tasks.spawn(self._register_when_possible())
         if not returning:
             await registering
-            await asyncio.gather(*map(self._peers.reach, self._peers.addresses))
+        # A member that joined while this node was away would not tell it of a change before it has a link.
+        await asyncio.gather(
+            *(self._peers.reach(node) for node in self._peers.addresses if node not in tried)
+        )
+        await self._catalog.catch_up()
 
     async def stop(self) -> None:
         await self._tasks.stop()

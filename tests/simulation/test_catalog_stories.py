@@ -82,3 +82,12 @@ async def test_a_change_that_etcd_lost_before_any_node_heard_of_it_is_made_again
         await asyncio.sleep(0.02)
     await deleting
     assert (await cluster.request("GET", "/doomed", via=two)).status == 404
+
+
+@story(nodes=3)
+async def test_a_node_that_returns_is_linked_to_a_newer_member_before_it_serves(cluster, one, *_):
+    one.crash()
+    newer = cluster.add()
+    await cluster.boot(newer)
+    await cluster.boot(one)
+    assert newer.name in one.node.site.peers.up()
