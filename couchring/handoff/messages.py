@@ -68,6 +68,8 @@ class FetchTrails(DatabaseCall[tuple[int, dict[int, list[Trail]]]]):
     """With the source's latest line, to tell which history its own numbers in them are of."""
 
     source: int
+    only: list[int] | None = None
+    """For these other copies."""
 
 
 class Translate(DatabaseCall[list[Piece]]):

@@ -94,7 +94,9 @@ class Source:
         self, db: Database, call: FetchTrails, _sender: str
     ) -> tuple[int, dict[int, list[trails.Trail]]]:
         copy = self._site.copies.open(db, call.source)
-        return copy.committed.line, ledger.all_trails(copy)
+        if call.only is None:
+            return copy.committed.line, ledger.all_trails(copy)
+        return copy.committed.line, {other: ledger.trails_for(copy, other) for other in call.only}
 
     async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
         copy = await self._settled(db, call.source)

@@ -47,6 +47,10 @@ class Trail(Struct, frozen=True, array_like=True):
         at = bisect_right(self.marks, theirs, key=lambda mark: mark[0])
         return self.marks[at - 1][1] if at else 0
 
+    def begins_by(self, other: "Trail") -> bool:
+        """Whether it translates as early a place of that range as the other does."""
+        return self.span == other.span and self.marks[0][0] <= other.marks[0][0]
+
     def seen(self, line: int, seq: int) -> dict[int, int]:
         """For a position on the other copy, how far it has seen each of that copy's lines."""
         reached: dict[int, int] = {}

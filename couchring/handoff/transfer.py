@@ -73,6 +73,25 @@ class Transfer:
                 if span := overlap(shard.range, db.shard_of_copy[copy_id].range):
                     await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle)
 
+    async def learn_of_siblings(self, db: Database, copy_id: int) -> None:
+        """For a copy in the `shadow` layout: learn to translate the early places of the new copies beside it.
+
+        Only the copy that one was filled from has a trail of those, and it may be about to go.
+        """
+        copy = self._site.copies.open(db, copy_id)
+        serving = {each.id for shard in db.shards for each in shard.copies}
+        shard = next(each for each in db.shadow if Copy(copy_id, self._site.name) in each.copies)
+        new = [each.id for each in shard.copies if each.id != copy_id and each.id not in serving]
+        for old in db.written_copies(shard.range) if new else ():
+            if old.id in serving and old.id != copy_id:
+                with suppress(PeerDown, DiskError):
+                    call = FetchTrails(db.name, db.map_id, old.id, new)
+                    line, theirs = await self._site.peers.call(old.node, call)
+                    through = [trail for trail in ledger.trails_for(copy, old.id) if trail.seen(line, 0)]
+                    for sibling, each in theirs.items() if through else ():
+                        _extend_back(copy, sibling, trails.inherit(each, through[-1]))
+        await self._site.store.journal.durable()
+
     async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
         """Compare the documents themselves, whatever the checkpoints say, and get any that are lacking.
 
@@ -161,22 +180,7 @@ class Transfer:
             for other, each in inherited.items():
                 if other != copy.id:
                     _replace_trails(copy, other, span, trails.inherit(each, through[-1]))
-            siblings = (each.id for each in db.shard_of_copy[copy.id].copies if each.id != copy.id)
-            if unknown := [each for each in siblings if each != source.id and each not in inherited]:
-                await self._inherit_elsewhere(db, copy, source, span, unknown)
         await self._site.store.journal.durable()
-
-    async def _inherit_elsewhere(
-        self, db: Database, copy: ShardCopy, source: Copy, span: Range, siblings: list[int]
-    ) -> None:
-        """Of a sibling that was filled from another of the old copies, only that one has a trail."""
-        for old in (each for each in db.shard_of_copy[source.id].copies if each != source):
-            with suppress(PeerDown, DiskError):
-                line, theirs = await self._site.peers.call(old.node, FetchTrails(db.name, db.map_id, old.id))
-                ours = ledger.trails_for(copy, old.id)
-                through = [trail for trail in ours if trail.span == span and trail.seen(line, 0)]
-                for sibling in (each for each in siblings if each in theirs and through):
-                    _replace_trails(copy, sibling, span, trails.inherit(theirs[sibling], through[-1]))
 
 
 @contextmanager
@@ -195,6 +199,12 @@ def _noting_first(copy: ShardCopy, source: Copy, before: Checkpoint, after: Chec
 def _replace_trails(copy: ShardCopy, other: int, span: Range, new: list[trails.Trail]) -> None:
     kept = [trail for trail in ledger.trails_for(copy, other) if not overlap(trail.span, span)]
     ledger.set_trails(copy, other, kept + new)
+
+
+def _extend_back(copy: ShardCopy, other: int, offered: list[trails.Trail]) -> None:
+    known = ledger.trails_for(copy, other)
+    if earlier := [trail for trail in offered if not any(each.begins_by(trail) for each in known)]:
+        ledger.set_trails(copy, other, earlier + known)
 
 
 def _latest_steps(copy: ShardCopy, line: int, rows: int) -> list[tuple[int, int]]:

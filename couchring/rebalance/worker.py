@@ -84,7 +84,10 @@ class Worker:
         elif errand.step == "build_indexes":
             await self._site.peers.call(self._site.name, BuildIndexes(db.name, db.map_id, [errand.copy]))
         else:
-            return [copy.node for copy in await self._transfer.catch_up(db, errand.copy)]
+            unreached = await self._transfer.catch_up(db, errand.copy)
+            if errand.step == "write_both":
+                await self._transfer.learn_of_siblings(db, errand.copy)
+            return [copy.node for copy in unreached]
         return []
 
     def _progress(self) -> dict[str, int]:

@@ -4,7 +4,7 @@ from unittest.mock import patch
 from couchring.errors import Misrouted
 from couchring.handoff.trails import Piece
 from couchring.handoff.transfer import Transfer
-from couchring.quorum.tokens import format_token
+from couchring.quorum.tokens import format_token, parse_token
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -92,6 +92,27 @@ async def test_a_token_is_good_on_a_lead_that_was_down_when_its_copy_was_made(cl
     await cluster.settle()
     assert cluster.database().shards[0].copies[0].node == second.name
     rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={since}")
+    assert [row["id"] for row in rest["results"]] == ["later"]
+
+
+@story(nodes=3)
+async def test_an_early_place_on_a_moved_copy_is_good_on_the_copies_that_stayed(cluster, *_):
+    workload = Workload(cluster)
+    await workload.prepare(q=1)
+    await cluster.settle()
+    since = (await cluster.demand("GET", f"/{MAIN}/_changes"))["last_seq"]
+    await workload.bulk(["later"])
+    await cluster.settle()
+    spare = cluster.add()
+    await cluster.demand("PUT", "/_cluster/config/rebalance/auto", "false")
+    await cluster.boot(spare)
+    await cluster.demand("POST", f"/_cluster/nodes/{cluster.database().shards[0].copies[0].node}/drain")
+    await cluster.settle()
+    db, site = cluster.database(), spare.node.site
+    moved = site.copies.open(db, db.shards[0].copy_on(spare.name).id)
+    early = format_token(await spare.node.handoff.positions.translate(db, moved, *parse_token(since)))
+    spare.crash()
+    rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={early}")
     assert [row["id"] for row in rest["results"]] == ["later"]
 
 
