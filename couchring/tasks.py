@@ -43,6 +43,12 @@ class Tasks:
 
         self.spawn(repeat())
 
+    async def finish(self, seconds: float) -> None:
+        """Like `stop`, after the work has had so long to end by itself."""
+        if self._running:
+            await asyncio.wait(list(self._running), timeout=seconds)
+        await self.stop()
+
     async def stop(self) -> None:
         while self._running:
             running = list(self._running)

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 CONNECTIONS_PER_TURN = 128
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 _PAUSE_SECONDS = 1.0
+_SET_UP_SECONDS = 1.0
 
 
 class Acceptor:
@@ -28,13 +29,17 @@ class Acceptor:
         self._listening, self._protocol, self._tls = listening, protocol, tls
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
+        self._resuming: asyncio.TimerHandle | None = None
         listening.setblocking(False)
-        self._loop.add_reader(listening.fileno(), self._accept)
+        self._resume()
 
     async def stop(self) -> None:
         self._loop.remove_reader(self._listening.fileno())
-        await self._tasks.stop()
+        if self._resuming is not None:
+            self._resuming.cancel()
         self._listening.close()
+        # uvloop would close a connection whose set-up is cancelled without telling its protocol.
+        await self._tasks.finish(_SET_UP_SECONDS)
 
     def _accept(self) -> None:
         for _ in range(CONNECTIONS_PER_TURN):
@@ -44,12 +49,11 @@ class Acceptor:
                 if error.errno in _EXHAUSTED:
                     log.warning("cannot accept connections for now: %s", error.strerror)
                     self._loop.remove_reader(self._listening.fileno())
-                    self._tasks.spawn(self._resume_later())
+                    self._resuming = self._loop.call_later(_PAUSE_SECONDS, self._resume)
                 return
             self._tasks.spawn(self._adopt(connection))
 
-    async def _resume_later(self) -> None:
-        await asyncio.sleep(_PAUSE_SECONDS)
+    def _resume(self) -> None:
         self._loop.add_reader(self._listening.fileno(), self._accept)
 
     async def _adopt(self, connection: socket.socket) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import httptools
 from starlette.types import Scope
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol, RequestResponseCycle
 
 from couchring.api.responses import SEND_WHOLE, Response
 from couchring.config.core import MAX_CONNECTIONS
@@ -31,6 +31,7 @@ class Connection(HttpToolsProtocol):
     _heard = True
     _turned_away = False
     _answered_at = 0.0
+    _answering: RequestResponseCycle | None = None
 
     def __init__(self, settings: Config, **options: Any) -> None:
         super().__init__(app_state={SEND_WHOLE: self._send_whole}, **options)
@@ -46,10 +47,19 @@ class Connection(HttpToolsProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
+        # uvicorn tells only the last of pipelined requests, and not the one that is being answered.
+        cycle, self._answering = self._answering, None
+        if cycle is not None and not cycle.response_complete:
+            cycle.disconnected = True
+            cycle.message_event.set()
         # These point back here, and would keep the request's buffers until the next garbage collection.
         self.app_state.clear()
         if self.scope is not None:
             self.scope["state"].clear()
+
+    def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
+        self._answering = cycle
+        super()._start_asgi_task(cycle, app)
 
     def on_response_complete(self) -> None:
         if self.pipeline:

@@ -2,14 +2,18 @@ import asyncio
 import re
 import resource
 import socket
+from base64 import b64encode
 from contextlib import ExitStack
 
 import pytest
+import uvloop
 
 from couchring.api import listener
+from couchring.api.acceptor import Acceptor
 from couchring.api.responses import Response
 from couchring.config.values import Config
 from tests.harness import eventually, ok
+from tests.harness.endpoint import ADMIN
 
 
 def connect(node):
@@ -76,3 +80,43 @@ async def test_an_idle_connection_is_closed_and_one_that_awaits_its_answer_is_no
             release.set()
             assert (await slow.read()).endswith(b"done")
     await http.stop()
+
+
+def test_a_pipelining_client_that_hangs_up_ends_its_feed_quietly(lab):
+    node = lab.server()
+    db = node.create_db()
+    login = b"Authorization: Basic " + b64encode(":".join(ADMIN).encode())
+    feed = b"GET %b/_changes?feed=continuous&heartbeat=10 HTTP/1.1\r\n%b\r\n\r\n" % (db.path.encode(), login)
+    with connect(node) as connection:
+        connection.sendall(feed + b"GET / HTTP/1.1\r\n\r\n")
+        assert connection.recv(65536).startswith(b"HTTP/1.1 200")
+    # This one takes many heartbeats, any of which would fail on the closed connection.
+    assert ok(db.get("_changes?feed=longpoll&timeout=300"))["results"] == []
+    assert "Traceback" not in node.log()
+
+
+def test_a_connection_that_is_accepted_just_before_the_stop_is_set_up_in_full():
+    """uvloop does not tell a protocol whose set-up is cancelled, and its request would write into nothing."""
+    events = []
+
+    class Noting(asyncio.Protocol):
+        def connection_made(self, transport):
+            events.append(transport)
+
+    async def story(turns):
+        listening = socket.create_server(("127.0.0.1", 0))
+        acceptor = Acceptor(listening, Noting, None)
+        with socket.create_connection(listening.getsockname()):
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            await acceptor.stop()
+            while events:
+                transport = events.pop()
+                assert not transport.is_closing()
+                transport.close()
+                made.append(turns)
+
+    made = []
+    for turns in range(8):
+        uvloop.run(story(turns))
+    assert made
