@@ -7,8 +7,9 @@ from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import AUTO_COMPACT_BYTES, AUTO_COMPACT_RATIO, AUTO_COMPACT_SECONDS
 from couchring.partition.shardmap import Database
-from couchring.storage.compaction import compact, drop_unused_blobs, empty_trash
+from couchring.storage.compaction import compact, drop_unused_blobs
 from couchring.storage.copy import ShardCopy
+from couchring.storage.trash import empty_trash
 from couchring.tasks import Signal, Tasks, report, within
 
 _TRASH_SECONDS = 1.0
@@ -92,7 +93,8 @@ class Compactor:
         while True:
             trashed = self._site.store.trashed.next()
             try:
-                await empty_trash(self._site.store)
+                for hole in await empty_trash(self._site.store):
+                    self._tasks.spawn(hole.close_later())
             except Exception as error:
                 report(error)
             await trashed.wait()

@@ -1,4 +1,4 @@
-"""Returning disk space: old revisions, attachments that nothing refers to, and dropped copies."""
+"""Returning disk space: old revisions, and attachments that nothing refers to."""
 
 import asyncio
 from contextlib import suppress
@@ -10,11 +10,8 @@ from couchring.partition.shardmap import Database
 from couchring.storage import keys, records
 from couchring.storage.blobs import BLOB_NAME_BYTES
 from couchring.storage.copy import ShardCopy
-from couchring.storage.disk import erase, prefix_end
+from couchring.storage.disk import prefix_end
 from couchring.storage.store import Store
-
-_RECLAIM_BYTES = 1 << 20
-"""A dropped copy smaller than this is left to LevelDB's own compaction: a manual one rewrites files."""
 
 
 async def compact(store: Store, db: Database) -> None:
@@ -46,26 +43,6 @@ async def drop_unused_blobs(store: Store, database_key: bytes) -> None:
         await asyncio.sleep(0)
     if erased:
         await store.blobs.reclaim(database_key)
-
-
-async def empty_trash(store: Store) -> None:
-    """Erase what has been dropped. A crash halfway leaves the note in the trash, and so only delays it."""
-    data, indexes = store.disks.data, store.disks.indexes
-    for note in data.keys(keys.TRASH, prefix_end(keys.TRASH)):
-        prefix = note[1:]
-        for disk, start in ((data, keys.META + prefix), (data, keys.DATA + prefix), (indexes, prefix)):
-            stop = prefix_end(start)
-            if await erase(disk, start, stop) > _RECLAIM_BYTES:
-                await disk.compact(start, stop)
-        if len(prefix) > keys.DATABASE_KEY_BYTES:
-            if not data.get(keys.TRASH + prefix[: keys.DATABASE_KEY_BYTES]):
-                await drop_unused_blobs(store, prefix[: keys.DATABASE_KEY_BYTES])
-        elif await store.blobs.erase(prefix):
-            await store.blobs.reclaim(prefix)
-        store.journal.staged[note] = None
-        store.journal.commit_soon()
-        await asyncio.sleep(0)
-    await store.journal.durable()
 
 
 async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:

@@ -1,6 +1,7 @@
 """A copy on real LevelDB."""
 
 import asyncio
+import gc
 import random
 
 import pytest
@@ -10,10 +11,12 @@ from couchring.errors import Misrouted, StartupError
 from couchring.partition.placement import place
 from couchring.partition.shardmap import Database
 from couchring.storage import ranks
-from couchring.storage.compaction import compact, empty_trash
+from couchring.storage.compaction import compact
 from couchring.storage.directory import open_directory
+from couchring.storage.disk import prefix_end
 from couchring.storage.records import Position
 from couchring.storage.store import Store
+from couchring.storage.trash import empty_trash
 
 DB = Database(
     name="db",
@@ -148,5 +151,23 @@ def test_a_compaction_passes_over_copies_that_are_dropped_meanwhile(tmp_path):
         store.drop(second.prefix)
         await compacting
         assert [(prefix, meta.stale_size) for prefix, meta in store.copies()] == [(third.prefix, 0)]
+
+    run(tmp_path, story)
+
+
+def test_a_large_copy_that_a_snapshot_keeps_on_disk_is_fenced_until_it_can_go(tmp_path):
+    async def story(store, copy):
+        disk, rng, span = store.disks.data, random.Random(0), (copy.base, prefix_end(copy.base))
+        await disk.write({copy.base + b"D%d" % n: rng.randbytes(1000) for n in range(5000)}, sync=False)
+        snapshot = disk.snapshot()
+        store.drop(copy.prefix)
+        await store.journal.durable()
+        (hole,) = await empty_trash(store)
+        assert list(disk.keys(*span)) == [copy.base, copy.base + b"\xff" * 5]
+        assert disk.size(*span) > 4_000_000
+        del snapshot
+        gc.collect()
+        assert await hole.close()
+        assert (list(disk.keys(*span)), disk.size(*span) < 100_000) == ([], True)
 
     run(tmp_path, story)

@@ -12,9 +12,9 @@ from couchring.documents.model import Document, Leaf, Revision, Tree
 from couchring.environment import Environment
 from couchring.errors import CouchError, Interrupted, Misrouted
 from couchring.partition.shardmap import Database
-from couchring.storage.compaction import empty_trash
 from couchring.storage.directory import open_directory
 from couchring.storage.store import Store
+from couchring.storage.trash import empty_trash
 from couchring.views import updater
 from couchring.views.collation import HIGHEST
 from couchring.views.design import parse_design
