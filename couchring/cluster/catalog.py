@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from msgspec import Struct, json
@@ -158,10 +159,14 @@ class Catalog:
 
         self._tasks.spawn(later())
 
-    async def _on_changed(self, call: CatalogChanged, _sender: str) -> None:
+    async def _on_changed(self, call: CatalogChanged, sender: str) -> None:
+        wanted = self._peers.epoch_of(sender)
         if call.news is not None and call.since <= self.epoch:
             self._take(call.news)
         await self.catch_up()
+        # A copy that knows more than etcd's new filling takes no news until it has put that back.
+        with suppress(Unavailable):
+            await self._reach(wanted)
         await self.mirror.journal.durable()
 
     def _news(self, since: int) -> CatalogNews:

@@ -91,3 +91,18 @@ async def test_a_node_that_returns_is_linked_to_a_newer_member_before_it_serves(
     await cluster.boot(newer)
     await cluster.boot(one)
     assert newer.name in one.node.site.peers.up()
+
+
+@story(nodes=3)
+async def test_a_change_waits_for_a_node_that_knows_more_than_the_refilled_etcd(cluster, one, two, three):
+    for machine in (two, three):
+        machine.crash()
+    await cluster.demand("PUT", "/known-to-one", via=one)
+    one.crash()
+    cluster.etcd.empty()
+    await cluster.boot(two)
+    cluster.etcd.set_unreachable({one.name})
+    await cluster.boot(one)
+    cluster.loop.call_later(1, cluster.etcd.set_unreachable, set())
+    await cluster.demand("PUT", "/new", via=two)
+    assert (await cluster.request("GET", "/new/_security", via=one)).status == 200
