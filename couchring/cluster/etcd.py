@@ -19,6 +19,8 @@ MAX_OPERATIONS = 100
 _PAGE_KEYS = 1000
 _STALE_TOKEN = ("invalid auth token", "revision of auth store is old")
 """A token lapses with time, and at a restart of etcd or a change to its users."""
+_FAILURES = (httpx.HTTPError, DecodeError, AttributeError)
+"""On uvloop, anyio raises the last for a connection that is reset as soon as it is made."""
 
 
 class Pair(Struct):
@@ -127,7 +129,7 @@ class Etcd:
                         raise Compacted
                     if events := result.get("events"):
                         yield [_pair(event["kv"], event.get("type") == "DELETE") for event in events]
-        except (httpx.HTTPError, DecodeError):
+        except _FAILURES:
             pass
         raise Unavailable(f"etcd at {url} ended the watch")
 
@@ -156,7 +158,7 @@ class Etcd:
         for url in list(self._urls):
             try:
                 return await self._post(url, path, request)
-            except (httpx.HTTPError, DecodeError, Unavailable) as error:
+            except (*_FAILURES, Unavailable) as error:
                 cause = f"{url}: {str(error) or type(error).__name__}"
             if self._urls[0] == url:
                 self._urls.append(self._urls.pop(0))

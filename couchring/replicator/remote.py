@@ -197,7 +197,8 @@ class Remote:
                 await response.aclose()
         except httpx.InvalidURL:
             raise ReplicationError(f"{method} {self.url}{path} has too long an address") from None
-        except (httpx.RequestError, OSError) as error:
+        except (httpx.RequestError, OSError, AttributeError) as error:
+            # On uvloop, anyio raises the last for a connection that is reset as soon as it is made.
             raise self.broken(method, path, error) from None
 
     async def read_whole(self, method: str, path: str, response: httpx.Response, limit: int) -> Answer:
