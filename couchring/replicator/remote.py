@@ -190,15 +190,18 @@ class Remote:
             extra = int(request.headers.get("content-length", 0)) / settings.STORED_BYTES_PER_SECOND
             timeout = httpx.Timeout(self._seconds, read=self._seconds + extra, pool=None)
             request.extensions["timeout"] = timeout.as_dict()
-            response = await self._transport.handle_async_request(request)
+            try:
+                response = await self._transport.handle_async_request(request)
+            except AttributeError:
+                # On uvloop, anyio raises this for a connection that is reset as soon as it is made.
+                raise httpx.ConnectError("The connection was reset.") from None
             try:
                 yield response
             finally:
                 await response.aclose()
         except httpx.InvalidURL:
             raise ReplicationError(f"{method} {self.url}{path} has too long an address") from None
-        except (httpx.RequestError, OSError, AttributeError) as error:
-            # On uvloop, anyio raises the last for a connection that is reset as soon as it is made.
+        except (httpx.RequestError, OSError) as error:
             raise self.broken(method, path, error) from None
 
     async def read_whole(self, method: str, path: str, response: httpx.Response, limit: int) -> Answer:
