@@ -1,7 +1,8 @@
 """A node that is asked for too much says so, and goes on."""
 
+import select
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -51,10 +52,18 @@ def test_too_many_requests_under_way(lab, connect):
 
 def test_too_many_large_bodies_at_once(lab, connect):
     node = node_with(lab, max_buffered_bytes=1_000_000)
-    held = connect(node)
-    held.sendall(START + b" " * 800_000)
-    large = {"text": "x" * 700_000}
-    assert "large requests" in turned_away(lambda: node.http.post("/open", json=large))
+    large, held = {"text": "x" * 700_000}, None
+
+    def post_beside_a_held_body():
+        nonlocal held
+        # While both bodies are still arriving, either may be the one that is turned away.
+        if held is None or select.select([held], [], [], 0)[0]:
+            held = connect(node)
+            with suppress(ConnectionError):
+                held.sendall(START + b" " * 800_000)
+        return node.http.post("/open", json=large)
+
+    assert "large requests" in turned_away(post_beside_a_held_body)
     held.close()
     eventually(lambda: node.http.post("/open", json=large).status_code == 201, "room for a body")
 
