@@ -13,6 +13,7 @@ from urllib.parse import unquote_plus
 import httpx
 from msgspec import DecodeError, Struct, json
 
+from couchring.connector import Connector
 from couchring.documents.paths import document_in
 from couchring.partition.ring import hash_of
 
@@ -46,7 +47,7 @@ class RingTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
 
     def __init__(self, **options: Any) -> None:
         self._sync = httpx.HTTPTransport(**options)
-        self._async = httpx.AsyncHTTPTransport(**options)
+        self._async = Connector(**options)
         self._rings: dict[httpx.URL, _Ring] = {}
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:

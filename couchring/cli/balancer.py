@@ -9,6 +9,7 @@ from http import HTTPStatus
 import httpx
 
 from couchring.cli.relay import ClientConnection, Exchange, NodeConnection
+from couchring.connector import Connector
 from couchring.tasks import Tasks
 
 CHECK_SECONDS = 0.5
@@ -59,7 +60,7 @@ class Balancer:
         self.backends = [Backend(port) for port in node_ports]
         self._turn = 0
         self._tasks = Tasks()
-        self._http = httpx.AsyncClient(timeout=SILENCE_SECONDS, trust_env=False)
+        self._http = httpx.AsyncClient(timeout=SILENCE_SECONDS, transport=Connector(trust_env=False))
         self._server: asyncio.Server | None = None
         for backend in self.backends:
             self._tasks.spawn(self._watch(backend))

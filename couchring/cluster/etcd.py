@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import httpx
 from msgspec import DecodeError, Struct
 
+from couchring.connector import Connector
 from couchring.documents import json
 from couchring.errors import Unavailable
 from couchring.storage.disk import prefix_end
@@ -19,8 +20,7 @@ MAX_OPERATIONS = 100
 _PAGE_KEYS = 1000
 _STALE_TOKEN = ("invalid auth token", "revision of auth store is old")
 """A token lapses with time, and at a restart of etcd or a change to its users."""
-_FAILURES = (httpx.HTTPError, DecodeError, AttributeError)
-"""On uvloop, anyio raises the last for a connection that is reset as soon as it is made."""
+_FAILURES = (httpx.HTTPError, DecodeError)
 
 
 class Pair(Struct):
@@ -75,9 +75,8 @@ class Etcd:
         # A member without a leader then ends a watch, where it would leave it hanging.
         headers = {"Grpc-Metadata-Hasleader": "true"}
         secure = any(url.startswith("https:") for url in urls)
-        self._http = httpx.AsyncClient(
-            timeout=CALL_SECONDS, headers=headers, verify=tls or secure, trust_env=False
-        )
+        transport = Connector(verify=tls or secure, trust_env=False)
+        self._http = httpx.AsyncClient(timeout=CALL_SECONDS, headers=headers, transport=transport)
 
     async def get(self, key: str) -> tuple[Pair, int]:
         answer = await self._call("kv/range", {"key": _text(key)})

@@ -13,6 +13,7 @@ from couchring.cluster.etcd_backend import RETRY_SECONDS, EtcdBackend, new_ident
 from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
+from couchring.connector import Connector
 from couchring.environment import Environment
 from couchring.errors import StartupError, Unavailable
 from couchring.partition.shardmap import Copy, Shard
@@ -191,7 +192,9 @@ def join_proof(secret: bytes) -> str:
 async def ask_for_etcd(url: str, secret: bytes, known: list[str]) -> list[str]:
     """Learn etcd's URLs from a member. Wait for it, unless they are `known` from an earlier start."""
     told = False
-    async with httpx.AsyncClient(timeout=_FIRST_CONTACT_SECONDS, trust_env=False) as http:
+    async with httpx.AsyncClient(
+        timeout=_FIRST_CONTACT_SECONDS, transport=Connector(trust_env=False)
+    ) as http:
         while True:
             try:
                 reply = await http.get(url.rstrip("/") + JOIN_PATH, headers={JOIN_HEADER: join_proof(secret)})

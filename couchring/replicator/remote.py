@@ -15,6 +15,7 @@ import msgspec
 from couchring import __version__
 from couchring.config import replicator as settings
 from couchring.config.values import Config
+from couchring.connector import Connector
 from couchring.errors import CouchError
 from couchring.replicator.endpoint import Endpoint
 from couchring.replicator.spec import Spec
@@ -103,7 +104,7 @@ class Remote:
         self._headers = {"user-agent": f"couchring-replicator/{__version__}"} | endpoint.request_headers()
         self._retries = spec.retries_per_request
         self._seconds = spec.connection_timeout / 1000
-        self._transport = httpx.AsyncHTTPTransport(
+        self._transport = Connector(
             verify=_tls(config),
             # A waiting feed takes one connection for itself.
             limits=httpx.Limits(max_connections=max(2, spec.http_connections), keepalive_expiry=2),
@@ -190,11 +191,7 @@ class Remote:
             extra = int(request.headers.get("content-length", 0)) / settings.STORED_BYTES_PER_SECOND
             timeout = httpx.Timeout(self._seconds, read=self._seconds + extra, pool=None)
             request.extensions["timeout"] = timeout.as_dict()
-            try:
-                response = await self._transport.handle_async_request(request)
-            except AttributeError:
-                # On uvloop, anyio raises this for a connection that is reset as soon as it is made.
-                raise httpx.ConnectError("The connection was reset.") from None
+            response = await self._transport.handle_async_request(request)
             try:
                 yield response
             finally:
