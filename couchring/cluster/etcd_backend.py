@@ -109,10 +109,10 @@ class EtcdBackend:
         return epoch
 
     async def hold(self, role: str, seconds: int) -> bool:
-        held, self._lease = self._lease, await self._etcd.lease(self._lease, seconds)
         pair, _ = await self._etcd.get(f"{ROOT}role/{role}")
         if pair.value not in (None, self._node.encode()):
             return False
+        held, self._lease = self._lease, await self._etcd.lease(self._lease, seconds)
         if pair.value is not None and held == self._lease:
             return True
         ours = Pair(pair.key, self._node.encode(), 0)
