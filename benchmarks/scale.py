@@ -31,8 +31,12 @@ def megabytes(node: Node) -> tuple[int, int]:
     """The node and its workers: their own memory, and that with the files that they have mapped."""
     pid = node.process.pid
     own = resident = 0
+    command = Path(f"/proc/{pid}/cmdline").read_bytes()
     for each in [pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]:
         try:
+            # Between its fork and its exec, a worker shows the node's own pages as its own.
+            if each != pid and Path(f"/proc/{each}/cmdline").read_bytes() == command:
+                continue
             status = dict(re.findall(r"(\w+):\s+(\d+) kB", Path(f"/proc/{each}/status").read_text()))
         except OSError:
             continue
