@@ -17,7 +17,7 @@ from tests.harness.endpoint import ADMIN
 
 BATCH = 2000
 PAUSE_SECONDS = 0.01
-"""Between two foreground requests."""
+"""Between a write and the next read, on average. It is random, so that no job can keep time with it."""
 LONGEST_SECONDS = 3600
 
 
@@ -47,7 +47,7 @@ class Foreground(threading.Thread):
         chance = random.Random(2)
         try:
             with Database(self._db.endpoint, self._db.name, ADMIN) as db:
-                while not self.done.wait(PAUSE_SECONDS):
+                while not self.done.wait(chance.expovariate(1 / PAUSE_SECONDS)):
                     number, began = chance.randrange(self._documents), time.perf_counter()
                     assert ok(db.get(doc_id(number)))["n"] == number
                     read = time.perf_counter()
@@ -101,7 +101,7 @@ def run(lab: Lab, documents: int, unthrottled: bool) -> None:
         return there and cluster[0].status()["settled"]
 
     print("| Stage | Seconds | Read p99, ms | Write p99, ms | Memory, MB |\n|---|---|---|---|---|")
-    rested = time.monotonic() + min(20, 3 + documents / 20_000)
+    rested = time.monotonic() + min(20, 12 + documents / 20_000)
     written = measure("At rest", cluster, db, documents, lambda: time.monotonic() > rested)
     ok(cluster[0].http.post("/_cluster/nodes/node3/drain"), 202)
     written += measure("Move one copy of everything", cluster, db, documents, lambda: has_layout(2))

@@ -51,6 +51,7 @@ class App:
             request_id = b"%010x" % next(self._request_ids)
         under_way.set(ids := [request_id])
         self._active += 1
+        self._services.site.store.chores.note_request()
         try:
             if self._active > self._services.site.config[MAX_ACTIVE_REQUESTS]:
                 raise Unavailable("This node has too many requests under way.")

@@ -36,8 +36,12 @@ class LocalCopies:
         if now is not db and (now is None or now.map_id != db.map_id):
             raise Misrouted(f"The shard map of {db.name} has changed.")
 
-    def serve(self, kind: type[D], handler: Callable[[Database, D, str], Any]) -> None:
-        """Like `Peers.serve`. The handler runs only when both nodes have the same map, and gets it first."""
+    def serve(self, kind: type[D], handler: Callable[[Database, D, str], Any], chore: bool = False) -> None:
+        """Like `Peers.serve`. The handler runs only when both nodes have the same map, and gets it first.
+
+        A `chore` is a call that is made for no client's request.
+        """
+        chores = self._store.chores
 
         def routed(call: D) -> Database | None:
             db = self._catalog.get(DATABASES, call.db)
@@ -52,6 +56,8 @@ class LocalCopies:
             return await result if isawaitable(result) else result
 
         def guarded(call: D, sender: str) -> Any:
+            if not chore:
+                chores.note_request()
             db = routed(call)
             return after_catching_up(call, sender) if db is None else handler(db, call, sender)
 

@@ -18,6 +18,8 @@ class Backlog(Struct, array_like=True):
     reached: Position
     more: bool
     lines: list[Line]
+    head: int = 0
+    """The source's latest sequence number."""
 
 
 class Pull(DatabaseCall[Backlog]):

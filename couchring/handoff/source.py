@@ -1,6 +1,5 @@
 """The giving side of a transfer."""
 
-import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from hashlib import blake2b
@@ -31,6 +30,8 @@ from couchring.storage.records import Position, encode
 BUCKETS = 1024
 """In a digest. A difference costs a listing of one bucket's share of the range."""
 
+_DIGESTED_PER_SLICE = 80
+
 
 def bucket_of(db: Database, doc_id: str) -> int:
     return db.hash_of(doc_id) % BUCKETS
@@ -47,11 +48,11 @@ def range_filter(db: Database, copy_id: int, span: Range) -> Callable[[str], boo
 class Source:
     def __init__(self, site: Site) -> None:
         self._site = site
-        site.copies.serve(Pull, self._list)
-        site.copies.serve(Reached, self._note_reached)
-        site.copies.serve(Fetch, self._fetch)
-        site.copies.serve(Digest, self._digest)
-        site.copies.serve(FetchTrails, self._trails)
+        site.copies.serve(Pull, self._list, chore=True)
+        site.copies.serve(Reached, self._note_reached, chore=True)
+        site.copies.serve(Fetch, self._fetch, chore=True)
+        site.copies.serve(Digest, self._digest, chore=True)
+        site.copies.serve(FetchTrails, self._trails, chore=True)
         site.peers.serve(FetchChunk, self._chunk)
 
     async def _settled(self, db: Database, copy_id: int) -> ShardCopy:
@@ -81,7 +82,7 @@ class Source:
             buckets = set(call.buckets)
             listed = [each for each in listed if bucket_of(db, each[0]) in buckets]
         more = call.rows in (len(changes), len(local))
-        return Backlog(listed, reached, more, ledger.lines_of(copy, recent=bool(call.since.line)))
+        return Backlog(listed, reached, more, ledger.lines_of(copy, recent=bool(call.since.line)), head.seq)
 
     def _note_reached(self, db: Database, call: Reached, _sender: str) -> None:
         if not is_hint(call.source) and not self._site.store.trouble:
@@ -122,13 +123,12 @@ class Source:
         reader = (await self._settled(db, call.copy)).snapshot()
         wanted = range_filter(db, call.copy, call.span)
         sums = [0] * BUCKETS
-        for count, (_, doc) in enumerate(chain(reader.documents(), reader.documents(local=True))):
+        for count, (_, doc) in enumerate(chain(reader.documents(), reader.documents(local=True)), 1):
             if wanted is None or wanted(doc.id):
                 state = encode((doc.id, doc.stamps[0], doc.tree.leaves))
                 sums[bucket_of(db, doc.id)] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
-            if count % 100 == 99:
-                # A real pause: otherwise a request would wait for a slice at every turn of the loop.
-                await asyncio.sleep(0.001)
+            if count % _DIGESTED_PER_SLICE == 0:
+                await self._site.store.chores.rest()
         return sums
 
 

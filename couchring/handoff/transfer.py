@@ -25,7 +25,7 @@ from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position
 
-_GENTLE_PAGE_ROWS = 250
+_GENTLE_PAGE_ROWS = 128
 """A fill or a comparison is in no hurry, and works in slices that a request beside it hardly notices."""
 
 _MARKS_PER_PAGE = 32
@@ -42,10 +42,12 @@ class Transfer:
     async def pull(self, db: Database, copy_id: int, source: Copy, span: Range) -> None:
         """Get everything that the source has in the range at this moment."""
         copy = self._site.copies.open(db, copy_id)
+        # Requests wait for a copy that may lead, and for no other.
+        pace = None if any(copy_id == each.id for each in db.shard_at(span[0]).copies) else self._as_chore
         async with self._pulling(copy.prefix):
             more = True
             while more:
-                more = (await self._pull_page(db, copy, source, span)).more
+                more = (await self._pull_page(db, copy, source, span, pace)).more
 
     async def catch_up(self, db: Database, copy_id: int) -> list[Copy]:
         """Pull from every other copy that gets the range's writes. Returns those that could not be reached.
@@ -115,6 +117,9 @@ class Transfer:
             since, more, lacking = backlog.reached, backlog.more, lacking + taken.documents
         return lacking
 
+    async def _as_chore(self, _documents: int, _size: int) -> None:
+        await self._site.store.chores.rest()
+
     async def _pull_page(
         self,
         db: Database,
@@ -130,6 +135,8 @@ class Transfer:
         rows = PAGE_ROWS if throttle is None else _GENTLE_PAGE_ROWS
         call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
         backlog = await self._site.peers.call(source.node, call)
+        if throttle is not None and backlog.more:
+            await self._site.store.chores.rest()
         ids = self._receiver.lacking(copy, backlog.listed)
         alike = in_order and not before.is_ahead_of(backlog.lines)
         after = replace(before, span=span, tried=backlog.reached if alike else before.tried)
@@ -170,8 +177,13 @@ class Transfer:
         # While all of the range came from this one source, in order, its positions are ours too.
         others = (each for other, each in ledger.checkpoints(copy).items() if other != source.id)
         alone = not any(overlap(each.span, span) for each in others)
-        while (backlog := await self._pull_page(db, copy, source, span, throttle, in_order=alone)).more:
-            pass
+        backlog, lost = await self._pull_page(db, copy, source, span, throttle, in_order=alone), 0
+        while backlog.more:
+            # Writes faster than the throttle would keep a fill from ever ending. What it loses to them beyond
+            # half of its pace, it makes up with pages that are not throttled.
+            head, hurry = backlog.head, lost >= PAGE_ROWS
+            backlog = await self._pull_page(db, copy, source, span, None if hurry else throttle, alone)
+            lost = max(0, lost + backlog.head - head - (PAGE_ROWS if hurry else _GENTLE_PAGE_ROWS // 2))
         through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
         if alone and through and not ledger.checkpoint(copy, source.id).is_ahead_of(backlog.lines):
             _, inherited = await self._site.peers.call(

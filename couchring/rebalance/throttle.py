@@ -2,19 +2,20 @@
 
 import asyncio
 
+from couchring.chores import Chores
 from couchring.config.rebalance import BYTES_PER_SECOND, DOCUMENTS_PER_SECOND
 from couchring.config.values import Config
 from couchring.tasks import Signal, within
 
-_CREDIT_SECONDS = 0.01
+_CREDIT_SECONDS = 0.02
 """The time that a batch took counts toward its cost, but time spent idle does not pile up."""
 
 
 class Throttle:
     """Large documents cost disk and network, and small ones processor time, so both are limited."""
 
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, chores: Chores) -> None:
+        self._config, self._chores = config, chores
         self._rates = self._configured()
         self._paid_at = 0.0
         self._reconfigured = Signal()
@@ -28,6 +29,8 @@ class Throttle:
         self._paid_at = max(self._paid_at, now - _CREDIT_SECONDS) + cost
         if self._paid_at > now:
             await within(self._paid_at - now, self._reconfigured.next())
+        if cost:
+            await self._chores.lull()
 
     def _configured(self) -> tuple[int, int]:
         return self._config[DOCUMENTS_PER_SECOND], self._config[BYTES_PER_SECOND]

@@ -42,7 +42,7 @@ class Worker:
         self._site, self._ledger, self._tasks = site, ledger, tasks
         self._transfer = transfer
         self._running: dict[Errand, asyncio.Task[list[str]]] = {}
-        self._throttle = Throttle(site.config)
+        self._throttle = Throttle(site.config, site.store.chores)
         site.peers.serve(RunErrand, self._on_errand)
         site.peers.serve(JobProgress, lambda *_: self._progress())
         site.catalog.on_change(JOBS, lambda *_: self._stop_unwanted())

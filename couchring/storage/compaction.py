@@ -13,6 +13,8 @@ from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import prefix_end
 from couchring.storage.store import Store
 
+_REVISIONS_PER_SLICE = 32
+
 
 async def compact(store: Store, db: Database) -> None:
     """Compact this node's copies of a database. It goes on serving meanwhile."""
@@ -48,7 +50,7 @@ async def drop_unused_blobs(store: Store, database_key: bytes) -> None:
 async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:
     start = copy.base + keys.REVISION
     found = copy.disk.keys(start, prefix_end(start))
-    while page := list(islice(found, PAGE_ROWS)):
+    while page := list(islice(found, _REVISIONS_PER_SLICE)):
         loaded, losers = None, set()
         for key in page:
             rest = key[len(start) + 4 :]
@@ -59,8 +61,10 @@ async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:
                 losers = {leaf.rev for leaf in doc.tree.leaves[1:]} if doc else set()
             if rest[length:].decode() not in losers:
                 copy.stage(key, None)
-        await store.journal.durable()
-        await asyncio.sleep(0)
+        if len(store.journal.staged) >= PAGE_ROWS:
+            await store.journal.durable()
+        await store.chores.rest()
+    await store.journal.durable()
 
 
 async def _drop_unused_references(store: Store, copy: ShardCopy) -> None:

@@ -8,6 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Protocol
 
+from couchring.chores import Chores
 from couchring.errors import DiskDamaged, DiskError, StartupError
 
 if sys.version_info < (3, 13):
@@ -18,7 +19,7 @@ else:
 Batch = dict[bytes, bytes | None]
 """Keys to write, all or none. None deletes."""
 
-_ERASE_STEP_KEYS = 2000
+_ERASE_STEP_KEYS = 400
 _ERASE_STEP_BYTES = 4 << 20
 _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
@@ -57,7 +58,7 @@ def prefix_end(prefix: bytes) -> bytes:
     return stem[:-1] + bytes([stem[-1] + 1])
 
 
-async def erase(disk: Disk, start: bytes, stop: bytes) -> int:
+async def erase(disk: Disk, start: bytes, stop: bytes, chores: Chores | None = None) -> int:
     """Delete a range of any size in short steps, and say how many bytes it held."""
     batch: Batch = {}
     size = written = 0
@@ -67,6 +68,8 @@ async def erase(disk: Disk, start: bytes, stop: bytes) -> int:
         if len(batch) == _ERASE_STEP_KEYS or size - written > _ERASE_STEP_BYTES:
             await disk.write(batch, sync=False)
             batch, written = {}, size
+            if chores:
+                await chores.rest()
     if batch:
         await disk.write(batch, sync=False)
     return size

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hashlib import blake2b
 from weakref import WeakValueDictionary
 
+from couchring.chores import Chores
 from couchring.errors import DiskError
 from couchring.partition.shardmap import Database
 from couchring.storage import keys, records
@@ -38,6 +39,7 @@ class Store:
         self.journal = Journal(disks.data)
         self.blobs = Blobs(disks.attachments)
         self.trashed = Signal()
+        self.chores = Chores()
         self.trouble: DiskError | None = None
         """Set once the data can no longer be written, or trusted, until it is opened again."""
         self._run = run

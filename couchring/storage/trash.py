@@ -62,9 +62,12 @@ async def _erase(store: Store, prefix: bytes) -> list[Hole]:
     await erase(data, keys.META + prefix, prefix_end(keys.META + prefix))
     for disk, start in ((data, keys.DATA + prefix), (store.disks.indexes, prefix)):
         hole = Hole(disk, start)
-        if fenced := disk.size(start, prefix_end(start)) > _LARGE_BYTES:
+        if resumed := disk.get(start) is not None:
+            # It was cut short by a stop, and the scan must not step over all that is already deleted.
+            await disk.compact(start, prefix_end(start))
+        if fenced := resumed or disk.size(start, prefix_end(start)) > _LARGE_BYTES:
             await hole.fence()
-        size = await erase(disk, start + b"\0", start + _LAST)
+        size = await erase(disk, start + b"\0", start + _LAST, store.chores)
         if (fenced or size > _LARGE_BYTES) and not await hole.close():
             await hole.fence()
             holes.append(hole)

@@ -63,7 +63,7 @@ def translate_no_token() -> Plant:
 def skip_the_epoch_check() -> Plant:
     """A copy does the work that it is sent, by whatever map it was routed."""
 
-    def serve(self, kind, handler) -> None:
+    def serve(self, kind, handler, chore=False) -> None:
         self._peers.serve(kind, lambda call, sender: handler(self._catalog.database(call.db), call, sender))
 
     return patch.multiple(LocalCopies, serve=serve, check=lambda self, db: None)

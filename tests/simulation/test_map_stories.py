@@ -34,3 +34,21 @@ async def test_requests_that_a_reshard_overtakes(cluster, *machines):
     cluster.etcd.set_unreachable(set())
     await cluster.settle()
     return Outcome.of(cluster)
+
+
+@story(nodes=1)
+async def test_a_split_ends_although_writes_come_faster_than_the_throttle(cluster, _machine):
+    async def write(count):
+        await cluster.demand("POST", "/busy/_bulk_docs", {"docs": [{}] * count})
+
+    await cluster.demand("PUT", "/_node/_local/_config/rebalance/max_documents_per_second", "100")
+    await cluster.demand("PUT", "/busy?q=1")
+    await write(400)
+    await cluster.demand("POST", "/busy/_reshard", {"q": 2})
+    written = 400
+    while len(cluster.database("busy").shards) == 1:
+        assert written < 30_000
+        await write(40)
+        written += 40
+        await asyncio.sleep(0.1)
+    assert (await cluster.demand("GET", "/busy"))["doc_count"] == written

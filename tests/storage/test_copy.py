@@ -16,7 +16,7 @@ from couchring.storage.directory import open_directory
 from couchring.storage.disk import prefix_end
 from couchring.storage.records import Position
 from couchring.storage.store import Store
-from couchring.storage.trash import empty_trash
+from couchring.storage.trash import Hole, empty_trash
 
 DB = Database(
     name="db",
@@ -169,5 +169,18 @@ def test_a_large_copy_that_a_snapshot_keeps_on_disk_is_fenced_until_it_can_go(tm
         gc.collect()
         assert await hole.close()
         assert (list(disk.keys(*span)), disk.size(*span) < 100_000) == ([], True)
+
+    run(tmp_path, story)
+
+
+def test_an_erase_that_was_cut_short_leaves_nothing(tmp_path):
+    async def story(store, copy):
+        disk, span = store.disks.data, (copy.base, prefix_end(copy.base))
+        await disk.write({copy.base + b"D%d" % n: b"left" for n in range(100)}, sync=False)
+        await Hole(disk, copy.base).fence()
+        store.drop(copy.prefix)
+        await store.journal.durable()
+        assert await empty_trash(store) == []
+        assert list(disk.keys(*span)) == []
 
     run(tmp_path, story)
