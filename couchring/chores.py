@@ -18,15 +18,16 @@ class Chores:
     """While the node serves requests, all its chores share one pace. Otherwise they run flat out."""
 
     def __init__(self) -> None:
+        self._now = asyncio.get_running_loop().time
         self._requested_at = self._due = -float("inf")
 
     def note_request(self) -> None:
         """Of a client, or of a peer on a client's behalf."""
-        self._requested_at = asyncio.get_running_loop().time()
+        self._requested_at = self._now()
 
     async def rest(self) -> None:
         """Call this after each slice."""
-        now = asyncio.get_running_loop().time()
+        now = self._now()
         if now > self._requested_at + _IDLE_SECONDS:
             await asyncio.sleep(0)
             return
@@ -36,7 +37,6 @@ class Chores:
 
     async def lull(self) -> None:
         """For work that has a pace of its own: wait, briefly, for a gap between requests."""
-        loop = asyncio.get_running_loop()
-        latest = loop.time() + _PATIENCE_SECONDS
-        while (left := min(self._requested_at + _LULL_SECONDS, latest) - loop.time()) >= 0.001:
+        latest = self._now() + _PATIENCE_SECONDS
+        while (left := min(self._requested_at + _LULL_SECONDS, latest) - self._now()) >= 0.001:
             await asyncio.sleep(left)

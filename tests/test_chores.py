@@ -10,21 +10,22 @@ from tests.simulation.loop import VirtualLoop
 
 def slices(request_every, workers=1):
     """When each of 100 slices of every worker began, beside requests at that interval."""
-    loop, chores, began = VirtualLoop(), Chores(), []
+    loop, began = VirtualLoop(), []
 
-    async def serve():
+    async def serve(chores):
         while request_every:
             chores.note_request()
             await asyncio.sleep(request_every)
 
-    async def work():
+    async def work(chores):
         for _ in range(100):
             await chores.rest()
             began.append(loop.time())
 
     async def story():
-        serving = asyncio.create_task(serve())
-        await asyncio.gather(*(work() for _ in range(workers)))
+        chores = Chores()
+        serving = asyncio.create_task(serve(chores))
+        await asyncio.gather(*(work(chores) for _ in range(workers)))
         serving.cancel()
 
     loop.run(story())

@@ -32,8 +32,8 @@ WARM_SECONDS = 2.0
 WARM_DATABASES = 4
 """Databases that are indexed in the background at once."""
 
-SWEEP_COPIES = 40
-"""Copies that a node looks at in each of those pauses after it starts, which takes under 1% of a core."""
+SWEEP_COPIES = 12
+"""Copies that a node looks at in each of those pauses after it starts. In a cluster that is 1% of a core."""
 
 RETRY_SECONDS = 60.0
 """How long the background leaves an index alone after its update failed. A query tries at once."""
