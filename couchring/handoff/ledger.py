@@ -1,7 +1,10 @@
 """What a copy keeps on disk about the others: a checkpoint in each one's history, and trails."""
 
+import sys
+
 from msgspec import Struct, msgpack
 
+from couchring.config.core import PAGE_ROWS
 from couchring.handoff import trails
 from couchring.handoff.trails import Trail
 from couchring.partition.ring import Range
@@ -70,6 +73,22 @@ def mark(copy: ShardCopy, other: int, span: Range, lines: list[Line], marks: lis
         new = trails.marked(new, span, lines, theirs, ours)
     if new != old:
         set_trails(copy, other, new)
+
+
+def opening(copy: ShardCopy, through: Trail, line: int) -> Trail:
+    """A mark for each of the copy's first changes, while they came from the other, whose latest is `line`.
+
+    A trail that is inherited along coarse marks would send a reader who is among these back to the start.
+    """
+    marks: list[tuple[int, int]] = []
+    kept, theirs = through.seen(line, sys.maxsize), 0
+    for change in copy.changes(0, PAGE_ROWS):
+        places = [at for each, at in (change.via, change.stamp) if 0 < at <= kept.get(each, 0)]
+        if not places:
+            break
+        theirs = max(theirs, min(places))
+        marks.append((theirs, change.seq))
+    return Trail(through.span, through.lines, marks)
 
 
 def lines_of(copy: ShardCopy, recent: bool = True) -> list[Line]:

@@ -81,10 +81,11 @@ def marked(trails: list[Trail], span: Range, lines: list[Line], theirs: int, our
     return [*trails[:index], longer, *trails[index + 1 :]]
 
 
-def inherit(theirs: Iterable[Trail], through: Trail) -> list[Trail]:
-    """A source's trails, restated for a copy that was filled from it along `through`."""
+def inherit(theirs: Iterable[Trail], through: Trail, *finer: Trail) -> list[Trail]:
+    """A source's trails, restated for a copy that follows it along `through`, and along any `finer` ones."""
+    ways = (through, *finer)
     return [
-        Trail(span, trail.lines, [(other, through.ours(source)) for other, source in trail.marks])
+        Trail(span, trail.lines, [(other, max(way.ours(at) for way in ways)) for other, at in trail.marks])
         for trail in theirs
         if (span := overlap(trail.span, through.span))
     ]

@@ -90,8 +90,10 @@ class Transfer:
                     call = FetchTrails(db.name, db.map_id, old.id, new)
                     line, theirs = await self._site.peers.call(old.node, call)
                     through = [trail for trail in ledger.trails_for(copy, old.id) if trail.seen(line, 0)]
-                    for sibling, each in theirs.items() if through else ():
-                        _extend_back(copy, sibling, trails.inherit(each, through[-1]))
+                    if through:
+                        opening = ledger.opening(copy, through[-1], line)
+                        for sibling, each in theirs.items():
+                            _extend_back(copy, sibling, trails.inherit(each, through[-1], opening))
         await self._site.store.journal.durable()
 
     async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
@@ -189,9 +191,10 @@ class Transfer:
             _, inherited = await self._site.peers.call(
                 source.node, FetchTrails(db.name, db.map_id, source.id)
             )
+            opening = ledger.opening(copy, through[-1], backlog.lines[-1].id)
             for other, each in inherited.items():
                 if other != copy.id:
-                    _replace_trails(copy, other, span, trails.inherit(each, through[-1]))
+                    _replace_trails(copy, other, span, trails.inherit(each, through[-1], opening))
         await self._site.store.journal.durable()
 
 

@@ -97,10 +97,20 @@ async def test_a_token_is_good_on_a_lead_that_was_down_when_its_copy_was_made(cl
 
 @story(nodes=3)
 async def test_an_early_place_on_a_moved_copy_is_good_on_the_copies_that_stayed(cluster, *_):
+    await read_on_after_a_move(cluster, unread=0)
+
+
+@story(nodes=3)
+async def test_so_is_one_before_their_first_checkpoint(cluster, *_):
+    await read_on_after_a_move(cluster, unread=3)
+
+
+async def read_on_after_a_move(cluster, unread):
     workload = Workload(cluster)
     await workload.prepare(q=1)
     await cluster.settle()
-    since = (await cluster.demand("GET", f"/{MAIN}/_changes"))["last_seq"]
+    rows = (await cluster.demand("GET", f"/{MAIN}/_changes"))["results"]
+    since, due = rows[-unread - 1]["seq"], [row["id"] for row in rows[len(rows) - unread :]]
     await workload.bulk(["later"])
     await cluster.settle()
     spare = cluster.add()
@@ -113,7 +123,7 @@ async def test_an_early_place_on_a_moved_copy_is_good_on_the_copies_that_stayed(
     early = format_token(await spare.node.handoff.positions.translate(db, moved, *parse_token(since)))
     spare.crash()
     rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={early}")
-    assert [row["id"] for row in rest["results"]] == ["later"]
+    assert [row["id"] for row in rest["results"]] == [*due, "later"]
 
 
 @story(nodes=3)
