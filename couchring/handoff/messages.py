@@ -81,6 +81,14 @@ class Translate(DatabaseCall[list[Piece]]):
     piece: Piece
 
 
+class CountSeen(DatabaseCall[int]):
+    """How many of these states, from the first on, a reader has had who has come this far on `copy`."""
+
+    copy: int
+    read: list[Piece]
+    listed: list[Listed]
+
+
 class Digest(DatabaseCall[list[int]]):
     copy: int
     span: Range

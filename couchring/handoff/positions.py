@@ -1,17 +1,19 @@
 """Finding, on this copy, the place that a sequence token names on any copy of the range."""
 
 import asyncio
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, islice
 
 from couchring.cluster.site import Site
 from couchring.config.core import PAGE_ROWS
-from couchring.errors import Unavailable
+from couchring.documents.reconcile import includes
+from couchring.errors import CouchError, Unavailable
 from couchring.handoff import ledger, trails
-from couchring.handoff.messages import Translate
+from couchring.handoff.messages import CountSeen, Translate
 from couchring.handoff.source import range_filter
 from couchring.handoff.trails import Piece
 from couchring.partition.ring import Range
-from couchring.partition.shardmap import Database
+from couchring.partition.shardmap import Copy, Database
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position
@@ -21,22 +23,20 @@ class Positions:
     def __init__(self, site: Site) -> None:
         self._site = site
         site.copies.serve(Translate, self._on_translate)
+        site.copies.serve(CountSeen, self._on_count_seen)
 
     async def translate(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         """Pieces of this copy's history that cover the same range. Reading on from them misses nothing."""
-        ways = [await self._translate_alone(db, copy, piece)]
-        if (
-            piece.seq
-            and not copy.own(Position(piece.line, piece.seq))
-            and not _has_passed_a_mark(copy, piece)
-        ):
-            # This copy was refilled, or was down when the piece's was made. The others may know them both.
-            for other in db.shard_of_copy[copy.id].copies:
-                if other.id != copy.id and (theirs := await self._ask(db, other.id, other.node, piece)):
-                    ways.append(
-                        [part for each in theirs for part in await self._translate_alone(db, copy, each)]
-                    )
-        return max(ways, key=lambda pieces: min(each.seq for each in pieces))
+        best = await self._translate_alone(db, copy, piece)
+        if not piece.seq or copy.own(Position(piece.line, piece.seq)) or _has_passed_a_mark(copy, piece):
+            return best
+        # This copy was refilled, or was down when the piece's was made. The others may know them both.
+        for other in db.shard_of_copy[copy.id].copies:
+            if other.id != copy.id and (theirs := await self._ask(db, other, piece)):
+                way = [part for each in theirs for part in await self._translate_alone(db, copy, each)]
+                best = max(best, way, key=lambda pieces: min(each.seq for each in pieces))
+                best = [await self._past_seen_on(other, theirs, db, copy, each) for each in best]
+        return best
 
     async def knows(self, db: Database, copy: ShardCopy, piece: Piece) -> bool:
         """Whether the piece is from this database at all."""
@@ -53,11 +53,38 @@ class Positions:
             return [Piece(*piece.range, own.line, own.seq)]
         return [await _past_seen(db, copy, *part) for part in _along_trails(copy, piece)]
 
-    async def _ask(self, db: Database, copy_id: int, node: str, piece: Piece) -> list[Piece]:
+    async def _ask(self, db: Database, other: Copy, piece: Piece) -> list[Piece]:
         try:
-            return await self._site.peers.call(node, Translate(db.name, db.map_id, copy_id, piece))
+            return await self._site.peers.call(other.node, Translate(db.name, db.map_id, other.id, piece))
         except Unavailable:
             return []
+
+    async def _past_seen_on(
+        self, other: Copy, read: list[Piece], db: Database, copy: ShardCopy, piece: Piece
+    ) -> Piece:
+        """Go on past what the other says that the reader has had. It needs no trail between the two."""
+        reader, wanted = copy.snapshot(), range_filter(db, copy.id, piece.range)
+        line, changes = reader.meta().line, reader.log(keys.CHANGE, piece.seq)
+        # A node of an older release does not know the call.
+        with suppress(CouchError):
+            while page := list(islice(changes, PAGE_ROWS)):
+                ours = [change for change in page if wanted is None or wanted(change.id)]
+                call = CountSeen(db.name, db.map_id, other.id, read, [(each.id, each.stamp) for each in ours])
+                seen = await self._site.peers.call(other.node, call)
+                if seen < len(ours):
+                    return Piece(*piece.range, line, ours[seen].seq - 1)
+                piece = Piece(*piece.range, line, page[-1].seq)
+        return piece
+
+    def _on_count_seen(self, db: Database, call: CountSeen, _sender: str) -> int:
+        copy = self._site.copies.open(db, call.copy)
+        read = [(each, own.seq) for each in call.read if (own := copy.own(Position(each.line, each.seq)))]
+        for count, (doc_id, stamp) in enumerate(call.listed):
+            doc, at = copy.document(doc_id), db.hash_of(doc_id)
+            reached = min((seq for each, seq in read if each.begin <= at <= each.end), default=0)
+            if doc is None or doc.seq > reached or not includes(doc.stamps, stamp):
+                return count
+        return len(call.listed)
 
     async def _on_translate(self, db: Database, call: Translate, _sender: str) -> list[Piece]:
         return await self._from_own_records(db, self._site.copies.open(db, call.copy), call.piece)

@@ -96,6 +96,32 @@ async def test_a_token_is_good_on_a_lead_that_was_down_when_its_copy_was_made(cl
 
 
 @story(nodes=3)
+async def test_an_early_place_is_good_on_a_lead_that_was_down_while_both_other_copies_moved(cluster, *_):
+    workload = Workload(cluster)
+    await workload.prepare(q=1)
+    await cluster.demand("PUT", "/_cluster/config/rebalance/auto", "false")
+    await cluster.settle()
+    first, second, third = (cluster.machines[copy.node] for copy in cluster.database().shards[0].copies)
+    rows = (await cluster.demand("GET", f"/{MAIN}/_changes"))["results"]
+    spare, other = cluster.add(), cluster.add()
+    await asyncio.gather(cluster.boot(spare), cluster.boot(other))
+    second.crash()
+    for leaving in (third, first):
+        await cluster.demand("POST", f"/_cluster/nodes/{leaving.name}/drain")
+        await asyncio.sleep(8)
+    db = cluster.database()
+    assert {copy.node for copy in db.shards[0].copies} == {second.name, spare.name, other.name}
+    moved = spare.node.site.copies.open(db, db.shards[0].copy_on(spare.name).id)
+    early = await spare.node.handoff.positions.translate(db, moved, *parse_token(rows[-4]["seq"]))
+    await workload.bulk(["later"])
+    await cluster.boot(second)
+    await cluster.settle()
+    assert cluster.database().shards[0].copies[0].node == second.name
+    rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={format_token(early)}")
+    assert [row["id"] for row in rest["results"]] == [*(row["id"] for row in rows[-3:]), "later"]
+
+
+@story(nodes=3)
 async def test_an_early_place_on_a_moved_copy_is_good_on_the_copies_that_stayed(cluster, *_):
     await read_on_after_a_move(cluster, unread=0)
 
