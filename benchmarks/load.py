@@ -18,6 +18,7 @@ Ask = Callable[[], tuple[str, str, bytes, bytes]]
 class Rate:
     per_second: float
     p99_ms: float | None = None
+    latencies: Sequence[float] = ()
 
 
 def head_for(url: str) -> bytes:
@@ -63,6 +64,10 @@ class _Client(asyncio.Protocol):
         self._transport.close()
 
 
+def p99_ms(seconds: list[float]) -> float:
+    return 1000 * sorted(seconds)[len(seconds) * 99 // 100]
+
+
 def hammer_while(urls: Sequence[str], ask: Ask, connections: int, goes_on: Callable[[], bool]) -> Rate:
     async def run() -> Rate:
         latencies: list[float] = []
@@ -77,10 +82,7 @@ def hammer_while(urls: Sequence[str], ask: Ask, connections: int, goes_on: Calla
         for client in clients:
             client.send()
         await asyncio.gather(*(client.done for client in clients))
-        return Rate(
-            len(latencies) / (time.perf_counter() - began),
-            1000 * sorted(latencies)[len(latencies) * 99 // 100],
-        )
+        return Rate(len(latencies) / (time.perf_counter() - began), p99_ms(latencies), latencies)
 
     return uvloop.run(run())
 

@@ -4,6 +4,7 @@ python -m benchmarks.reshard [--documents 1000000] [--unthrottled]
 """
 
 import argparse
+import os
 import random
 import re
 import tempfile
@@ -12,13 +13,19 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from tests.harness import Cluster, Database, Lab, ok
+from benchmarks.compare import rest
+from benchmarks.load import hammer, p99_ms
+from benchmarks.workloads import CONNECTIONS
+from tests.harness import Database, Lab, Node, ok
 from tests.harness.endpoint import ADMIN
 
 BATCH = 2000
 PAUSE_SECONDS = 0.01
 """Between a write and the next read, on average. It is random, so that no job can keep time with it."""
+TURN_SECONDS = 20
 LONGEST_SECONDS = 3600
+KINDS = ("One reads", "One writes", "48 read", "48 write")
+"""The columns of p99s, in ms."""
 
 
 def doc_id(number: int) -> str:
@@ -33,58 +40,79 @@ def load(db: Database, documents: int) -> None:
 
 
 class Foreground(threading.Thread):
-    """Reads and writes single documents by turns, and checks the answers."""
+    """By turns: one client that reads and writes, a crowd that reads, and a crowd that writes."""
 
-    def __init__(self, db: Database, documents: int) -> None:
+    def __init__(self, db: Database, urls: list[str], documents: int) -> None:
         super().__init__()
-        self.reads: list[float] = []
-        self.writes: list[float] = []
+        self.latencies: dict[str, list[float]] = {kind: [] for kind in KINDS}
         self.done = threading.Event()
-        self.failure: Exception | None = None
-        self._db, self._documents = db, documents
+        self.failure: BaseException | None = None
+        self._db, self._urls, self._documents = db, urls, documents
+        self._chance = random.Random()
+
+    @property
+    def written(self) -> int:
+        return len(self.latencies["One writes"]) + len(self.latencies["48 write"])
 
     def run(self) -> None:
-        chance = random.Random(2)
         try:
             with Database(self._db.endpoint, self._db.name, ADMIN) as db:
-                while not self.done.wait(chance.expovariate(1 / PAUSE_SECONDS)):
-                    number, began = chance.randrange(self._documents), time.perf_counter()
-                    assert ok(db.get(doc_id(number)))["n"] == number
-                    read = time.perf_counter()
-                    db.save({"foreground": True})
-                    self.reads.append(read - began)
-                    self.writes.append(time.perf_counter() - read)
-        except Exception as error:
+                while not self.done.wait(1):
+                    self._alone(db)
+                    self.latencies["48 read"] += hammer(self._urls, self._read, CONNECTIONS, 2).latencies
+                    self.latencies["48 write"] += hammer(self._urls, self._write, CONNECTIONS, 2).latencies
+        except (Exception, SystemExit) as error:
             self.failure = error
 
+    def _alone(self, db: Database) -> None:
+        end = time.monotonic() + TURN_SECONDS - 5
+        while time.monotonic() < end and not self.done.wait(self._chance.expovariate(1 / PAUSE_SECONDS)):
+            number, began = self._chance.randrange(self._documents), time.perf_counter()
+            assert ok(db.get(doc_id(number)))["n"] == number
+            read = time.perf_counter()
+            db.save({"foreground": True})
+            self.latencies["One reads"].append(read - began)
+            self.latencies["One writes"].append(time.perf_counter() - read)
 
-def p99(seconds: list[float]) -> float:
-    return 1000 * sorted(seconds)[len(seconds) * 99 // 100]
+    def _read(self) -> tuple[str, str, bytes, bytes]:
+        number = self._chance.randrange(self._documents)
+        return "GET", f"/{self._db.name}/{doc_id(number)}", b"", b'"n":%d,' % number
+
+    def _write(self) -> tuple[str, str, bytes, bytes]:
+        return "POST", f"/{self._db.name}", b'{"foreground":true}', b'"rev":"1-'
 
 
-def anonymous_megabytes(cluster: Cluster) -> int:
+def stolen_seconds() -> float:
+    """Processor time that the host of a virtual machine gave to others."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+def anonymous_megabytes(nodes: list[Node]) -> int:
     """The most of any node. Mapped LevelDB files are page cache, and left out."""
-    statuses = (Path(f"/proc/{node.process.pid}/status").read_text() for node in cluster)
+    statuses = (Path(f"/proc/{node.process.pid}/status").read_text() for node in nodes)
     return max(int(re.findall(r"RssAnon:\s+(\d+)", status)[0]) for status in statuses) >> 10
 
 
-def measure(name: str, cluster: Cluster, db: Database, documents: int, done: Callable[[], bool]) -> int:
+def measure(name: str, nodes: list[Node], db: Database, documents: int, done: Callable[[float], bool]) -> int:
     """Print one row of the table, and return the number of documents written meanwhile."""
-    foreground, began, memory = Foreground(db, documents), time.monotonic(), 0
+    foreground = Foreground(db, [node.admin_url for node in nodes], documents)
+    began, stolen, memory, seconds = time.monotonic(), stolen_seconds(), 0, 0.0
     foreground.start()
     try:
-        while not (foreground.failure or (foreground.writes and done())):
-            assert time.monotonic() < began + LONGEST_SECONDS, f"{name} does not end"
-            memory = max(memory, anonymous_megabytes(cluster))
-            time.sleep(0.5)
+        while not (foreground.failure or (foreground.written and done(seconds))):
+            assert seconds < LONGEST_SECONDS, f"{name} does not end"
+            memory = max(memory, anonymous_megabytes(nodes))
+            time.sleep(1)
+            seconds = time.monotonic() - began
+        steal = (stolen_seconds() - stolen) / seconds / os.cpu_count()
     finally:
         foreground.done.set()
         foreground.join()
     if foreground.failure:
         raise foreground.failure
-    seconds, reads, writes = time.monotonic() - began, p99(foreground.reads), p99(foreground.writes)
-    print(f"| {name} | {seconds:.1f} | {reads:.1f} | {writes:.1f} | {memory} |", flush=True)
-    return len(foreground.writes)
+    cells = " | ".join(f"{p99_ms(each):.1f}" for each in foreground.latencies.values())
+    print(f"| {name} | {seconds:.0f} | {cells} | {memory} | {steal:.0%} |", flush=True)
+    return foreground.written
 
 
 def run(lab: Lab, documents: int, unthrottled: bool) -> None:
@@ -100,14 +128,21 @@ def run(lab: Lab, documents: int, unthrottled: bool) -> None:
         there = len(shards) == q and all(spare.name in nodes for nodes in shards.values())
         return there and cluster[0].status()["settled"]
 
-    print("| Stage | Seconds | Read p99, ms | Write p99, ms | Memory, MB |\n|---|---|---|---|---|")
-    rested = time.monotonic() + min(20, 12 + documents / 20_000)
-    written = measure("At rest", cluster, db, documents, lambda: time.monotonic() > rested)
+    def stage(name: str, done: Callable[[float], bool]) -> int:
+        return measure(name, [cluster[0], cluster[1], spare], db, documents, done)
+
+    def at_rest() -> int:
+        rest()
+        return stage("At rest", lambda seconds: seconds > 2 * TURN_SECONDS - 3)
+
+    print(f"| Stage | Seconds | {' | '.join(KINDS)} | Memory, MB | Steal |\n|---{'|--:' * 7}|")
+    written = at_rest()
     ok(cluster[0].http.post("/_cluster/nodes/node3/drain"), 202)
-    written += measure("Move one copy of everything", cluster, db, documents, lambda: has_layout(2))
+    written += stage("Move one copy of everything", lambda _: has_layout(2)) + at_rest()
     for name, q in (("Split, Q from 2 to 4", 4), ("Merge, Q from 4 to 2", 2)):
         ok(db.post("_reshard", json={"q": q}), 202)
-        written += measure(name, cluster, db, documents, lambda q=q: has_layout(q))
+        written += stage(name, lambda _, q=q: has_layout(q))
+        written += stage("Erasing the old copies", lambda seconds: seconds > TURN_SECONDS - 3) + at_rest()
     assert ok(db.get(""))["doc_count"] == documents + written
 
 
