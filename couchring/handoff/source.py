@@ -25,12 +25,12 @@ from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
-from couchring.storage.records import Position, encode
+from couchring.storage.records import Position, decode_document, encode
 
 BUCKETS = 1024
 """In a digest. A difference costs a listing of one bucket's share of the range."""
 
-_DIGESTED_PER_SLICE = 80
+_DIGESTED_PER_SLICE = 100
 
 
 def bucket_of(db: Database, doc_id: str) -> int:
@@ -121,12 +121,12 @@ class Source:
 
     async def _digest(self, db: Database, call: Digest, _sender: str) -> list[int]:
         reader = (await self._settled(db, call.copy)).snapshot()
-        wanted = range_filter(db, call.copy, call.span)
-        sums = [0] * BUCKETS
-        for count, (_, doc) in enumerate(chain(reader.documents(), reader.documents(local=True)), 1):
-            if wanted is None or wanted(doc.id):
-                state = encode((doc.id, doc.stamps[0], doc.tree.leaves))
-                sums[bucket_of(db, doc.id)] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
+        (begin, end), sums = call.span, [0] * BUCKETS
+        for count, (doc_id, record) in enumerate(reader.undecoded(), 1):
+            if begin <= (position := db.hash_of(doc_id)) <= end:
+                doc = decode_document(record)
+                state = encode((doc_id, doc.stamps[0], doc.tree.leaves))
+                sums[position % BUCKETS] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
             if count % _DIGESTED_PER_SLICE == 0:
                 await self._site.store.chores.rest()
         return sums
@@ -134,9 +134,4 @@ class Source:
 
 def _known_through(copy: ShardCopy, call: Pull) -> int:
     kept = list(chain.from_iterable(ledger.all_trails(copy).values())) if call.known else []
-    best = 0
-    for known in call.known:
-        piece = known.within(call.span)
-        if piece is not None and piece.range == call.span and (parts := trails.translate(kept, piece)):
-            best = max(best, min(seq for _, seq, _ in parts))
-    return best
+    return trails.known_through(kept, call.known, call.span)

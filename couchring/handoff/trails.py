@@ -106,6 +106,19 @@ def translate(trails: Iterable[Trail], piece: Piece) -> list[tuple[Range, int, d
     return parts
 
 
+def known_through(trails: list[Trail], known: Iterable[Piece], span: Range) -> int:
+    """How much of our history in the range a copy has, that has these histories whole.
+
+    A merged copy has each part of its range from another source.
+    """
+    pieces = [piece for each in known if (piece := each.within(span))]
+    reached = [(part, seq) for piece in pieces for part, seq, _ in translate(trails, piece) or ()]
+    return min(
+        max((seq for each, seq in reached if overlap(each, part)), default=0)
+        for part in cut(span, (each for each, _ in reached))
+    )
+
+
 def _with_mark(marks: list[tuple[int, int]], theirs: int, ours: int) -> list[tuple[int, int]]:
     if marks and (ours <= marks[-1][1] or theirs < marks[-1][0]):
         return marks

@@ -73,6 +73,13 @@ class CopyReader:
             (key[cut:], decode(value)) for key, value in self.disk.scan(base + start, base + stop, reverse)
         )
 
+    def undecoded(self) -> Iterator[tuple[str, bytes]]:
+        """The id of every document, local ones too, and its record, for a caller that decodes only some."""
+        for kind in (keys.DOCUMENT, keys.LOCAL_DOCUMENT):
+            base = self.base + kind
+            for key, value in self.disk.scan(base, base + LAST_ID):
+                yield key[len(base) :].decode(), value
+
     def live(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
         """The id and the winning revision of each document that is not deleted."""
         base = self.base + keys.LIVE

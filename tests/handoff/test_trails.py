@@ -1,4 +1,4 @@
-from couchring.handoff.trails import MAX_MARKS, Piece, Trail, inherit, marked, translate
+from couchring.handoff.trails import MAX_MARKS, Piece, Trail, inherit, known_through, marked, translate
 from couchring.storage.records import Line
 
 ALL, LOW, HIGH = (0, 99), (0, 49), (50, 99)
@@ -57,3 +57,13 @@ def test_a_merged_copy_gives_each_half_its_own_position():
     low = inherit([Trail(ALL, [FIRST], [(10, 4)])], Trail(LOW, [Line(5, 0)], [(4, 4)]))
     high = inherit([Trail(ALL, [FIRST], [(10, 6)])], Trail(HIGH, [Line(6, 0)], [(3, 7), (6, 10)]))
     assert ours(low + high, 1, 10) == [(LOW, 4), (HIGH, 10)]
+
+
+def test_a_merged_copy_is_spared_only_what_it_has_in_every_part_of_the_range():
+    trails = [Trail(LOW, [Line(5, 0)], [(4, 4), (6, 12)]), Trail(HIGH, [Line(6, 0)], [(3, 7), (6, 10)])]
+    low, high = Piece(*LOW, 5, 6), Piece(*HIGH, 6, 6)
+    assert known_through(trails, [low, high], ALL) == 10
+    assert known_through(trails, [Piece(*LOW, 5, 5), high], ALL) == 4
+    assert known_through(trails, [low, Piece(*HIGH, 9, 6)], ALL) == 0
+    assert [known_through(trails, [low], span) for span in (LOW, HIGH, ALL)] == [12, 0, 0]
+    assert known_through(trails, [], ALL) == 0
