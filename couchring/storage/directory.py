@@ -1,6 +1,7 @@
 """The data directory: opening it, and what is done to it after its disk has failed."""
 
 import os
+import random
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,7 +15,14 @@ from couchring.storage.store import Disks
 DATA, ATTACHMENTS, INDEXES = "data", "attachments", "indexes"
 
 _ROOM_BYTES = 8 << 20
-"""Opening LevelDB turns its log into a table, which needs room of its own."""
+"""Beyond the size of LevelDB's logs: opening it turns them into tables, and then deletes them."""
+
+_DATA_BUFFER_BYTES = 32 << 20, 56 << 20
+"""Each flush sets off a rewrite of about 100 MB, however small it is, so flushes are kept rare.
+
+Nodes take in the same writes. With buffers of one size they would all compact at the same moments, and a
+quorum hides only one slow copy. So each start draws a size from this range.
+"""
 
 # LevelDB maps its open files into memory. Few and small ones keep a large attachment from swelling the
 # process, and a LevelDB of their own keeps them from stalling the writes of documents.
@@ -31,9 +39,14 @@ _INDEX_TUNING = {"write_buffer_size": 8 << 20, "lru_cache_size": 2 << 20}
 def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None] | None = None) -> Disks:
     """Open or make a data directory. One of a newer format is refused before anything in it is touched."""
     _check_format(directory)
+    data_tuning = {"write_buffer_size": random.randint(*_DATA_BUFFER_BYTES)}
     with ExitStack() as opened:
         disks = []
-        for name, tuning in ((DATA, {}), (ATTACHMENTS, _ATTACHMENT_TUNING), (INDEXES, _INDEX_TUNING)):
+        for name, tuning in (
+            (DATA, data_tuning),
+            (ATTACHMENTS, _ATTACHMENT_TUNING),
+            (INDEXES, _INDEX_TUNING),
+        ):
             disks.append(LevelDisk(directory / name, on_trouble, **tuning))
             opened.callback(disks[-1].close)
         opened.pop_all()
@@ -44,6 +57,9 @@ def has_room(directory: Path) -> bool:
     """Whether the disk takes a write again. This blocks."""
     probe = directory / "probe"
     try:
+        logs = sum(log.stat().st_size for log in directory.glob("*/*.log"))
+        if shutil.disk_usage(directory).free < logs + _ROOM_BYTES:
+            return False
         with probe.open("wb") as file:
             file.write(os.urandom(_ROOM_BYTES))
             file.flush()

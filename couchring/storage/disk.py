@@ -1,11 +1,15 @@
 """An ordered key-value store, and the only module that touches LevelDB."""
 
 import asyncio
+import os
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
 from couchring.chores import Chores
@@ -19,7 +23,10 @@ else:
 Batch = dict[bytes, bytes | None]
 """Keys to write, all or none. None deletes."""
 
-_ERASE_STEP_KEYS = 400
+COMPACTION_NICENESS = 10
+"""Requests come first. It still gets a tenth of a busy core: writes stop if it falls too far behind."""
+
+_ERASE_STEP_KEYS = 256
 _ERASE_STEP_BYTES = 4 << 20
 _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
@@ -123,6 +130,7 @@ class LevelDisk(_LevelReader):
         After a failed write LevelDB refuses every other until it is opened again, so `on_trouble` is told.
         """
         self._path, self._on_trouble = path, on_trouble
+        _start_compaction_thread()
         tuning = {"write_buffer_size": 16 << 20, "lru_cache_size": 32 << 20, "bloom_filter_bits": 10}
         try:
             self._db = plyvel.DB(
@@ -184,6 +192,21 @@ class LevelDisk(_LevelReader):
         if self._on_trouble is not None:
             self._on_trouble(self._path, trouble)
         return trouble
+
+
+@cache
+def _start_compaction_thread() -> None:
+    """LevelDB starts its one thread at a process's first flush, with the priority of the thread that asks."""
+
+    def flush() -> None:
+        os.nice(COMPACTION_NICENESS)
+        with TemporaryDirectory() as directory, plyvel.DB(directory, create_if_missing=True) as db:
+            db.compact_range()
+
+    # On other systems all the threads of a process have one priority.
+    if sys.platform == "linux":
+        with suppress(OSError, plyvel.Error), ThreadPoolExecutor(1) as thread:
+            thread.submit(flush).result()
 
 
 def salvage(path: Path) -> None:
