@@ -2,8 +2,8 @@
 
 import asyncio
 
-_SLICE_EVERY_SECONDS = 0.003
-"""A slice is meant to take under half a millisecond, so chores get about an eighth of the event loop."""
+_SLICE_EVERY_SECONDS = 0.005
+"""A slice is meant to take about half a millisecond, so chores get about a tenth of the event loop."""
 
 _LULL_SECONDS = 0.004
 """A request comes back to a node several times. A slice waits for this much quiet, not to delay each."""

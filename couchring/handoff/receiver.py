@@ -18,7 +18,7 @@ Throttle = Callable[[int, int], Awaitable[None]]
 """Is told of so many documents and bytes moved, and waits for as long as that deserves."""
 
 _IDS_PER_FETCH = 250
-_IDS_PER_THROTTLED_FETCH = 16
+_IDS_PER_THROTTLED_FETCH = 32
 
 
 class Taken(Struct):

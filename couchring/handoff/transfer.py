@@ -29,6 +29,8 @@ _GENTLE_PAGE_ROWS = 128
 """A fill or a comparison is in no hurry, and works in slices that a request beside it hardly notices."""
 
 _MARKS_PER_PAGE = 32
+_FINELY_MARKED_ROWS = 32 * _GENTLE_PAGE_ROWS
+"""Further from the source's head than this, a trail is thinned to a mark a page or fewer anyway."""
 
 
 class Transfer:
@@ -149,7 +151,8 @@ class Transfer:
         if backlog.reached != before.reached:
             ledger.set_checkpoint(copy, source.id, replace(after, reached=backlog.reached, whole=whole))
             await self._site.store.journal.durable()
-        steps = _latest_steps(copy, backlog.lines[-1].id, rows) if in_order else []
+        finely = in_order and backlog.head - backlog.reached.seq < _FINELY_MARKED_ROWS
+        steps = _latest_steps(copy, backlog.lines[-1].id, rows) if finely else []
         if alike:
             ledger.mark(copy, source.id, span, backlog.lines, [*steps, (backlog.reached.seq, copy.seq)])
         if not is_hint(source.id):
@@ -179,13 +182,14 @@ class Transfer:
         # While all of the range came from this one source, in order, its positions are ours too.
         others = (each for other, each in ledger.checkpoints(copy).items() if other != source.id)
         alone = not any(overlap(each.span, span) for each in others)
-        backlog, lost = await self._pull_page(db, copy, source, span, throttle, in_order=alone), 0
+        backlog = await self._pull_page(db, copy, source, span, throttle, in_order=alone)
+        lost = (backlog.reached.seq - backlog.head) // 8
         while backlog.more:
             # Writes faster than the throttle would keep a fill from ever ending. What it loses to them beyond
-            # half of its pace, it makes up with pages that are not throttled.
+            # half of its pace, and an eighth of the way for a burst, it makes up with unthrottled pages.
             head, hurry = backlog.head, lost >= PAGE_ROWS
             backlog = await self._pull_page(db, copy, source, span, None if hurry else throttle, alone)
-            lost = max(0, lost + backlog.head - head - (PAGE_ROWS if hurry else _GENTLE_PAGE_ROWS // 2))
+            lost += backlog.head - head - (PAGE_ROWS if hurry else _GENTLE_PAGE_ROWS // 2)
         through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
         if alone and through and not ledger.checkpoint(copy, source.id).is_ahead_of(backlog.lines):
             _, inherited = await self._site.peers.call(

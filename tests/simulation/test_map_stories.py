@@ -1,5 +1,7 @@
 import asyncio
+from unittest.mock import patch
 
+from couchring.handoff.receiver import Receiver
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -52,3 +54,36 @@ async def test_a_split_ends_although_writes_come_faster_than_the_throttle(cluste
         written += 40
         await asyncio.sleep(0.1)
     assert (await cluster.demand("GET", "/busy"))["doc_count"] == written
+
+
+@story(nodes=1)
+async def test_a_burst_of_writes_does_not_lift_the_throttle(cluster, _machine):
+    await cluster.demand("PUT", "/_node/_local/_config/rebalance/max_documents_per_second", "500")
+    await cluster.demand("PUT", "/busy?q=1")
+    await cluster.demand("POST", "/busy/_bulk_docs", {"docs": [{}] * 4000})
+    await cluster.demand("POST", "/busy/_reshard", {"q": 2})
+    began = cluster.loop.now
+    await asyncio.sleep(4)
+    await cluster.demand("POST", "/busy/_bulk_docs", {"docs": [{}] * 1500})
+    while len(cluster.database("busy").shards) == 1:
+        assert cluster.loop.now - began < 20
+        await asyncio.sleep(0.1)
+    assert cluster.loop.now - began > 5400 / 500
+
+
+@story(nodes=3)
+async def test_merged_copies_do_not_list_their_documents_to_each_other(cluster, *_):
+    listed, lacking = [], Receiver.lacking
+
+    def counting(self, copy, rows):
+        listed.extend(rows)
+        return lacking(self, copy, rows)
+
+    await cluster.demand("PUT", "/halves?q=2")
+    await cluster.demand("POST", "/halves/_bulk_docs", {"docs": [{}] * 1000})
+    await cluster.settle()
+    with patch.object(Receiver, "lacking", counting):
+        await cluster.demand("POST", "/halves/_reshard", {"q": 1})
+        await cluster.settle()
+    assert len(cluster.database("halves").shards) == 1
+    assert len(listed) == 3 * 1000
