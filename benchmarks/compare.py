@@ -19,18 +19,26 @@ from tests.harness import Lab
 LONGEST_REST_SECONDS = 120
 
 
-def rest() -> None:
+def rest(idle_share: float = 0.75) -> None:
     """Wait until the machine is quiet, so that one side's background work is not charged to the other."""
     for _ in range(LONGEST_REST_SECONDS * 2):
-        before = _idle_seconds()
-        time.sleep(0.5)
-        if before is None or _idle_seconds() - before > 0.5 * 0.75 * os.cpu_count():
+        if is_quiet(idle_share):
             return
 
 
+def is_quiet(idle_share: float) -> bool:
+    before = _idle_seconds()
+    time.sleep(0.5)
+    return before is None or _idle_seconds() - before > 0.5 * idle_share * os.cpu_count()
+
+
 def _idle_seconds() -> float | None:
+    """With the time that the host of a virtual machine took, which is no work of ours either."""
     stat = Path("/proc/stat")
-    return int(stat.read_text().split()[4]) / os.sysconf("SC_CLK_TCK") if stat.exists() else None
+    if not stat.exists():
+        return None
+    ticks = stat.read_text().split()
+    return (int(ticks[4]) + int(ticks[8])) / os.sysconf("SC_CLK_TCK")
 
 
 def cells(rate: Rate) -> str:

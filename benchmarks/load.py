@@ -12,6 +12,8 @@ import uvloop
 
 Ask = Callable[[], tuple[str, str, bytes, bytes]]
 """Makes a request: its method, path and body, and bytes that the answer must hold."""
+Hear = Callable[[bytes], None] | None
+"""Is given the body of each answer."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,10 @@ def head_for(url: str) -> bytes:
 
 
 class _Client(asyncio.Protocol):
-    def __init__(self, head: bytes, ask: Ask, goes_on: Callable[[], bool], latencies: list[float]) -> None:
+    def __init__(
+        self, head: bytes, ask: Ask, hear: Hear, goes_on: Callable[[], bool], latencies: list[float]
+    ) -> None:
+        self._hear = hear
         self.done = asyncio.get_running_loop().create_future()
         self._head, self._ask, self._goes_on, self._latencies = head, ask, goes_on, latencies
         self._parser = httptools.HttpResponseParser(self)
@@ -56,10 +61,12 @@ class _Client(asyncio.Protocol):
         self._latencies.append(time.perf_counter() - self._began)
         if self._parser.get_status_code() not in (200, 201) or self._expected not in self._answer:
             self.done.set_exception(SystemExit(f"Wanted {self._expected!r}, got {self._answer[:300]!r}"))
-        elif self._goes_on():
-            self.send()
-            return
         else:
+            if self._hear:
+                self._hear(self._answer)
+            if self._goes_on():
+                self.send()
+                return
             self.done.set_result(None)
         self._transport.close()
 
@@ -68,13 +75,15 @@ def p99_ms(seconds: list[float]) -> float:
     return 1000 * sorted(seconds)[len(seconds) * 99 // 100]
 
 
-def hammer_while(urls: Sequence[str], ask: Ask, connections: int, goes_on: Callable[[], bool]) -> Rate:
+def hammer_while(
+    urls: Sequence[str], ask: Ask, connections: int, goes_on: Callable[[], bool], hear: Hear = None
+) -> Rate:
     async def run() -> Rate:
         latencies: list[float] = []
         clients = []
         for number in range(connections):
             url = urls[number % len(urls)]
-            clients.append(_Client(head_for(url), ask, goes_on, latencies))
+            clients.append(_Client(head_for(url), ask, hear, goes_on, latencies))
             await asyncio.get_running_loop().create_connection(
                 lambda: clients[-1], urlsplit(url).hostname, urlsplit(url).port
             )
@@ -87,6 +96,6 @@ def hammer_while(urls: Sequence[str], ask: Ask, connections: int, goes_on: Calla
     return uvloop.run(run())
 
 
-def hammer(urls: Sequence[str], ask: Ask, connections: int, seconds: float) -> Rate:
+def hammer(urls: Sequence[str], ask: Ask, connections: int, seconds: float, hear: Hear = None) -> Rate:
     end = time.perf_counter() + seconds
-    return hammer_while(urls, ask, connections, lambda: time.perf_counter() < end)
+    return hammer_while(urls, ask, connections, lambda: time.perf_counter() < end, hear)
