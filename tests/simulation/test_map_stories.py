@@ -80,10 +80,12 @@ async def test_merged_copies_do_not_list_their_documents_to_each_other(cluster, 
         return lacking(self, copy, rows)
 
     await cluster.demand("PUT", "/halves?q=2")
-    await cluster.demand("POST", "/halves/_bulk_docs", {"docs": [{}] * 1000})
+    await cluster.demand("POST", "/halves/_bulk_docs", {"docs": [{"_id": f"old{n}"} for n in range(1000)]})
     await cluster.settle()
     with patch.object(Receiver, "lacking", counting):
         await cluster.demand("POST", "/halves/_reshard", {"q": 1})
+        while len(cluster.database("halves").shards) == 2:
+            await cluster.demand("POST", "/halves", {})
+            await asyncio.sleep(0.01)
         await cluster.settle()
-    assert len(cluster.database("halves").shards) == 1
-    assert len(listed) == 3 * 1000
+    assert sum(name.startswith("old") for name, _ in listed) == 3 * 1000
