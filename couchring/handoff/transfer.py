@@ -117,8 +117,11 @@ class Transfer:
         while more:
             call = Pull(db.name, db.map_id, source.id, span, since, [], buckets, _GENTLE_PAGE_ROWS)
             backlog = await self._site.peers.call_bulk(source.node, call)
-            taken = await self._receiver.take(db, copy, source, self._receiver.lacking(copy, backlog.listed))
+            ids = self._receiver.lacking(copy, backlog.listed)
+            taken = await self._receiver.take(db, copy, source, ids, self._as_chore)
             since, more, lacking = backlog.reached, backlog.more, lacking + taken.documents
+            # One write on its way makes a digest differ, so this walk of the whole source is common.
+            await self._site.store.chores.rest()
         return lacking
 
     async def _as_chore(self, _documents: int, _size: int) -> None:

@@ -1,6 +1,9 @@
 import asyncio
+from collections import defaultdict
 from unittest.mock import patch
 
+from couchring.cluster.peers import Peers
+from couchring.handoff.messages import Pull
 from couchring.handoff.receiver import Receiver
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
@@ -89,3 +92,29 @@ async def test_merged_copies_do_not_list_their_documents_to_each_other(cluster, 
             await asyncio.sleep(0.01)
         await cluster.settle()
     assert sum(name.startswith("old") for name, _ in listed) == 3 * 1000
+
+
+@story(nodes=3)
+async def test_a_comparison_lists_at_the_pace_of_a_chore_beside_requests(cluster, *_):
+    pages, call_bulk = defaultdict(list), Peers.call_bulk
+
+    async def timing(self, node, message):
+        if isinstance(message, Pull) and message.buckets:
+            pages[message.source].append(cluster.loop.now)
+        return await call_bulk(self, node, message)
+
+    async def write():
+        while len(cluster.database("halves").shards) == 2:
+            await cluster.demand("POST", "/halves", {})
+            await asyncio.sleep(0.01)
+
+    await cluster.demand("PUT", "/_node/_local/_config/rebalance/max_documents_per_second", "0")
+    await cluster.demand("PUT", "/halves?q=2")
+    await cluster.demand("POST", "/halves/_bulk_docs", {"docs": [{}] * 2000})
+    await cluster.settle()
+    with patch.object(Peers, "call_bulk", timing):
+        await cluster.demand("POST", "/halves/_reshard", {"q": 1})
+        await asyncio.gather(*(write() for _ in range(4)))
+    assert pages, "no comparison met a write on its way"
+    for times in pages.values():
+        assert (times[-1] - times[0]) / (len(times) - 1) > 0.004
