@@ -30,7 +30,9 @@ from couchring.storage.records import Position, decode_document, encode
 BUCKETS = 1024
 """In a digest. A difference costs a listing of one bucket's share of the range."""
 
-_DIGESTED_PER_SLICE = 100
+_SCANNED_PER_SLICE = 160
+_SCANS_PER_DIGESTED = 3
+"""Decoding and hashing a document costs about so many times more than passing over it."""
 
 
 def bucket_of(db: Database, doc_id: str) -> int:
@@ -121,13 +123,16 @@ class Source:
 
     async def _digest(self, db: Database, call: Digest, _sender: str) -> list[int]:
         reader = (await self._settled(db, call.copy)).snapshot()
-        (begin, end), sums = call.span, [0] * BUCKETS
-        for count, (doc_id, record) in enumerate(reader.undecoded(), 1):
+        (begin, end), sums, spent = call.span, [0] * BUCKETS, 0
+        for doc_id, record in reader.undecoded():
+            spent += 1
             if begin <= (position := db.hash_of(doc_id)) <= end:
                 doc = decode_document(record)
                 state = encode((doc_id, doc.stamps[0], doc.tree.leaves))
                 sums[position % BUCKETS] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
-            if count % _DIGESTED_PER_SLICE == 0:
+                spent += _SCANS_PER_DIGESTED
+            if spent >= _SCANNED_PER_SLICE:
+                spent = 0
                 await self._site.store.chores.rest()
         return sums
 

@@ -237,4 +237,7 @@ class Sync:
                 raise Misrouted(f"The shard map of {db.name} has changed.")
             for copy_id in self._takers(db, offer):
                 if span := overlap(offer.span, db.shard_of_copy[copy_id].range):
+                    if db.shadow:
+                        # Two layouts pull from each other, up to nine times the usual round: spread it out.
+                        await self._site.store.chores.rest()
                     await self._transfer.pull(db, copy_id, Copy(offer.source, sender), span)

@@ -1,10 +1,14 @@
 import asyncio
 from collections import defaultdict
+from itertools import count, pairwise
+from statistics import median
 from unittest.mock import patch
 
 from couchring.cluster.peers import Peers
+from couchring.handoff import source
 from couchring.handoff.messages import Pull
 from couchring.handoff.receiver import Receiver
+from couchring.handoff.transfer import Transfer
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -103,18 +107,42 @@ async def test_a_comparison_lists_at_the_pace_of_a_chore_beside_requests(cluster
             pages[message.source].append(cluster.loop.now)
         return await call_bulk(self, node, message)
 
-    async def write():
-        while len(cluster.database("halves").shards) == 2:
-            await cluster.demand("POST", "/halves", {})
-            await asyncio.sleep(0.01)
-
     await cluster.demand("PUT", "/_node/_local/_config/rebalance/max_documents_per_second", "0")
     await cluster.demand("PUT", "/halves?q=2")
     await cluster.demand("POST", "/halves/_bulk_docs", {"docs": [{}] * 2000})
     await cluster.settle()
-    with patch.object(Peers, "call_bulk", timing):
+    # A write on its way makes digests differ now and then. This makes them differ always.
+    salts = (b"%d" % n for n in count())
+    with patch.object(Peers, "call_bulk", timing), patch.object(source, "encode", lambda _: next(salts)):
         await cluster.demand("POST", "/halves/_reshard", {"q": 1})
-        await asyncio.gather(*(write() for _ in range(4)))
-    assert pages, "no comparison met a write on its way"
+        while len(cluster.database("halves").shards) == 2:
+            await cluster.demand("POST", "/halves", {})
+            await asyncio.sleep(0.01)
+    assert len(pages) == 6
     for times in pages.values():
         assert (times[-1] - times[0]) / (len(times) - 1) > 0.004
+
+
+@story(nodes=3)
+async def test_two_layouts_do_not_pull_from_each_other_all_at_once(cluster, *_):
+    began, pull = defaultdict(list), Transfer.pull
+
+    async def timing(self, db, *rest):
+        if db.shadow:
+            began[self].append(cluster.loop.now)
+        await pull(self, db, *rest)
+
+    async def slow_verify(*_):
+        await asyncio.sleep(1)
+        return 0
+
+    await cluster.demand("PUT", "/halves?q=4")
+    with patch.object(Transfer, "pull", timing), patch.object(Transfer, "verify", slow_verify):
+        await cluster.demand("POST", "/halves/_reshard", {"q": 2})
+        while len(cluster.database("halves").shards) > 2:
+            await cluster.demand("POST", "/halves", {})
+            await asyncio.sleep(0.05)
+    assert len(began) == 3
+    for times in began.values():
+        gaps = [later - earlier for earlier, later in pairwise(times)]
+        assert median(gaps) > 0.004
