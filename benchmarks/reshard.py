@@ -1,6 +1,6 @@
 """Time a move, a split and a merge on a local cluster, and what they do to foreground requests.
 
-python -m benchmarks.reshard [--documents 1000000] [--unthrottled]
+python -m benchmarks.reshard [--documents 1000000] [--unthrottled] [--stages move split merge]
 """
 
 import argparse
@@ -16,6 +16,7 @@ from benchmarks.compare import is_quiet, rest
 from benchmarks.foreground import KINDS, Foreground, Sample, doc_id
 from tests.harness import Database, Lab, Node, ok
 
+STAGES = ("move", "split", "merge")
 BATCH = 2000
 TURNS_BETWEEN_PAUSES = 6
 LONGEST_SECONDS = 3600
@@ -78,18 +79,19 @@ def measure(name: str, node: Node, foreground: Foreground, done: Callable[[], bo
     print_row("Usual", usual)
 
 
-def run(lab: Lab, documents: int, unthrottled: bool) -> None:
+def run(lab: Lab, documents: int, unthrottled: bool, stages: list[str]) -> None:
     throttle = {"max_bytes_per_second": 0, "max_documents_per_second": 0} if unthrottled else {}
     cluster = lab.cluster(3, {"rebalance": {"auto": False, **throttle}})
-    db = cluster.create_db(q=2, n=3)
+    first_q = 4 if "merge" in stages and "split" not in stages else 2
+    db = cluster.create_db(q=first_q, n=3)
     load(db, documents)
-    spare = cluster.add_node()
+    third = cluster.add_node() if "move" in stages else cluster[2]
     cluster.wait_settled(LONGEST_SECONDS)
-    foreground = Foreground(db, [cluster[0], cluster[1], spare], documents)
+    foreground = Foreground(db, [cluster[0], cluster[1], third], documents)
 
     def has_layout(q: int) -> bool:
         shards = ok(db.get("_shards"))["shards"]
-        there = len(shards) == q and all(spare.name in nodes for nodes in shards.values())
+        there = len(shards) == q and all(third.name in nodes for nodes in shards.values())
         return there and cluster[0].status()["settled"]
 
     print(f"| Stage | Seconds | {' | '.join(KINDS)} | Memory, MB | Steal |\n|---{'|--:' * 7}|")
@@ -97,11 +99,13 @@ def run(lab: Lab, documents: int, unthrottled: bool) -> None:
     for _ in range(2):
         turn_at_rest(foreground, before)
     print_row("Before any job", before)
-    ok(cluster[0].http.post("/_cluster/nodes/node3/drain"), 202)
-    measure("Move one copy of everything", cluster[0], foreground, lambda: has_layout(2))
-    for name, q in (("Split, Q from 2 to 4", 4), ("Merge, Q from 4 to 2", 2)):
-        ok(db.post("_reshard", json={"q": q}), 202)
-        measure(name, cluster[0], foreground, lambda q=q: has_layout(q))
+    if "move" in stages:
+        ok(cluster[0].http.post("/_cluster/nodes/node3/drain"), 202)
+        measure("Move one copy of everything", cluster[0], foreground, lambda: has_layout(first_q))
+    for stage, name, q in (("split", "Split, Q from 2 to 4", 4), ("merge", "Merge, Q from 4 to 2", 2)):
+        if stage in stages:
+            ok(db.post("_reshard", json={"q": q}), 202)
+            measure(name, cluster[0], foreground, lambda q=q: has_layout(q))
     assert ok(db.get(""))["doc_count"] == documents + foreground.created
 
 
@@ -109,9 +113,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--documents", type=int, default=1_000_000)
     parser.add_argument("--unthrottled", action="store_true")
+    parser.add_argument("--stages", nargs="+", choices=STAGES, default=STAGES)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
-        run(lab, options.documents, options.unthrottled)
+        run(lab, options.documents, options.unthrottled, options.stages)
 
 
 if __name__ == "__main__":
