@@ -25,6 +25,9 @@ from tests.harness import Lab, Node, eventually, ok
 
 SECONDS = 3
 ROUNDS = 5
+AFTER_START_SECONDS = 30
+"""A node serves before the work of its start is done, so that work is counted apart from idling."""
+IDLE_SECONDS = 30
 
 
 def megabytes(node: Node) -> tuple[int, int]:
@@ -119,13 +122,13 @@ def many_databases(nodes: list[Node], count: int) -> None:
     print(f"  serves again {time.monotonic() - began:.1f} s after kill -9", end="")
     eventually(lambda: node.status()["settled"], "a settled cluster", 600)
     print(f", and is settled after {time.monotonic() - began:.1f} s")
-    rest()
-    before = cpu_seconds(node)
-    time.sleep(10)
+    time.sleep(AFTER_START_SECONDS)
+    starting = cpu_seconds(node)
+    print(f"  the start and the next {AFTER_START_SECONDS} s: {starting:.1f} s of processor time")
+    time.sleep(IDLE_SECONDS)
+    share = (cpu_seconds(node) - starting) / IDLE_SECONDS
     files = len(list(Path(f"/proc/{node.process.pid}/fd").iterdir()))
-    print(
-        f"  idle: {(cpu_seconds(node) - before) * 10:.1f}% of a core, {files} files, {megabytes(node)[0]} MB"
-    )
+    print(f"  idle: {share:.1%} of a core, {files} files, {megabytes(node)[0]} MB")
 
 
 def databases(lab: Lab) -> None:
