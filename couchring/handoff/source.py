@@ -1,12 +1,12 @@
 """The giving side of a transfer."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from hashlib import blake2b
 from itertools import chain, islice
 
 from couchring.cluster.site import Site
-from couchring.config.core import PAGE_BYTES
+from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.documents.model import Document
 from couchring.errors import DiskError
 from couchring.handoff import ledger, trails
@@ -91,7 +91,9 @@ class Source:
             copy = self._site.copies.open(db, call.source)
             since = copy.own(call.since) or Position()
             marks = [(theirs, min(ours, since.seq)) for ours, theirs in (*call.steps, (since.seq, call.seq))]
-            ledger.mark(copy, call.target, call.span, call.lines, marks)
+            more_to_come = not call.steps and copy.seq - since.seq > PAGE_ROWS
+            with self._site.store.journal.unhurried() if more_to_come else nullcontext():
+                ledger.mark(copy, call.target, call.span, call.lines, marks)
 
     def _trails(
         self, db: Database, call: FetchTrails, _sender: str

@@ -23,6 +23,7 @@ from couchring.locks import KeyedLock
 from couchring.partition.ring import Range, overlap
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.storage.copy import ShardCopy
+from couchring.storage.journal import Journal
 from couchring.storage.records import Position
 
 _GENTLE_PAGE_ROWS = 128
@@ -73,6 +74,8 @@ class Transfer:
         """Bring a copy in the `filling` layout up to now, with what it needs to translate old tokens."""
         copy = self._site.copies.open(db, copy_id)
         async with self._pulling(copy.prefix):
+            # The choice of a source reads checkpoints from disk, and an attempt cut short leaves one staged.
+            await self._site.store.journal.durable()
             for shard in db.shards:
                 if span := overlap(shard.range, db.shard_of_copy[copy_id].range):
                     await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle)
@@ -147,17 +150,20 @@ class Transfer:
         ids = self._receiver.lacking(copy, backlog.listed)
         alike = in_order and not before.is_ahead_of(backlog.lines)
         after = replace(before, span=span, tried=backlog.reached if alike else before.tried)
-        with _noting_first(copy, source, before, after) if alike and ids else nullcontext():
+        journal = self._site.store.journal
+        with _noting_first(journal, copy, source, before, after) if alike and ids else nullcontext():
             newest = backlog.reached.seq if in_order else None
             taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
         whole = before.whole if backlog.more or taken.passed_over else backlog.reached
         if backlog.reached != before.reached:
             ledger.set_checkpoint(copy, source.id, replace(after, reached=backlog.reached, whole=whole))
-            await self._site.store.journal.durable()
+            await journal.durable()
         finely = in_order and backlog.head - backlog.reached.seq < _FINELY_MARKED_ROWS
         steps = _latest_steps(copy, backlog.lines[-1].id, rows) if finely else []
         if alike:
-            ledger.mark(copy, source.id, span, backlog.lines, [*steps, (backlog.reached.seq, copy.seq)])
+            marks = [*steps, (backlog.reached.seq, copy.seq)]
+            with nullcontext() if finely else journal.unhurried():
+                ledger.mark(copy, source.id, span, backlog.lines, marks)
         if not is_hint(source.id):
             lines = ledger.lines_of(copy)
             reached = Reached(
@@ -206,10 +212,13 @@ class Transfer:
 
 
 @contextmanager
-def _noting_first(copy: ShardCopy, source: Copy, before: Checkpoint, after: Checkpoint) -> Iterator[None]:
+def _noting_first(
+    journal: Journal, copy: ShardCopy, source: Copy, before: Checkpoint, after: Checkpoint
+) -> Iterator[None]:
     """A page may be cut short. What it took must not then pass for another source's, or a later life's."""
     began = copy.next.seq
-    ledger.set_checkpoint(copy, source.id, after)
+    with journal.unhurried():
+        ledger.set_checkpoint(copy, source.id, after)
     try:
         yield
     except Unavailable:

@@ -5,13 +5,16 @@ shows a batch only once it is durable.
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from couchring.errors import DiskError
 from couchring.storage.disk import Batch, Disk
 
 Seal = Callable[[], Callable[[], None]]
 """Called as a batch closes, to add last keys to it. What it returns is called once the batch is durable."""
+
+UNHURRIED_SECONDS = 0.25
 
 
 class Journal:
@@ -25,6 +28,8 @@ class Journal:
         self._waiting: list[asyncio.Future[None]] = []
         self._waiting_for_write: list[asyncio.Future[None]] = []
         self._flusher: asyncio.Task[None] | None = None
+        self._hurried = True
+        self._overdue: asyncio.TimerHandle | None = None
 
     def get(self, key: bytes) -> bytes | None:
         if key in self.staged:
@@ -41,8 +46,24 @@ class Journal:
         self.commit_soon()
 
     def commit_soon(self) -> None:
-        if self._flusher is None:
+        if self._flusher is not None:
+            return
+        if self._hurried:
             self._flusher = asyncio.create_task(self._flush())
+        elif self._overdue is None:
+            self._overdue = asyncio.get_running_loop().call_later(UNHURRIED_SECONDS, self.commit_soon)
+
+    @contextmanager
+    def unhurried(self) -> Iterator[None]:
+        """What is staged in the block, which must not await, waits a while to share another's commit.
+
+        A client's write queues behind an fsync that is under way, so work that nobody waits for starts few.
+        """
+        self._hurried = False
+        try:
+            yield
+        finally:
+            self._hurried = True
 
     def durable(self) -> asyncio.Future[None]:
         """Done when everything staged so far is on disk."""
@@ -59,10 +80,15 @@ class Journal:
         return done
 
     async def close(self) -> None:
+        if self._overdue is not None:
+            self.commit_soon()
         if self._flusher is not None:
             await self._flusher
 
     async def _flush(self) -> None:
+        if self._overdue is not None:
+            self._overdue.cancel()
+            self._overdue = None
         try:
             while self.staged and not self.failure:
                 await self._commit()
