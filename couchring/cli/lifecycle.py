@@ -27,7 +27,7 @@ from couchring.environment import Environment
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.node import Node
 from couchring.storage import directory, keys
-from couchring.storage.disk import Batch, prefix_end
+from couchring.storage.disk import LEVELDB_STALLS, LEVELDB_VERSION, Batch, prefix_end
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +59,12 @@ class Lifecycle:
 
     async def run(self) -> None:
         """Until SIGINT or SIGTERM."""
+        if LEVELDB_STALLS:
+            log.info(
+                "LevelDB %s delays requests while it compacts; in production build plyvel against 1.23 or "
+                "later, as docs/operations.md shows",
+                LEVELDB_VERSION,
+            )
         living = asyncio.create_task(self._live())
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(

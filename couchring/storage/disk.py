@@ -23,6 +23,10 @@ else:
 Batch = dict[bytes, bytes | None]
 """Keys to write, all or none. None deletes."""
 
+LEVELDB_VERSION: str = plyvel.__leveldb_version__
+LEVELDB_STALLS = tuple(map(int, LEVELDB_VERSION.split("."))) < (1, 23)
+"""Before 1.23, LevelDB deletes the files of a compaction under the lock that every read and write takes."""
+
 COMPACTION_NICENESS = 10
 """Requests come first. It still gets a tenth of a busy core: writes stop if it falls too far behind."""
 

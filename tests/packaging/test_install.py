@@ -9,6 +9,7 @@ from tests.harness import Node, ok
 from tests.harness.program import COUCHRING, ROOT
 
 STATIC = ROOT / "couchring/api/static"
+PRINT_LEVELDB = "from couchring.storage.disk import LEVELDB_VERSION; print(LEVELDB_VERSION)"
 
 
 class Installed(Node):
@@ -59,3 +60,28 @@ def test_a_node_runs_from_an_installed_package(lab, scripts, source, tmp_path, m
     assert "<html" in node.client().get("/_utils/").text
     for file in (file for file in STATIC.rglob("*") if file.is_file()):
         assert node.http.get(f"/_utils/{file.relative_to(STATIC)}").status_code == 200, file
+
+
+def test_plyvel_built_against_the_systems_leveldb_shares_data_with_its_wheel(
+    lab, scripts, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    node, written = lab.own(Installed(lab, scripts / "couchring")), []
+    for build in ("--prefer-binary", "--no-binary=plyvel", "--prefer-binary"):
+        pip(scripts, "uninstall", "--yes", "plyvel")
+        pip(scripts, "install", "--no-compile", build, ROOT)
+        version = subprocess.check_output([scripts / "python", "-c", PRINT_LEVELDB], text=True).strip()
+        assert version != "1.22" or build == "--prefer-binary"
+        node.start()
+        assert ("delays requests while it compacts" in node.unread_log()) == (version == "1.22")
+        if not written:
+            ok(node.http.put("/kept"))
+        written.append(f"{len(written)} {'squeezes well ' * 500}")
+        ok(node.http.put(f"/kept/{len(written)}", json={"text": written[-1]}))
+        # A start turns LevelDB's log into a compressed table.
+        node.restart()
+        rows = ok(node.http.get("/kept/_all_docs?include_docs=true"))["rows"]
+        assert [row["doc"]["text"] for row in rows] == written
+        node.stop()
+        assert "Traceback" not in node.unread_log()
