@@ -19,7 +19,7 @@ from tests.harness import Database, Lab, Node, ok
 STAGES = ("move", "split", "merge")
 BATCH = 2000
 TURNS_BETWEEN_PAUSES = 6
-LONGEST_SECONDS = 3600
+LONGEST_SECONDS = 7200
 IDLE_SHARE = 0.9
 """Of the machine, once nodes have nothing left to erase or compact."""
 

@@ -42,7 +42,7 @@ BYTES_PER_SECOND = Setting(
 DOCUMENTS_PER_SECOND = Setting(
     "rebalance",
     "max_documents_per_second",
-    1000,
+    500,
     integer(),
     "Documents that one node takes in for jobs; 0 for no limit.",
 )
