@@ -59,12 +59,6 @@ class Lifecycle:
 
     async def run(self) -> None:
         """Until SIGINT or SIGTERM."""
-        if LEVELDB_STALLS:
-            log.info(
-                "LevelDB %s delays requests while it compacts; in production build plyvel against 1.23 or "
-                "later, as docs/operations.md shows",
-                LEVELDB_VERSION,
-            )
         living = asyncio.create_task(self._live())
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(
@@ -88,6 +82,12 @@ class Lifecycle:
         """Return when the disk has failed and the time has come to open it again."""
         async with AsyncExitStack() as stack:
             node = await self._start(stack)
+            if LEVELDB_STALLS and not self._has_served:
+                log.info(
+                    "LevelDB %s delays requests while it compacts; in production build plyvel against 1.23 "
+                    "or later, as docs/operations.md shows",
+                    LEVELDB_VERSION,
+                )
             log.info("node %s is serving on %s", self._plan.seat.name, self._plan.seat.url)
             self._has_served = True
             _calm_the_collector()
