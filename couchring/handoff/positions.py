@@ -28,7 +28,12 @@ class Positions:
     async def translate(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         """Pieces of this copy's history that cover the same range. Reading on from them misses nothing."""
         best = await self._translate_alone(db, copy, piece)
-        if not piece.seq or copy.own(Position(piece.line, piece.seq)) or _has_passed_a_mark(copy, piece):
+        if not piece.seq or copy.own(Position(piece.line, piece.seq)):
+            return best
+        if _has_passed_a_mark(copy, piece):
+            # A change that this copy made as lead since the mark does not say where it is on the other.
+            for other in _authors(db, copy, piece):
+                best = [await self._past_seen_on(other, [piece], db, copy, each) for each in best]
             return best
         # This copy was refilled, or was down when the piece's was made. The others may know them both.
         for other in db.shard_of_copy[copy.id].copies:
@@ -96,6 +101,15 @@ def _along_trails(copy: ShardCopy, piece: Piece) -> list[tuple[Range, int, dict[
 
 def _has_passed_a_mark(copy: ShardCopy, piece: Piece) -> bool:
     return min((seq for _, seq, _ in _along_trails(copy, piece)), default=0) > 0
+
+
+def _authors(db: Database, copy: ShardCopy, piece: Piece) -> list[Copy]:
+    """The copy whose history the piece is from, if it is still there."""
+    return [
+        other
+        for other in db.written_copies(piece.range)
+        if any(trail.seen(piece.line, piece.seq) for trail in ledger.trails_for(copy, other.id))
+    ]
 
 
 async def _past_seen(db: Database, copy: ShardCopy, span: Range, seq: int, seen: dict[int, int]) -> Piece:

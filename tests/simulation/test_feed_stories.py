@@ -96,6 +96,24 @@ async def test_a_token_is_good_on_a_lead_that_was_down_when_its_copy_was_made(cl
 
 
 @story(nodes=3)
+async def test_a_lead_that_returns_does_not_repeat_what_was_read_from_its_stand_in(cluster, *_):
+    workload = Workload(cluster)
+    await workload.prepare(q=1)
+    await cluster.settle()
+    await asyncio.sleep(2)
+    lead = cluster.machines[cluster.database().shards[0].copies[0].node]
+    await workload.bulk(["since the last sync"])
+    lead.crash()
+    await workload.bulk([f"meanwhile-{number}" for number in range(12)])
+    since = (await cluster.demand("GET", f"/{MAIN}/_changes"))["last_seq"]
+    await workload.bulk(["later"])
+    await cluster.boot(lead)
+    await cluster.settle()
+    rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={since}")
+    assert [row["id"] for row in rest["results"]] == ["later"]
+
+
+@story(nodes=3)
 async def test_an_early_place_is_good_on_a_lead_that_was_down_while_both_other_copies_moved(cluster, *_):
     workload = Workload(cluster)
     await workload.prepare(q=1)
