@@ -62,7 +62,10 @@ class Ledger:
         self.members = self._follow(MEMBERS)
         self.jobs = self._follow(JOBS)
         self.requests = self._follow(REQUESTS)
-        site.catalog.on_change(ROUNDS, lambda *_: self.changed.fire())
+        self.edits = 0
+        """To the rounds and requests. What is asked for again just as it is closed looks unchanged."""
+        site.catalog.on_change(ROUNDS, self._on_edit)
+        site.catalog.on_change(REQUESTS, self._on_edit)
         site.catalog.on_change(DATABASES, self._on_database)
         site.peers.on_view(self.changed.fire)
         site.config.on_change(self.changed.fire)
@@ -127,6 +130,10 @@ class Ledger:
 
         self._site.catalog.on_change(table, note)
         return records
+
+    def _on_edit(self, *_: object) -> None:
+        self.edits += 1
+        self.changed.fire()
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
         if old is not None and (new is None or new.id != old.id) and (self.jobs or name in self.requests):

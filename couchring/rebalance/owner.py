@@ -34,6 +34,7 @@ class Premises(NamedTuple):
     evacuate: bool
     asked: int
     spared: tuple[str, ...]
+    edits: int
 
 
 class Owner:
@@ -98,6 +99,7 @@ class Owner:
             ledger.evacuation_due(),
             ledger.rounds.asked,
             ledger.rounds.spared,
+            ledger.edits,
         )
         if premises == self._premises and (self.backlog or not self._overtaken):
             return

@@ -9,6 +9,7 @@ from couchring.handoff import source
 from couchring.handoff.messages import Pull
 from couchring.handoff.receiver import Receiver
 from couchring.handoff.transfer import Transfer
+from couchring.rebalance.owner import Owner
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -146,3 +147,33 @@ async def test_two_layouts_do_not_pull_from_each_other_all_at_once(cluster, *_):
     for times in began.values():
         gaps = [later - earlier for earlier, later in pairwise(times)]
         assert median(gaps) > 0.004
+
+
+async def repeat_just_as_it_is_done(cluster, *request):
+    await Workload(cluster).prepare(q=1)
+    await cluster.settle()
+    plan, done, repeated = Owner._plan_if_needed, asyncio.Event(), asyncio.Event()
+
+    async def plan_and_linger(owner):
+        was_due = owner._ledger.plan_due()
+        await plan(owner)
+        if was_due and not owner._ledger.plan_due():
+            done.set()
+            await repeated.wait()
+
+    with patch.object(Owner, "_plan_if_needed", plan_and_linger):
+        await cluster.demand(*request)
+        await asyncio.wait_for(done.wait(), 60)
+        await cluster.demand(*request)
+        repeated.set()
+    await cluster.settle()
+
+
+@story(nodes=3)
+async def test_a_repeated_change_of_membership_is_planned_for_again(cluster, first, *_):
+    await repeat_just_as_it_is_done(cluster, "DELETE", f"/_cluster/nodes/{first.name}/drain")
+
+
+@story(nodes=3)
+async def test_a_repeated_request_to_reshard_is_planned_for_again(cluster, *_):
+    await repeat_just_as_it_is_done(cluster, "POST", f"/{MAIN}/_reshard", {"q": 1})
