@@ -36,8 +36,18 @@ def begin_move(cluster, db):
 
 
 @pytest.fixture(scope="module")
-def four(module_lab):
+def shared_four(module_lab):
     return without_databases(module_lab.cluster(4, {"rebalance": SLOW}))
+
+
+@pytest.fixture
+def four(shared_four):
+    """Four nodes, left with no database and none drained, also by a test that fails."""
+    yield shared_four
+    without_databases(shared_four)
+    for node in shared_four:
+        ok(node.http.delete(f"/_cluster/nodes/{node.name}/drain"))
+    shared_four.wait_settled()
 
 
 @pytest.mark.parametrize("step", UNDER_WAY)
@@ -55,9 +65,6 @@ def test_a_move_survives_a_kill(four, role, step):
         four.wait_settled()
     assert holders(db).keys() == {node.name for node in four if node is not source}
     assert job_at("done", db)["state"] == "done"
-    db.drop()
-    ok(source.http.delete(f"/_cluster/nodes/{source.name}/drain"))
-    four.wait_settled()
 
 
 def test_a_job_rolls_back_when_its_target_stays_down(lab):
