@@ -30,7 +30,7 @@ LEVELDB_STALLS = tuple(map(int, LEVELDB_VERSION.split("."))) < (1, 23)
 COMPACTION_NICENESS = 10
 """Requests come first. It still gets a tenth of a busy core: writes stop if it falls too far behind."""
 
-_ERASE_STEP_KEYS = 256
+_ERASE_STEP_KEYS = 96
 _ERASE_STEP_BYTES = 4 << 20
 _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
