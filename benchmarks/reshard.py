@@ -1,6 +1,6 @@
 """Time a move, a split and a merge on a local cluster, and what they do to foreground requests.
 
-python -m benchmarks.reshard [--documents 1000000] [--unthrottled] [--stages move split merge]
+python -m benchmarks.reshard [--documents 1000000] [--unthrottled | --rate 1000] [--stages move split merge]
 """
 
 import argparse
@@ -79,8 +79,7 @@ def measure(name: str, node: Node, foreground: Foreground, done: Callable[[], bo
     print_row("Usual", usual)
 
 
-def run(lab: Lab, documents: int, unthrottled: bool, stages: list[str]) -> None:
-    throttle = {"max_bytes_per_second": 0, "max_documents_per_second": 0} if unthrottled else {}
+def run(lab: Lab, documents: int, throttle: dict[str, int], stages: list[str]) -> None:
     cluster = lab.cluster(3, {"rebalance": {"auto": False, **throttle}})
     first_q = 4 if "merge" in stages and "split" not in stages else 2
     db = cluster.create_db(q=first_q, n=3)
@@ -112,11 +111,16 @@ def run(lab: Lab, documents: int, unthrottled: bool, stages: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--documents", type=int, default=1_000_000)
-    parser.add_argument("--unthrottled", action="store_true")
+    pace = parser.add_mutually_exclusive_group()
+    pace.add_argument("--unthrottled", action="store_true")
+    pace.add_argument("--rate", type=int, help="documents a second, in place of the default throttle")
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=STAGES)
     options = parser.parse_args()
+    throttle = {} if options.rate is None else {"max_documents_per_second": options.rate}
+    if options.unthrottled:
+        throttle = {"max_bytes_per_second": 0, "max_documents_per_second": 0}
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
-        run(lab, options.documents, options.unthrottled, options.stages)
+        run(lab, options.documents, throttle, options.stages)
 
 
 if __name__ == "__main__":
