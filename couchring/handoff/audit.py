@@ -25,13 +25,15 @@ class Auditor:
     def __init__(self, site: Site, transfer: Transfer) -> None:
         self._site, self._transfer = site, transfer
         self._requested: dict[str, None] = {}
+        """Not yet begun. A check that is under way may be past what a new request is about."""
+        self._working = False
         self._wanted = Signal()
         self._tasks = Tasks()
         site.peers.serve(Audit, self._on_audit)
 
     @property
     def busy(self) -> bool:
-        return bool(self._requested)
+        return self._working or bool(self._requested)
 
     def start(self) -> None:
         self._tasks.spawn(self._serve_requests())
@@ -63,11 +65,14 @@ class Auditor:
 
     async def _serve_requests(self) -> None:
         while True:
-            await self._wanted.next().wait()
+            # Peers are answered before this task starts, so requests may be waiting already.
             while self._requested:
                 name = next(iter(self._requested))
-                await self._audit_named(name)
                 del self._requested[name]
+                self._working = True
+                await self._audit_named(name)
+                self._working = False
+            await self._wanted.next().wait()
 
     async def _routine(self) -> None:
         loop, site, reconfigured = asyncio.get_running_loop(), self._site, Signal()
