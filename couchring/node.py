@@ -19,6 +19,7 @@ from couchring.cluster.membership import Membership, Seat
 from couchring.cluster.messages import State
 from couchring.cluster.mirror import Mirror
 from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
 from couchring.cluster.site import Site
 from couchring.config.values import Config
 from couchring.environment import Environment
@@ -50,14 +51,14 @@ class Node:
         etcd: EtcdApi | None = None,
     ) -> None:
         run = env.random.randbytes(16)
+        problems = Problems()
         store = Store(disks, run)
         mirror = Mirror(store.journal)
         peers = Peers(seat.name, secret, run, env, lambda: mirror.epoch)
         self._etcd = EtcdBackend(etcd, mirror, seat.name, env) if etcd else None
         catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), peers)
-        self.site = site = Site(
-            seat.name, env, config, store, peers, catalog, LocalCopies(catalog, peers, store)
-        )
+        copies = LocalCopies(catalog, peers, store)
+        self.site = site = Site(seat.name, env, config, store, peers, catalog, copies, problems)
         self._membership = Membership(seat, catalog, peers, store, env)
         self.handoff = Handoff(site)
         self.coordinator = coordinator = Coordinator(site, self.handoff)

@@ -74,6 +74,7 @@ class Metrics:
         yield _gauge("peer_up", "Whether this node reaches the peer.", up, "peer")
         behind = {name: report.behind.get(name, 0) for name in peers}
         yield _gauge("copies_behind", "This node's copies with writes that the peer lacks.", behind, "peer")
+        yield _gauge("problems", "What needs an operator, as in /_cluster.", site.problems.counts(), "kind")
         yield _gauge("hints", "Hints that this node has yet to deliver.", report.hints)
         yield _gauge(
             "catalog_healthy", "Whether the catalog can be changed.", site.catalog.health()["healthy"]

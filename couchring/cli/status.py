@@ -25,9 +25,10 @@ async def _read(url: str, path: str) -> Fields:
 def status(url: str, as_json: bool) -> None:
     """Show each node, and whether the cluster is settled.
 
-    Exits with 1 if a node or etcd is down.
+    Exits with 1 if a node or etcd is down, or something else needs an operator.
     """
     cluster = asyncio.run(_read(url, "_cluster"))
+    problems = cluster.get("problems", [])
     if as_json:
         show_json(cluster)
     else:
@@ -37,8 +38,12 @@ def status(url: str, as_json: bool) -> None:
         up = sum(node["up"] for node in cluster["nodes"])
         settled = "settled" if cluster["settled"] else "not settled"
         say(f"{up} of {count(len(cluster['nodes']), 'node')} up, {settled}, epoch {cluster['epoch']}.")
+        for problem in problems:
+            say(f"{problem['node']}: {problem['message']}")
     if down := what_is_down(cluster):
         raise Failed(f"down: {down}")
+    if problems:
+        raise Failed(f"the cluster has {count(len(problems), 'problem')}")
 
 
 def what_is_down(cluster: Fields) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
 from couchring.config.values import Config
 from couchring.environment import Environment
 from couchring.storage.store import Store
@@ -20,5 +21,6 @@ class Site:
     peers: Peers
     catalog: Catalog
     copies: LocalCopies
+    problems: Problems
     missed_quorums: Counter[str] = field(default_factory=Counter)
     """Of "read" and "write", for the metrics."""

@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from couchring.cluster.messages import Call, State
+from couchring.cluster.problems import Problem
 from couchring.cluster.site import Site
 from couchring.handoff.sync import Sync
 
 _FLUSH_SECONDS = 1.0
 """How long a copy gets to take what was written before the question, before it counts as behind."""
+_LISTED_PROBLEMS = 100
+"""Of each kind, from each node. The metric counts them all."""
 
 
 class Report(Struct, array_like=True):
@@ -21,6 +25,7 @@ class Report(Struct, array_like=True):
     busy: bool
     state: State
     up: list[str]
+    problems: tuple[Problem, ...] = ()
 
 
 class ReportStatus(Call[Report]):
@@ -68,15 +73,23 @@ class Status:
             for name, report in reports.items()
         )
         copies_behind = sum(behind[name] for name in members)
+        problems = [
+            {"node": name, **asdict(problem)}
+            for name, report in reports.items()
+            for problem in report.problems
+        ]
+        catalog = site.catalog.health()
         return {
             "id": site.catalog.identity.id,
             "node": site.name,
             "nodes": nodes,
             "epoch": site.catalog.epoch,
-            "catalog": site.catalog.health(),
+            "catalog": catalog,
             "copies_behind": copies_behind,
             "hints": sum(report.hints for report in reports.values()),
             "settled": calm and len(reports) == len(members) and not copies_behind,
+            "healthy": catalog["healthy"] and len(reports) == len(members) and not problems,
+            "problems": problems,
         }
 
     async def active_tasks(self) -> list[dict[str, Any]]:
@@ -86,9 +99,9 @@ class Status:
         await self._site.catalog.catch_up()
         behind = await self._sync.flush(_FLUSH_SECONDS)
         peers = self._site.peers
-        return Report(
-            behind, self._sync.hint_count(), any(busy() for busy in self.busy), peers.state, peers.up()
-        )
+        busy = any(is_busy() for is_busy in self.busy)
+        problems = tuple(self._site.problems.first(_LISTED_PROBLEMS))
+        return Report(behind, self._sync.hint_count(), busy, peers.state, peers.up(), problems)
 
     def _list_tasks(self, _call: ListTasks, _sender: str) -> list[dict[str, Any]]:
         return [{"node": self._site.name, **task} for source in self.task_sources for task in source()]
