@@ -18,9 +18,8 @@ async def verify(request: Request) -> AnyResponse:
     if edges is None or int(edges[1], 16) > int(edges[2], 16):
         raise BadRequest("`range` must be a range of hashes, such as 00000000-7fffffff.")
     shards = [shard for shard in db.shards if overlap(shard.range, (int(edges[1], 16), int(edges[2], 16)))]
-    return json_response(
-        {"shards": [await compare_copies(request.services.site, db, each) for each in shards]}
-    )
+    site, attachments = request.services.site, request.flag("attachments")
+    return json_response({"shards": [await compare_copies(site, db, each, attachments) for each in shards]})
 
 
 ROUTES = [Route("GET", "/{db}/_verify", verify, Access.SERVER_ADMIN)]

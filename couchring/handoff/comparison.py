@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import AsyncIterator
 from hashlib import blake2b
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from couchring.cluster.site import Site
 from couchring.documents.model import Document
+from couchring.handoff.blob_check import BlobReport, CheckBlobs
 from couchring.handoff.messages import Digest, Fetch, Pull
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
@@ -32,6 +33,8 @@ class Comparison(Struct):
     compared: list[str]
     down: list[str]
     differences: list[Difference]
+    attachments: BlobReport | UnsetType = UNSET
+    """Of all the compared copies together, if they were asked to read them."""
 
 
 class _State(Struct, frozen=True):
@@ -40,11 +43,22 @@ class _State(Struct, frozen=True):
     """A hash of a local document, whose revision says nothing about its body."""
 
 
-async def compare_copies(site: Site, db: Database, shard: Shard) -> Comparison:
+async def compare_copies(site: Site, db: Database, shard: Shard, attachments: bool = False) -> Comparison:
     up = [copy for copy in shard.copies if site.peers.is_up(copy.node)]
     down = [copy.node for copy in shard.copies if copy not in up]
     differences = await _Search(site, db, shard, up).run() if len(up) > 1 else []
-    return Comparison(range_name(shard.range), [copy.node for copy in up], down, differences)
+    blobs = await _check_blobs(site, db, up) if attachments else UNSET
+    return Comparison(range_name(shard.range), [copy.node for copy in up], down, differences, blobs)
+
+
+async def _check_blobs(site: Site, db: Database, copies: list[Copy]) -> BlobReport:
+    reports = await asyncio.gather(
+        *(
+            site.peers.call(copy.node, CheckBlobs(db.name, db.map_id, copy.id, MAX_DIFFERENCES))
+            for copy in copies
+        )
+    )
+    return BlobReport(sum(each.read for each in reports), [bad for each in reports for bad in each.bad])
 
 
 class _Search:

@@ -2,6 +2,7 @@
 
 from couchring.cluster.site import Site
 from couchring.handoff.audit import Auditor
+from couchring.handoff.blob_check import BlobChecker
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
 from couchring.handoff.positions import Positions
@@ -22,6 +23,7 @@ class Handoff:
         self.sync = Sync(site, self.transfer, hints)
         self.auditor = Auditor(site, self.transfer)
         self._source = Source(site)
+        self._blob_checker = BlobChecker(site)
         self.standing = Standing(site)
 
     def start(self) -> None:
