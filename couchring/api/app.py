@@ -9,7 +9,7 @@ from time import perf_counter
 from starlette.types import Receive, Scope, Send
 
 from couchring import COUCHDB_VERSION, __version__
-from couchring.api import routing
+from couchring.api import routing, strict
 from couchring.api.metrics import Metrics
 from couchring.api.reading import COPIES_HEADER
 from couchring.api.request import Request, parse_query, split_path
@@ -96,6 +96,8 @@ class App:
         routes, values = found
         route, names = routes.get(request.method) or routes.get("*") or next(iter(routes.values()))
         request.params = dict(zip(names, values, strict=True))
+        if "strict" in request.query:
+            await strict.confirm(request, route)
         db = site.catalog.get(DATABASES, request.params["db"]) if route.access.needs_security else None
         authorize(route.access, request.user, db.security if db else None, site.config)
         if db is None and route.access.needs_security:

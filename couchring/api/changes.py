@@ -12,6 +12,7 @@ from couchring.api.reading import Style, needs_rereading, style_of, with_documen
 from couchring.api.request import Request
 from couchring.api.responses import JSON, AnyResponse, Stream, not_modified, resumed, streamed
 from couchring.api.router import Route
+from couchring.api.strict import is_strict
 from couchring.auth.access import Access
 from couchring.auth.security import is_member
 from couchring.cluster.tables import DATABASES
@@ -115,7 +116,8 @@ async def changes(request: Request) -> AnyResponse:
     if since == "now" or (kind == "normal" and not options.filter):
         now = token_of_marks((await coordinator.databases.info(db)).marks)
         since = now if since == "now" else since
-        if kind == "normal" and request.method != "POST":
+        # The tag is the leads' own place, which may be behind.
+        if kind == "normal" and request.method != "POST" and not options.strict:
             etag = (
                 b'"%b"'
                 % md5(f"{db.id} {now} {request.user}".encode(), usedforsecurity=False).hexdigest().encode()
@@ -144,7 +146,7 @@ async def _options(request: Request, db: Database, style: Style) -> FeedOptions:
     extras = Extras(conflicts=style.extras.conflicts, att_encoding_info=style.extras.att_encoding_info)
     docs, descending = request.flag("include_docs"), request.flag("descending")
     options = FeedOptions(shown == "all_docs", docs, PLAIN if extras == PLAIN else extras, descending)
-    return await with_filter(request, db, body, options)
+    return replace(await with_filter(request, db, body, options), strict=is_strict(request))
 
 
 async def _follow(

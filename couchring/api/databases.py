@@ -10,7 +10,7 @@ from couchring.api.request import Request
 from couchring.api.responses import AnyResponse, Response, json_response, ok, streamed
 from couchring.api.router import Route
 from couchring.auth.access import Access, require_database_admin
-from couchring.auth.security import default_security
+from couchring.auth.security import admins_only, default_security
 from couchring.config.core import MAX_N, MAX_Q, N, Q, R, W
 from couchring.documents.drafts import check_partition
 from couchring.errors import BadRequest
@@ -59,7 +59,8 @@ async def create_database(request: Request) -> AnyResponse:
     if partitioned not in ("true", "false"):
         raise BadRequest("Invalid `partitioned` parameter")
     databases = request.services.coordinator.databases
-    await databases.create(name, q, min(n, MAX_N), default_security(config), partitioned == "true")
+    security = admins_only() if request.flag("admin_only") else default_security(config)
+    await databases.create(name, q, min(n, MAX_N), security, partitioned == "true")
     return json_response({"ok": True}, 201, [(b"location", request.url(name))])
 
 

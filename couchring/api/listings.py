@@ -11,6 +11,7 @@ from couchring.api.request import Request
 from couchring.api.responses import AnyResponse, streamed
 from couchring.api.router import Route
 from couchring.api.row_query import RowQuery, results_of, row_queries_of, row_query_of
+from couchring.api.strict import is_strict
 from couchring.auth.access import Access
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, LOCAL
@@ -78,6 +79,7 @@ async def _answer(request: Request, db: Database, space: _Space, query: RowQuery
         query.include_docs and not reread,
         style.extras,
         conflicts=space.conflicts,
+        strict=is_strict(request) and not by_key,
     )
     skip, limit = (0, 0) if by_key else (query.skip, query.limit)
     first, separator = True, b""

@@ -16,8 +16,10 @@ _MAX_DEPTH = 32
 
 def default_security(config: Config) -> dict[str, Any]:
     """For a new database."""
-    if config[settings.DEFAULT_SECURITY] != "admin_only":
-        return {}
+    return admins_only() if config[settings.DEFAULT_SECURITY] == "admin_only" else {}
+
+
+def admins_only() -> dict[str, Any]:
     return {"members": {"roles": ["_admin"]}, "admins": {"roles": ["_admin"]}}
 
 

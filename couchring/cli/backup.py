@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from couchring.cli.connection import locate
+from couchring.cli.connection import allow_stale_option, locate
 from couchring.cli.output import Failed, count, json_option, progress, report, size
 from couchring.cli.transfer import files
 from couchring.cli.transfer.archive import Reader
@@ -23,12 +23,13 @@ Examples:
 )
 @click.argument("db_url")
 @click.argument("file")
+@allow_stale_option
 @json_option
-def backup(db_url: str, file: str, as_json: bool) -> None:
+def backup(db_url: str, file: str, allow_stale: bool, as_json: bool) -> None:
     """Save a database, or a whole server, while it is in use.
 
     The file has revision histories, conflicts, attachments, local documents and _security. With - for FILE it
-    goes to standard output.
+    goes to standard output. It reads from a quorum of each shard's copies, or fails.
     """
     if file == files.STANDARD and sys.stdout.isatty():
         raise click.UsageError("A backup is binary: name a file, or redirect the output.")
@@ -36,7 +37,7 @@ def backup(db_url: str, file: str, as_json: bool) -> None:
     async def run() -> Dumped:
         server, db = await locate(db_url)
         with files.writing(file) as output:
-            return await dump(server, db, output)
+            return await dump(server.with_strict(not allow_stale), db, output)
 
     done = asyncio.run(run())
     report(done, as_json, f"Saved {_summary(done)} in {size(done.bytes)}.", aside=file == files.STANDARD)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote
 
+import click
 import msgspec
 
 from couchring.cli.output import Failed
@@ -21,6 +22,10 @@ T = TypeVar("T")
 
 CONFIG = Config({"replicator": {"verify_ssl_certificates": "true", "checkpoint_interval": "5000"}})
 
+allow_stale_option = click.option(
+    "--allow-stale", is_flag=True, help="Read whatever copies can be reached, which may lack recent writes."
+)
+
 _SILENCE_SECONDS = 120
 _NAMES_PER_PAGE = 1000
 
@@ -28,6 +33,9 @@ _NAMES_PER_PAGE = 1000
 @dataclass(frozen=True)
 class Server:
     root: Endpoint
+    strict: bool = False
+    """Every request says `strict=true`. couchring then answers from a quorum or fails; CouchDB ignores it."""
+    is_cloudant: bool = False
 
     @property
     def url(self) -> str:
@@ -35,10 +43,14 @@ class Server:
 
     def without_validation(self) -> "Server":
         """For revisions that were judged when they were made, by the rules and the user of that day."""
-        return Server(replace(self.root, headers={"x-couchring-validate": "false"}))
+        return replace(self, root=replace(self.root, headers={"x-couchring-validate": "false"}))
+
+    def with_strict(self, strict: bool) -> "Server":
+        return replace(self, strict=strict)
 
     def endpoint(self, db: str | None) -> Endpoint:
-        return self.root if db is None else replace(self.root, url=f"{self.url}{segment(db)}/")
+        query = "&".join(filter(None, (self.root.query, "strict=true" * self.strict)))
+        return replace(self.root, url=self.url if db is None else f"{self.url}{segment(db)}/", query=query)
 
     def spec(self, db: str | None, **options: Any) -> Spec:
         """With the database as both source and target, for the caller to change."""
@@ -79,15 +91,15 @@ async def locate(url: str, variables: str = "COUCHDB") -> tuple[Server, str | No
     if root.url.count("/") > 3:
         parent, _, name = root.url[:-1].rpartition("/")
         above = Server(replace(root, url=parent + "/"))
-        if _is_welcome(await _greet(above)):
-            return above, unquote(name)
+        if _is_welcome(answer := await _greet(above)):
+            return replace(above, is_cloudant=_is_cloudant(answer)), unquote(name)
     answer = await _greet(Server(root))
     if answer.status in (401, 403):
         advice = f"give the login in the URL, or in {variables}_USER and {variables}_PASSWORD"
         raise Failed(f"{root.url} refused the login: {advice}")
     if not _is_welcome(answer):
         raise Failed(f"{root.url} is neither a server nor a database; write a / in a database's name as %2F")
-    return Server(root), None
+    return Server(root, is_cloudant=_is_cloudant(answer)), None
 
 
 async def locate_server(url: str, variables: str = "COUCHDB") -> Server:
@@ -139,6 +151,11 @@ def _with_login(endpoint: Endpoint, variables: str) -> Endpoint:
 async def _greet(server: Server) -> Answer:
     async with server.open(retries_per_request=0) as remote:
         return await remote.request("GET", "")
+
+
+def _is_cloudant(welcome: Answer) -> bool:
+    fields = welcome.read(dict[str, Any])
+    return "cloudant_build" in fields or "cloudant" in str(fields.get("vendor")).lower()
 
 
 def _is_welcome(answer: Answer) -> bool:

@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from couchring.cli.connection import locate_database
+from couchring.cli.connection import allow_stale_option, locate_database
 from couchring.cli.output import Failed, count, json_option, progress, report, warn
 from couchring.cli.transfer import databases, files
 from couchring.cli.transfer.exporting import LAYOUTS, export
@@ -76,8 +76,11 @@ def import_documents(
     help='JSON Lines, an array, {"docs": [...]}, or the rows of _all_docs.',
 )
 @click.option("--attachments/--no-attachments", default=True, show_default=True, help="Inline, as base64.")
+@allow_stale_option
 @json_option
-def export_documents(db_url: str, file: str, form: str, attachments: bool, as_json: bool) -> None:
+def export_documents(
+    db_url: str, file: str, form: str, attachments: bool, allow_stale: bool, as_json: bool
+) -> None:
     """Write a database's current documents as JSON.
 
     They go to FILE, or else to standard output. Histories, conflicts and deleted and local documents are left
@@ -86,7 +89,7 @@ def export_documents(db_url: str, file: str, form: str, attachments: bool, as_js
 
     async def run() -> int:
         server, name = await locate_database(db_url)
-        async with server.open(name) as db:
+        async with server.with_strict(not allow_stale).open(name) as db:
             total = (await databases.existing(db)).doc_count
             on_screen = file == files.STANDARD and sys.stdout.isatty()
             with (

@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 import click
 
-from couchring.cli.connection import Server, get, locate_server
+from couchring.cli.connection import Server, allow_stale_option, get, locate_server
 from couchring.cli.output import Failed, count, json_option, progress, say, show_json, show_table, warn
 from couchring.cli.transfer import databases
 from couchring.cli.transfer.migration import Compared, Migration, Tally
@@ -31,6 +31,7 @@ Example:
 @click.option("--follow", is_flag=True, help="Go on copying changes until Ctrl-C or SIGTERM, then finish.")
 @click.option("--only", metavar="NAME", multiple=True, help="Copy just this database. May be repeated.")
 @click.option("--start-replications", is_flag=True, help="Put replication jobs where they run.")
+@allow_stale_option
 @json_option
 def migrate(
     source_url: str,
@@ -38,6 +39,7 @@ def migrate(
     follow: bool,
     only: tuple[str, ...],
     start_replications: bool,
+    allow_stale: bool,
     as_json: bool,
 ) -> None:
     """Copy every database of a live CouchDB, then compare both sides.
@@ -53,7 +55,9 @@ def migrate(
         source, target = await locate_server(source_url, "COUCHDB_SOURCE"), await locate_server(target_url)
         if source.url == target.url:
             raise Failed("the source and the target are the same server")
-        move = _Move(source, target.without_validation(), only, start_replications)
+        move = _Move(
+            source.with_strict(not allow_stale), target.without_validation(), only, start_replications
+        )
         await move.copy_all()
         if follow:
             await move.follow()

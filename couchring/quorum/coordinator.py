@@ -40,7 +40,7 @@ class Coordinator:
         self.batches = Batches()
         self.turns = Turns(site, self.leads)
         self.scatter = Scatter(site, self.leads)
-        self.lister = Lister(site, self.scatter)
+        self.lister = Lister(site, self.leads, self.scatter)
         self.designs = DesignCache(site, self.lister, self.notices)
         self.compactor = Compactor(site)
         self.attachments = Attachments(site, handoff.blobs, self.compactor)

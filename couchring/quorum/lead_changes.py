@@ -41,6 +41,8 @@ class FeedOptions(Struct, frozen=True, array_like=True):
     """The name of one of `LeadChanges.filters`, and the description that it is given."""
     fields: list[str] = []
     """If there are any, the only parts of each document to include."""
+    strict: bool = False
+    """Show every write that a majority of the copies has, or fail."""
 
 
 class Stretch(Struct, array_like=True):
@@ -75,6 +77,8 @@ class LeadChanges:
         copies = await self._leads.claim(db, [copy_id for copy_id, _ in call.asked], call.insist)
         if call.watch:
             self._wakeups.note_interest(db, sender)
+        if call.options.strict:
+            await self._leads.gather(db, copies)
         stretches = []
         for copy, (_, pieces) in zip(copies, call.asked, strict=True):
             if call.options.descending:

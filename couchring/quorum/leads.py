@@ -17,6 +17,7 @@ from couchring.handoff.transfer import Transfer
 from couchring.locks import KeyedLock
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.quorum.majority import readable_copies, require_majority
 from couchring.storage.copy import ShardCopy
 
 RETRYABLE = (Misrouted, Interrupted)
@@ -129,6 +130,22 @@ class Leads:
             for copy in copies:
                 copy.led_in = None
         return copies
+
+    async def gather(self, db: Database, copies: Iterable[ShardCopy]) -> None:
+        """For a strict read: give these copies every write that a majority has, or raise Unavailable.
+
+        Leading is not enough. A lead that is cut off, or that the coordinator insists on, may be behind.
+        """
+        await asyncio.gather(*(self._gather(db, copy.id) for copy in copies))
+
+    async def _gather(self, db: Database, copy_id: int) -> None:
+        shard = db.shard_of_copy[copy_id]
+        before = readable_copies(self._site, shard)
+        require_majority(db, shard, before)
+        unreached = await self._transfer.catch_up(db, copy_id)
+        # A node may have come back in between with an empty disk.
+        after = readable_copies(self._site, shard)
+        require_majority(db, shard, [each for each in before if each in after and each not in unreached])
 
     async def _catch_up(self, db: Database, copy: ShardCopy, insist: bool) -> None:
         peers = self._site.peers

@@ -11,6 +11,7 @@ from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, Document
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.partition.shardmap import Database
+from couchring.quorum.leads import Leads
 from couchring.quorum.scatter import Scatter, window
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import prefix_end
@@ -30,6 +31,8 @@ class Listing(Struct, frozen=True, array_like=True):
     """List what has been purged from each document instead."""
     conflicts: bool = False
     """List the conflicted documents instead, each with its winner and losers."""
+    strict: bool = False
+    """Show every write that a majority of the copies has, or fail."""
 
 
 class ListDocuments(PageCall):
@@ -50,8 +53,8 @@ def row_of(doc: Document, body: bytes | None) -> bytes:
 
 
 class Lister:
-    def __init__(self, site: Site, scatter: Scatter) -> None:
-        self._site, self._scatter = site, scatter
+    def __init__(self, site: Site, leads: Leads, scatter: Scatter) -> None:
+        self._site, self._leads, self._scatter = site, leads, scatter
         scatter.serve(ListDocuments, self._page)
 
     def pages(
@@ -68,6 +71,8 @@ class Lister:
 
     async def _page(self, db: Database, copies: list[ShardCopy], call: ListDocuments, held: Held) -> Page:
         listing, cursor = call.listing, call.cursor
+        if listing.strict:
+            await self._leads.gather(db, copies)
         first = listing.within.encode()
         last = prefix_end(first) if first else LAST_ID
         start, stop = (min(max(bound, first), last) for bound in (listing.start, listing.stop))

@@ -17,6 +17,7 @@ from couchring.documents.reconcile import includes, reconcile
 from couchring.documents.tree import ancestry, stemmed
 from couchring.errors import Misrouted, PeerDown, Unavailable
 from couchring.handoff.messages import Repair
+from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import DEFAULT, Quorum, missed
@@ -182,7 +183,7 @@ class Reader:
         counted = sum(copy.node in nodes for copy in answers)
         self._site.missed_quorums["read"] += counted < needed
         if not answers or (quorum.strict and counted < needed):
-            raise missed(counted, needed, "answered")
+            raise missed(counted, needed, f"answered for shard {range_name(shard.range)} of {db.name}")
         for (target, ours), (source, theirs) in permutations(answers.items(), 2):
             if theirs is not None and not includes(ours.stamps if ours else [], theirs.stamps[0]):
                 listed = [(want.id, theirs.stamps[0])]

@@ -48,7 +48,7 @@ class Validation:
         draft = write.drafts[at]
         if write.replicated or draft.deleted or not is_javascript(draft.fields):
             return
-        if paths := list(_function_paths(draft.fields)):
+        if paths := list(function_paths(draft.fields)):
             program = Program(write.db.id, f"{write.db.name}/{draft.id}", encode(draft.fields))
             for path in paths:
                 if complaint := await self._js.check_at(program, path):
@@ -104,7 +104,7 @@ async def _prefer_conflicts(write: Write, places: list[int]) -> None:
             write.refused[at] = Conflict()
 
 
-def _function_paths(fields: dict[str, Any]) -> Iterator[list[str]]:
+def function_paths(fields: dict[str, Any]) -> Iterator[list[str]]:
     for name in ("validate_doc_update", "rewrites"):
         if isinstance(fields.get(name), str) and fields[name]:
             yield [name]

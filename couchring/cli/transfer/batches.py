@@ -1,8 +1,10 @@
 """Reading and writing many documents, in requests of bounded size. Bodies pass through unparsed."""
 
 from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
 
+import httpx
 import msgspec
 from msgspec import Raw, Struct
 
@@ -61,6 +63,24 @@ async def rows(db: Remote, listing: str, params: Mapping[str, str] = {}) -> Asyn
         if len(page) <= limit:
             return
         limit, last = next_size(len(page), len(answer.body)), page[-1].id
+
+
+@asynccontextmanager
+async def download(
+    db: Remote, path: str, params: Mapping[str, str], headers: Mapping[str, str]
+) -> AsyncIterator[httpx.Response | None]:
+    """A body of any size, or None for a 404. It is asked for again only until it has begun."""
+
+    async def begin() -> tuple[httpx.Response | None, AsyncExitStack]:
+        async with AsyncExitStack() as attempt:
+            response = await attempt.enter_async_context(db.stream("GET", path, params, None, headers))
+            if response.status_code not in (200, 404):
+                raise (await db.read_whole("GET", path, response, BATCH_BYTES)).failure()
+            return response if response.status_code == 200 else None, attempt.pop_all()
+
+    response, opened = await db.persist(begin)
+    async with opened:
+        yield response
 
 
 def is_object(text: Raw | None) -> bool:

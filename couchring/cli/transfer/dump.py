@@ -164,11 +164,9 @@ class _Revisions:
     async def _stream(self, leaf: _Leaf) -> set[str]:
         path, params = document_path(leaf[0]), {"rev": leaf[1], "revs": "true", "attachments": "true"}
         accept = {"accept": "multipart/related, application/json"}
-        async with self.db.stream("GET", path, params, None, accept) as response:
-            if response.status_code == 404:
+        async with batches.download(self.db, path, params, accept) as response:
+            if response is None:
                 return {leaf[0]}
-            if response.status_code != 200:
-                raise (await self.db.read_whole("GET", path, response, BATCH_BYTES)).failure()
             length = response.headers.get("content-length", "")
             stream = Stream(leaf[0], response.headers["content-type"], int(length) if length else None)
             self.writer.write_json(Kind.STREAM, stream)

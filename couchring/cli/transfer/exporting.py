@@ -5,9 +5,8 @@ from typing import IO
 
 import msgspec
 
-from couchring.cli.output import Advance
+from couchring.cli.output import Advance, Failed
 from couchring.cli.transfer import batches
-from couchring.config.replicator import BATCH_BYTES
 from couchring.documents import json
 from couchring.replicator.remote import Remote, document_path
 
@@ -64,10 +63,11 @@ async def export(db: Remote, file: IO[bytes], form: str, attachments: bool, adva
 
 
 async def _copy_with_attachments(db: Remote, doc_id: str, rev: str, file: IO[bytes]) -> None:
-    path = document_path(doc_id)
-    async with db.stream("GET", path, {"rev": rev, "attachments": "true"}, None, {}) as response:
-        if response.status_code != 200:
-            raise (await db.read_whole("GET", path, response, BATCH_BYTES)).failure()
+    async with batches.download(
+        db, document_path(doc_id), {"rev": rev, "attachments": "true"}, {}
+    ) as response:
+        if response is None:
+            raise Failed(f"{db.url} lists revision {rev} of {doc_id!r}, but cannot read it")
         async for chunk in response.aiter_bytes():
             # No JSON string has a raw line end.
             file.write(chunk.translate(None, b"\r\n"))

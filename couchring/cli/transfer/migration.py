@@ -119,7 +119,9 @@ class Migration:
         return replace(self._source.spec(self._name), target=self._target.endpoint(self._description.name))
 
     def _job_id(self) -> str:
-        return replication_id(self._spec(), "couchring migrate", None)
+        # A checkpoint holds whether or not the run that made it was strict.
+        source = self._source.with_strict(False).endpoint(self._name)
+        return replication_id(replace(self._spec(), source=source), "couchring migrate", None)
 
     async def _replicate(self, advance: Advance) -> None:
         job = Replication(self._spec(), self._job_id(), CONFIG, Environment())

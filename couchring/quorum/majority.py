@@ -1,0 +1,60 @@
+"""Whether this node is with a majority, of a shard's copies or of the cluster, and so misses no write."""
+
+from collections.abc import Collection
+
+from couchring.cluster.messages import State
+from couchring.cluster.peers import Ping
+from couchring.cluster.site import Site
+from couchring.cluster.tables import DATABASES
+from couchring.errors import Unavailable
+from couchring.partition.ring import range_name
+from couchring.partition.shardmap import Copy, Database, Shard
+
+_NOT_MET = "quorum_not_met"
+
+
+def readable_copies(site: Site, shard: Shard) -> list[Copy]:
+    return [copy for copy in shard.copies if site.peers.state_of(copy.node) < State.REFILLING]
+
+
+def require_majority(db: Database, shard: Shard, heard: Collection[Copy]) -> None:
+    if shortfall := _shortfall(db, shard, heard):
+        raise Unavailable(shortfall, error=_NOT_MET)
+
+
+def require_copies(site: Site, db: Database) -> None:
+    for shard in db.shards:
+        require_majority(db, shard, readable_copies(site, shard))
+
+
+async def confirm_catalog(site: Site, *, name_a_shard: bool) -> None:
+    """On return, this node's catalog is as new as that of a majority of the members was at the call."""
+    peers, catalog = site.peers, site.catalog
+    # Every answer carries its sender's epoch.
+    heard = {site.name, *await peers.tell(peers.up(), Ping())}
+    latest = max(map(peers.epoch_of, heard))
+    await catalog.catch_up()
+    members = catalog.members()
+    silent = sorted(members.keys() - heard)
+    if 2 * len(silent) >= len(members):
+        reason = f"Node {site.name} cannot confirm its catalog with a majority: no answer from "
+        example = _first_shortfall(site) if name_a_shard else ""
+        raise Unavailable(f"{reason}{', '.join(silent)}. {example}".strip(), error=_NOT_MET)
+    if catalog.epoch < latest:
+        raise Unavailable(f"The catalog of node {site.name} is behind that of its peers.", error=_NOT_MET)
+
+
+def _first_shortfall(site: Site) -> str:
+    databases = site.catalog.records(DATABASES).values()
+    found = (_shortfall(db, shard, readable_copies(site, shard)) for db in databases for shard in db.shards)
+    return next(filter(None, found), "")
+
+
+def _shortfall(db: Database, shard: Shard, heard: Collection[Copy]) -> str:
+    silent = [copy.node for copy in shard.copies if copy not in heard]
+    if 2 * len(silent) < len(shard.copies):
+        return ""
+    return (
+        f"Shard {range_name(shard.range)} of {db.name} has no quorum: {len(silent)} of its "
+        f"{len(shard.copies)} copies cannot be read (on {', '.join(silent)})."
+    )
