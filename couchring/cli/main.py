@@ -17,6 +17,7 @@ _MODULES = {
     **dict.fromkeys(("status", "plan", "jobs"), "status"),
     **dict.fromkeys(("rebalance", "drain", "remove", "reshard"), "reshape"),
     "verify": "verify",
+    "orphans": "orphans",
     "migrate": "migrate",
     **dict.fromkeys(("backup", "restore"), "backup"),
     **dict.fromkeys(("import", "export"), "json_files"),

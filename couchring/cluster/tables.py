@@ -5,7 +5,7 @@ from typing import Generic, Literal, TypeVar
 
 from msgspec import Struct, json
 
-from couchring.partition.shardmap import Database
+from couchring.partition.shardmap import Copy, Database
 
 T = TypeVar("T")
 
@@ -41,10 +41,23 @@ class Member(Struct, frozen=True):
     state: Literal["active", "draining", "removed"] = "active"
 
 
+class Retirement(Struct, frozen=True):
+    """The proof that data may be erased. It is committed together with the change that frees that data."""
+
+    db: str
+    db_id: str
+    epoch: int
+    """At which it was written. Unlike an entry's own epoch, this outlasts a filling of etcd."""
+    copies: tuple[Copy, ...] | None = None
+    """None for the whole database, with its hints and attachments."""
+
+
 IDENTITY = Table("cluster", Identity)
 SELF = "identity"
 """The one name in IDENTITY."""
 MEMBERS = Table("node", Member)
 DATABASES = Table("db", Database)
+RETIREMENTS = Table("retired", Retirement)
+"""That of a whole database is named by the database's id."""
 SETTINGS = Table("config", dict[str, str])
 """Defaults for every node, one record per section."""

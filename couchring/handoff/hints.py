@@ -5,14 +5,8 @@ once it has been pulled.
 """
 
 from couchring.cluster.site import Site
-from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.shardmap import FIRST_HINT_ID, Copy, Database, Shard
 from couchring.storage.copy import ShardCopy
-
-_FIRST_HINT_ID = 1 << 31
-
-
-def is_hint(copy_id: int) -> bool:
-    return copy_id >= _FIRST_HINT_ID
 
 
 def stand_in(site: Site, shard: Shard, down: Copy) -> str | None:
@@ -35,7 +29,7 @@ class Hints:
 
     def open(self, db: Database, target: int) -> ShardCopy:
         if (db.key, target) not in self._open:
-            self._open[db.key, target] = _FIRST_HINT_ID + self._site.env.random.getrandbits(31)
+            self._open[db.key, target] = FIRST_HINT_ID + self._site.env.random.getrandbits(31)
         hint = self._site.copies.open(db, self._open[db.key, target])
         hint.next.hint_for, hint.next.hint_range = target, db.shard_of_copy[target].range
         return hint

@@ -10,7 +10,6 @@ from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.documents.model import Document
 from couchring.errors import DiskError
 from couchring.handoff import ledger, trails
-from couchring.handoff.hints import is_hint
 from couchring.handoff.messages import (
     Backlog,
     Digest,
@@ -22,7 +21,7 @@ from couchring.handoff.messages import (
     Reached,
 )
 from couchring.partition.ring import Range
-from couchring.partition.shardmap import Database
+from couchring.partition.shardmap import Database, is_hint
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position, decode_document, encode

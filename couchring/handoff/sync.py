@@ -14,11 +14,11 @@ from couchring.cluster.tables import DATABASES
 from couchring.config.core import SYNC_SECONDS
 from couchring.errors import Misrouted, PeerDown
 from couchring.handoff import ledger
-from couchring.handoff.hints import Hints, is_hint, targets_of
+from couchring.handoff.hints import Hints, targets_of
 from couchring.handoff.messages import Announce, Offer, Surveyed
 from couchring.handoff.transfer import Transfer
 from couchring.partition.ring import overlap
-from couchring.partition.shardmap import Copy, Database
+from couchring.partition.shardmap import Copy, Database, is_hint
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
 from couchring.tasks import Signal, Tasks, report, within

@@ -14,14 +14,13 @@ from couchring.cluster.site import Site
 from couchring.config.core import PAGE_ROWS
 from couchring.errors import DiskError, PeerDown, Unavailable
 from couchring.handoff import ledger, trails
-from couchring.handoff.hints import is_hint
 from couchring.handoff.ledger import Checkpoint
 from couchring.handoff.messages import Backlog, Digest, FetchTrails, Pull, Reached
 from couchring.handoff.receiver import Receiver, Throttle
 from couchring.handoff.trails import Piece
 from couchring.locks import KeyedLock
 from couchring.partition.ring import Range, overlap
-from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.shardmap import Copy, Database, Shard, is_hint
 from couchring.storage.copy import ShardCopy
 from couchring.storage.journal import Journal
 from couchring.storage.records import Position

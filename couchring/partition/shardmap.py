@@ -8,6 +8,13 @@ from msgspec import Struct
 
 from couchring.partition.ring import Range, hash_of, overlap
 
+FIRST_HINT_ID = 1 << 31
+"""The ids of copies are below this, and those of hints from it up."""
+
+
+def is_hint(copy_id: int) -> bool:
+    return copy_id >= FIRST_HINT_ID
+
 
 class Copy(Struct, frozen=True, array_like=True):
     id: int

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from couchring.cluster.orphans import LocalOrphans
+from couchring.cluster.retirements import RetirementPruner
 from couchring.cluster.site import Site
 from couchring.handoff.service import Handoff
 from couchring.handoff.trails import Piece
@@ -20,12 +22,14 @@ from couchring.quorum.lead_writes import LeadWrites
 from couchring.quorum.leads import Leads
 from couchring.quorum.listing import Lister
 from couchring.quorum.notices import Notices
+from couchring.quorum.orphans import Orphans
 from couchring.quorum.reader import Reader
 from couchring.quorum.scatter import Scatter
 from couchring.quorum.status import Status
 from couchring.quorum.turns import Turns
 from couchring.quorum.wakeups import Wakeups
 from couchring.quorum.writer import Writer
+from couchring.tasks import Tasks
 
 
 class Coordinator:
@@ -48,6 +52,10 @@ class Coordinator:
         self.status = Status(site, handoff.sync)
         self.auditor = handoff.auditor
         self.status.busy.append(lambda: handoff.auditor.busy)
+        self._local_orphans, self._pruner = LocalOrphans(site), RetirementPruner(site)
+        self.orphans = Orphans(site, self._local_orphans, self.databases, self.notices)
+        self.status.busy.append(lambda: self._local_orphans.busy)
+        self._tasks = Tasks()
         self._wakeups = Wakeups(site)
         self._lead_writes = LeadWrites(site, self.leads, handoff)
         self.change_filters = LeadChanges(site, self.leads, handoff.positions, self._wakeups).filters
@@ -55,11 +63,14 @@ class Coordinator:
 
     def start(self) -> None:
         self.compactor.start()
+        self._tasks.spawn(self._local_orphans.run())
+        self._tasks.spawn(self._pruner.run())
 
     async def stop(self) -> None:
         await self.batches.drain()
         await self._courier.stop()
         await self.turns.stop()
+        await self._tasks.stop()
         await self.compactor.stop()
         await self.designs.stop()
 

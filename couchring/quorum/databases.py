@@ -9,7 +9,7 @@ from msgspec import Struct
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.pages import Mark
 from couchring.cluster.site import Site
-from couchring.cluster.tables import DATABASES
+from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
 from couchring.errors import BadRequest, NoSuchDatabase, PreconditionFailed, Unavailable
 from couchring.partition.placement import place
@@ -24,6 +24,7 @@ SYSTEM_DATABASES = ("_users", "_replicator", "_global_changes")
 _NAME = re.compile(r"[a-z][a-z0-9_$()+/-]*")
 _BYTES_PER_DOCUMENT = 250
 _BYTES_PER_SHARD = 200
+_MAX_RACES = 50
 
 
 class Info(Struct, array_like=True):
@@ -94,8 +95,18 @@ class Databases:
         return db
 
     async def delete(self, name: str) -> None:
-        db = self._site.catalog.database(name)
-        await self._site.catalog.update(DATABASES, name, lambda now: None if now and now.id == db.id else now)
+        catalog = self._site.catalog
+        db = catalog.database(name)
+        for _ in range(_MAX_RACES):
+            proof = catalog.change(RETIREMENTS, db.id, Retirement(name, db.id, catalog.epoch))
+            if await catalog.commit([catalog.change(DATABASES, name, None), proof]):
+                return
+            now = catalog.get(DATABASES, name)
+            if now is None or now.id != db.id:
+                # The change that came between may be this very one, sent to etcd twice.
+                await catalog.spread()
+                return
+        raise Unavailable(f"Too many changes to {name} at once.")
 
     async def amend(self, db: Database, change: Callable[[Database], Database]) -> None:
         """Change a database's settings, on every node at once."""

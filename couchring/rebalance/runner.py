@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from couchring.cluster.messages import State
 from couchring.cluster.mirror import Entry
 from couchring.cluster.site import Site
-from couchring.cluster.tables import DATABASES
+from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.config.rebalance import PATIENCE, STEP_DELAY
 from couchring.errors import CouchError, Misrouted, Unavailable
 from couchring.partition.ring import range_name
@@ -26,6 +26,8 @@ from couchring.rebalance.steps import (
     copies_of,
     obstacle,
     roll_back,
+    spare_copies,
+    with_unused_ids,
 )
 from couchring.rebalance.worker import Errand, RunErrand
 
@@ -43,11 +45,23 @@ def new_job(site: Site, change: Change, by_hand: bool = False) -> Job:
 
 
 def entries(site: Site, job: Job, db: Database) -> list[Entry]:
-    """The job and its shard map, to be committed together. Make them with no await after reading either."""
+    """The job, its shard map and what it retires, to be committed together.
+
+    Make them with no await after reading the job or the map.
+    """
     before = site.catalog.current(db)
     if (before.shards, before.shadow, before.filling) != (db.shards, db.shadow, db.filling):
         db = replace(db, map_id=site.env.random.getrandbits(53))
-    return [site.catalog.change(JOBS, job.id, job), site.catalog.change(DATABASES, db.name, db)]
+    changes = [site.catalog.change(JOBS, job.id, job), site.catalog.change(DATABASES, db.name, db)]
+    # The job's own record may be deleted long before a node that is down has seen it.
+    if proof := _retirement(site, job):
+        changes.append(site.catalog.change(RETIREMENTS, f"{db.id}-{job.id}", proof))
+    return changes
+
+
+def _retirement(site: Site, job: Job) -> Retirement | None:
+    spare = spare_copies(job, site.catalog.members()) if job.finished else ()
+    return Retirement(job.change.db, job.change.db_id, site.catalog.epoch, spare) if spare else None
 
 
 def _errands(job: Job, copies: Iterable[Copy]) -> list[tuple[str, Errand]]:
@@ -61,6 +75,7 @@ class Runner:
         """Why a job is making no progress, by its id."""
         # The jobs of one database all rewrite its record, and would only lose races to each other.
         self._committing = asyncio.Lock()
+        site.catalog.on_change(JOBS, self._on_job)
 
     async def begin(self, job: Job) -> None:
         """Start a job that is queued in the catalog, or one that is not there yet."""
@@ -70,6 +85,7 @@ class Runner:
             if db is None or (recorded and self._ledger.jobs.get(job.id) != job):
                 return
             if applies(job.change, db):
+                db = with_unused_ids(db, job.change, self._site.env.random)
                 await self._commit(*advance(job, db, self._now()))
             elif recorded:
                 await self._commit(*roll_back(job, db, "failed", "The shard has changed.", self._now()))
@@ -83,6 +99,11 @@ class Runner:
                 await self._finish_step(job, await self._work_until_done(job))
         finally:
             self.waiting.pop(job_id, None)
+
+    def _on_job(self, _name: str, _old: Job | None, job: Job | None) -> None:
+        """An owner of an earlier release writes no retirement, but its finished job says the same."""
+        if job is not None and (proof := _retirement(self._site, job)):
+            self._site.copies.retire(proof)
 
     async def _work_until_done(self, job: Job) -> str | None:
         """Returns why the job must roll back, if it must."""

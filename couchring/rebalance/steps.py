@@ -6,19 +6,23 @@ of times. So whoever owns the job, after whatever crash, does the work of the re
 
 from collections.abc import Collection, Iterable, Mapping
 from itertools import count, product, zip_longest
+from random import Random
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from couchring.partition.ring import Range, overlap
-from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.shardmap import FIRST_HINT_ID, Copy, Database, Shard
 from couchring.rebalance.model import GONE, Change, Host, Target
 
 Step = Literal[
     "queued", "copy", "catch_up", "build_indexes", "write_both", "switch_reads", "done", "cancelled", "failed"
 ]
 Layout = Literal["shards", "shadow", "filling"]
+
+_ID_MARGIN = 1 << 20
+"""Copy ids that are left free at each end, for nodes of earlier releases, which number copies in a row."""
 
 
 class Row(NamedTuple):
@@ -101,6 +105,26 @@ def advance(job: Job, db: Database, now: int) -> tuple[Job, Database]:
     if step == "switch_reads" and job.by_hand:
         db = replace(db, q=db.q + len(job.new) - len(job.old))
     return _enter(job, db, step, now)
+
+
+def with_unused_ids(db: Database, change: Change, random: Random) -> Database:
+    """Number new copies from a random place. A catalog that has gone back would repeat its next ids."""
+    wanted = sum(len(target.nodes) for target in change.new)
+    while True:
+        first = random.randrange(_ID_MARGIN, FIRST_HINT_ID - _ID_MARGIN)
+        if db.shard_of_copy.keys().isdisjoint(range(first, first + wanted)):
+            return replace(db, next_copy_id=first)
+
+
+def spare_copies(job: Job, members: Collection[str]) -> tuple[Copy, ...]:
+    """Those that a finished job has shown to hold nothing that the remaining copies lack.
+
+    A removed node's copy is left behind unread, and may have writes that no other has.
+    """
+    if job.step != "done":
+        return tuple(job.fresh_copies)
+    kept = set(copies_of(job.new))
+    return tuple(copy for copy in copies_of(job.old) if copy not in kept and copy.node in members)
 
 
 def roll_back(

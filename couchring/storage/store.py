@@ -6,8 +6,8 @@ from hashlib import blake2b
 from weakref import WeakValueDictionary
 
 from couchring.chores import Chores
-from couchring.errors import DiskError
-from couchring.partition.shardmap import Database
+from couchring.errors import DiskError, Misrouted
+from couchring.partition.shardmap import Database, is_hint
 from couchring.storage import keys, records
 from couchring.storage.blobs import Blobs
 from couchring.storage.copy import Committed, ShardCopy
@@ -18,6 +18,8 @@ from couchring.tasks import Signal
 
 OPEN_COPIES = 8192
 """Copies whose totals stay in memory, at the least; twice as many at the most."""
+
+_LINES = 1 << 32
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Store:
         self.trouble: DiskError | None = None
         """Set once the data can no longer be written, or trusted, until it is opened again."""
         self._run = run
+        self._drops = 0
         self._recent: dict[bytes, ShardCopy] = {}
         self._older: dict[bytes, ShardCopy] = {}
         # A copy that has left the cache may still be in use, and two of one copy would number writes twice.
@@ -75,11 +78,17 @@ class Store:
         self._drop_listeners.append(listener)
 
     def drop(self, prefix: bytes) -> None:
-        """Stage the end of a copy, by its prefix, or of a database's copies, hints and blobs, by its key."""
+        """Stage the end of a copy, by its prefix, or of a database's copies, hints and blobs, by its key.
+
+        The caller must have proof that the data is no longer wanted.
+        """
         self._recent.pop(prefix, None)
         self._older.pop(prefix, None)
         if copy := self._alive.pop(prefix, None):
             copy.dropped = True
+        if self._is_in_trash(prefix):
+            return
+        self._drops += not is_hint(keys.copy_id(prefix))
         if len(prefix) == keys.DATABASE_KEY_BYTES:
             for each, _ in self.copies_of(prefix):
                 self.drop(each)
@@ -95,13 +104,33 @@ class Store:
         return self.journal.get(keys.NODE + name.encode())
 
     async def set_note(self, name: str, value: bytes | None) -> None:
-        self.journal.staged[keys.NODE + name.encode()] = value
+        self.stage_note(name, value)
         await self.journal.durable()
+
+    def stage_note(self, name: str, value: bytes | None) -> None:
+        """It is written with the next commit."""
+        self.journal.staged[keys.NODE + name.encode()] = value
+
+    def _is_in_trash(self, prefix: bytes) -> bool:
+        return self.journal.get(keys.TRASH + prefix) is not None
+
+    def _line_of(self, prefix: bytes) -> int:
+        """The same throughout a run, but for a copy that is dropped and made anew, and counts from 1."""
+        first = int.from_bytes(blake2b(prefix, key=self._run, digest_size=4).digest())
+        stored = self.journal.get(keys.META + prefix)
+        written = records.decode_meta(stored).line if stored else 0
+        if written and (written - first) % _LINES <= self._drops:
+            return written
+        return (first + self._drops) % _LINES or 1
 
     def _open(self, db: Database, prefix: bytes) -> ShardCopy:
         copy = self._alive.get(prefix)
         if copy is None:
-            line = int.from_bytes(blake2b(prefix, key=self._run, digest_size=4).digest()) or 1
+            # A catalog that has gone back may name a dropped copy, whose new writes would be erased too.
+            hint = is_hint(keys.copy_id(prefix))
+            if self._is_in_trash(db.key) or (not hint and self._is_in_trash(prefix)):
+                raise Misrouted(f"An earlier copy of {db.name} is still being erased.")
+            line = self._line_of(prefix)
             copy = ShardCopy(self.journal, prefix, db.name, db.partitioned, line, self._committed)
             self._alive[prefix] = copy
         if len(self._recent) == OPEN_COPIES:

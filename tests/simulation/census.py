@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from couchring.handoff.hints import is_hint
+from couchring.partition.shardmap import is_hint
 from couchring.storage import keys
 from couchring.storage.disk import prefix_end
 from couchring.storage.reader import CopyReader

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import combinations, takewhile
 
+from couchring.cluster.orphans import PROBLEM
 from couchring.cluster.tables import DATABASES
 from couchring.documents import json
 from couchring.documents.model import Document
@@ -250,6 +251,16 @@ def _flaws(db: Database, doc: Document, blobs: Blobs) -> Findings:
                 yield f"lacks the attachment of {doc.id} {revision.rev}"
 
 
+def erased_only_on_proof(outcome: Outcome) -> Findings:
+    """Always: a copy goes only on a client's word or after a job. Unless etcd lost data, none is orphaned."""
+    cluster = outcome.cluster
+    yield from cluster.erasures.unwarranted()
+    yield from cluster.erasures.mishandled
+    for name, machine in cluster.machines.items() if cluster.etcd.life == 1 else ():
+        problems = machine.node.site.problems.first(1)
+        yield from (f"{name} reports: {each.message}" for each in problems if each.kind == PROBLEM)
+
+
 def no_internal_errors(history: History) -> Findings:
     """Always: no traceback in a log, and no 500."""
     yield from history.errors
@@ -266,4 +277,5 @@ CHECKERS: list[Callable[[Outcome], Findings]] = [
     no_master,
     topology,
     convergence,
+    erased_only_on_proof,
 ]

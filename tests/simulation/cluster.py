@@ -15,6 +15,7 @@ from couchring.partition.shardmap import Database
 from couchring.storage.copy import ShardCopy
 from couchring.tasks import Signal, within
 from tests.simulation.client import Exchange, send
+from tests.simulation.erasures import Erasures
 from tests.simulation.etcd import EtcdServer
 from tests.simulation.history import History, Kind, Trouble
 from tests.simulation.loop import VirtualLoop, current_process
@@ -41,6 +42,7 @@ class Cluster:
     def __init__(self, loop: VirtualLoop, random: Random, settings: Values | None = None) -> None:
         self.loop, self.random, self.history = loop, random, History()
         self.wires, self.etcd = Wires(loop, random), EtcdServer(loop, random)
+        self.erasures = Erasures(loop, self.history)
         given = settings or {}
         merged = {name: _SETTINGS.get(name, {}) | given.get(name, {}) for name in _SETTINGS | given}
         self._world = World(loop, random, self.wires, self.etcd, merged)
@@ -85,6 +87,7 @@ class Cluster:
         started = machine.boot()
         machine.node.site.store.on_commit(self._on_commit)
         machine.node.site.catalog.on_change(DATABASES, self._on_database)
+        self.erasures.watch(machine)
         return started
 
     def serving(self) -> list[Machine]:

@@ -108,3 +108,15 @@ def wake_no_feed() -> Plant:
 
 def never_pull_what_is_offered() -> Plant:
     return patch.object(Sync, "_is_news", lambda *_: False)
+
+
+def take_absence_for_proof() -> Plant:
+    def on_database(self, _name, old, new) -> None:
+        if old is not None and (new is None or new.id != old.id):
+            self._store.drop(old.key)
+
+    return patch.object(LocalCopies, "_on_database", on_database)
+
+
+def ignore_what_jobs_retire() -> Plant:
+    return patch.object(LocalCopies, "retire", lambda *_: None)

@@ -20,6 +20,7 @@ from tests.simulation.cluster import Cluster, Unsettled
 from tests.simulation.echoes import Echoes
 from tests.simulation.history import History
 from tests.simulation.loop import Stuck, VirtualLoop
+from tests.simulation.lost_records import lose_and_restore
 from tests.simulation.workload import Workload
 
 STORM_SECONDS = 5
@@ -98,6 +99,7 @@ def simulate(
         small_pages=random.random() < 0.3,
         faults=kinds if only_faults is None else only_faults,
         changes=changes if only_changes is None else only_changes,
+        loses_a_record=seed % 4 == 0,
     )
     settings = {"rebalance": {"step_delay": random.choice(["0", "0.05", "0.3"])}}
     with ExitStack() as patches:
@@ -126,6 +128,7 @@ class Plan:
     """A run writes too little to fill a page of the real size, and so to resume a transfer or a scan."""
     faults: Sequence[str]
     changes: Sequence[str]
+    loses_a_record: bool
 
 
 class Storm:
@@ -204,6 +207,8 @@ class Storm:
         await self._workload.listing()
         await self._echoes.look_again()
         await self._bell.ring()
+        if self._plan.loses_a_record:
+            await lose_and_restore(cluster)
         return Outcome.of(cluster, self._operator.drained, self._operator.q)
 
     async def _follow_to_end(self) -> None:

@@ -24,6 +24,8 @@ SEEDS = range(30)
         (plants.forget_a_reshard, "topology", [], ["reshard"]),
         (plants.wake_no_feed, "liveness", [], []),
         (plants.never_pull_what_is_offered, "convergence", ["crash", "broken_links"], []),
+        (plants.take_absence_for_proof, "erased_only_on_proof", [], []),
+        (plants.ignore_what_jobs_retire, "erased_only_on_proof", [], ["reshard"]),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )

@@ -155,6 +155,22 @@ def test_a_compaction_passes_over_copies_that_are_dropped_meanwhile(tmp_path):
     run(tmp_path, story)
 
 
+def test_a_dropped_copy_is_made_anew_only_once_it_is_erased_and_on_another_line(tmp_path):
+    async def story(store, first):
+        put(first, "old")
+        await store.journal.durable()
+        store.drop(first.prefix)
+        await store.journal.durable()
+        with pytest.raises(Misrouted):
+            store.copy(DB, 1)
+        await empty_trash(store)
+        second = store.copy(DB, 1)
+        assert (second.seq, second.document("old")) == (0, None)
+        assert second.line != first.line
+
+    run(tmp_path, story)
+
+
 def test_a_large_copy_that_a_snapshot_keeps_on_disk_is_fenced_until_it_can_go(tmp_path):
     async def story(store, copy):
         disk, rng, span = store.disks.data, random.Random(0), (copy.base, prefix_end(copy.base))
