@@ -1,7 +1,8 @@
 """Bugs planted in the product for the length of a `with`, to show that the checkers can fail."""
 
 import asyncio
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from unittest.mock import patch
 
 from msgspec.structs import replace
@@ -18,6 +19,7 @@ from couchring.quorum.writer import Writer
 from couchring.rebalance.commands import Commands
 from couchring.rebalance.steps import STEPS
 from couchring.storage.journal import Journal
+from couchring.storage.store import Store
 
 Plant = AbstractContextManager
 
@@ -60,13 +62,18 @@ def translate_no_token() -> Plant:
     return _translating(lambda piece: Piece(*piece.range))
 
 
-def skip_the_epoch_check() -> Plant:
-    """A copy does the work that it is sent, by whatever map it was routed."""
+@contextmanager
+def skip_the_epoch_check() -> Iterator[None]:
+    """A copy does the work that it is sent, by whatever map it was routed, even while it is erased."""
 
     def serve(self, kind, handler, chore=False) -> None:
         self._peers.serve(kind, lambda call, sender: handler(self._catalog.database(call.db), call, sender))
 
-    return patch.multiple(LocalCopies, serve=serve, check=lambda self, db: None)
+    with (
+        patch.multiple(LocalCopies, serve=serve, check=lambda self, db: None),
+        patch.object(Store, "_is_in_trash", lambda *_: False),
+    ):
+        yield
 
 
 def accept_an_edit_of_any_revision() -> Plant:
