@@ -144,6 +144,8 @@ class Worker:
             return Output(json, final=kind != worker.QUESTION)
         elif (status := await self.ended()) == -worker.TIME_SIGNAL:
             problem = f"timed out after {limits.seconds:g} seconds"
+        elif status == -worker.STACK_SIGNAL:
+            problem = f"recursed too deeply for {worker.STACK_BYTES} bytes of stack, or crashed its worker"
         else:
             problem = f"lost its worker process, which ended with status {status}"
         raise FunctionAborted(f"A function of {program.name} {problem}.")

@@ -23,10 +23,14 @@ ANSWER, LAST_ANSWER, QUESTION, UNKNOWN_PROGRAM, OUT_OF_MEMORY, ERROR = range(6)
 """Frames to the node. After `LAST_ANSWER` and `OUT_OF_MEMORY` the process is to be replaced."""
 
 TIME_SIGNAL = signal.SIGPROF
+STACK_SIGNAL = signal.SIGSEGV
 
-RUNTIME_FILES = ("failures.js", "compile.js", "batches.js", "formats.js", "render.js", "main.js")
+RUNTIME_FILES = ("failures.js", "limits.js", "compile.js", "batches.js", "formats.js", "render.js", "main.js")
 MAX_PROGRAMS = 32
 STACK_BYTES = 2 << 20
+"""The kernel enforces it, since a function could catch the error that QuickJS throws for its own limit."""
+_QUICKJS_STACK_BYTES = 3 * STACK_BYTES
+"""Beyond the kernel's limit by more than the largest frame, so that no frame reaches far past the stack."""
 MAX_GROWTH_BYTES = 40 << 20
 """A process seldom gives memory back, so one that has grown this much makes way for a fresh one."""
 
@@ -74,6 +78,7 @@ class Interpreter:
         # A second line of defence, should QuickJS have a flaw: no new files or sockets, and no core dumps.
         for limit in (resource.RLIMIT_NOFILE, resource.RLIMIT_CORE):
             resource.setrlimit(limit, (0, 0))
+        resource.setrlimit(resource.RLIMIT_STACK, (STACK_BYTES, STACK_BYTES))
         while True:
             key, design, self._seconds, memory, *arguments = marshal.loads(self._channel.read())
             if design is None and key not in self._programs:
@@ -83,17 +88,21 @@ class Interpreter:
             try:
                 self._channel.answer(self._call(key, design, memory, arguments))
             except (self._quickjs.JSException, MemoryError):
-                self._channel.write(OUT_OF_MEMORY)
-                os._exit(0)
+                self._out_of_memory()
+
+    def _out_of_memory(self) -> None:
+        self._channel.write(OUT_OF_MEMORY)
+        os._exit(0)
 
     def _call(self, key: bytes, design: bytes, memory: int, arguments: list[bytes]) -> bytes:
         # Taken out and put back, which leaves the least recently used program first.
         program = self._programs.pop(key, None)
         if program is None:
             context = self._quickjs.Context()
-            context.set_max_stack_size(STACK_BYTES)
+            context.set_max_stack_size(_QUICKJS_STACK_BYTES)
             context.set_memory_limit(memory)
             context.add_callable("askNode", self._ask_node)
+            context.add_callable("outOfMemory", self._out_of_memory)
             program = context, context.eval(self._runtime)(design.decode())
         self._programs[key] = context, entry = program
         if len(self._programs) > MAX_PROGRAMS:
@@ -128,7 +137,9 @@ def _runtime_source() -> str:
     for name in RUNTIME_FILES:
         with open(os.path.join(os.path.dirname(__file__), "runtime", name), encoding="utf-8") as file:
             parts.append(file.read())
-    prologue = '"use strict"; const askNode = globalThis.askNode; delete globalThis.askNode;'
+    prologue = '"use strict";' + "".join(
+        f" const {name} = globalThis.{name}; delete globalThis.{name};" for name in ("askNode", "outOfMemory")
+    )
     return f"(function (designJson) {{ {prologue}\n{''.join(parts)} }})"
 
 

@@ -22,9 +22,7 @@ let emitted = [];
 let maxEmits = Infinity;
 
 function emit(key, value) {
-  if (emitted.length >= maxEmits) {
-    throw new Failure("os_process_error", `A map function emitted over ${maxEmits} rows for one document.`);
-  }
+  if (emitted.length >= maxEmits) passLimit(`A map function emitted over ${maxEmits} rows for one document.`);
   emitted.push([key, value instanceof Error ? { error: value.name, message: value.message } : value]);
 }
 
@@ -44,8 +42,7 @@ function freezeAll(object) {
 
 // Map and reduce carry on after an exception: one odd document must not make a view unusable.
 function tolerate(thrown, where) {
-  passOnExhaustion(thrown);
-  if (thrown instanceof Failure && thrown.error === "os_process_error") throw thrown;
+  if (passedLimit) throw passedLimit;
   if (thrown === "fatal_error") throw new Failure("map_runtime_error", "function raised 'fatal_error'");
   if (isArray(thrown) && thrown[0] === "fatal") throw requestedFailure(thrown);
   log(`function raised exception ${describe(thrown)}${where}`);

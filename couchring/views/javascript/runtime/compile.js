@@ -16,8 +16,7 @@ function parses(source) {
   try {
     makeFunction(source);
     return true;
-  } catch (thrown) {
-    passOnExhaustion(thrown);
+  } catch {
     return false;
   }
 }
@@ -56,7 +55,6 @@ function compile(source) {
   try {
     value = evaluate(requireFrom([]), asScript(source));
   } catch (thrown) {
-    passOnExhaustion(thrown);
     throw new Failure("compilation_error", `${describe(thrown)} (${excerpt})`);
   }
   if (typeof value !== "function") {
@@ -121,7 +119,6 @@ function loadModule(path) {
     body.call(globalThis, module, module.exports, requireFrom(path.slice(0, -1)));
   } catch (thrown) {
     modules.delete(id);
-    passOnExhaustion(thrown);
     throw new Failure("compilation_error", `Module require('${id}') raised error ${describe(thrown)}`);
   }
   return module.exports;

@@ -43,20 +43,10 @@ function describe(value) {
   }
 }
 
-// Running out of memory or stack is never put down to one document: a view would silently lack rows.
-// QuickJS throws null when it has no memory left even for the error.
-function passOnExhaustion(thrown) {
-  if (thrown === null || (thrown instanceof InternalError && thrown.message === "out of memory")) throw null;
-  if (thrown instanceof RangeError && thrown.message === "Maximum call stack size exceeded") {
-    throw new Failure("os_process_error", "A design function recursed too deeply.");
-  }
-}
-
 // The failure that a function asks for by throwing one of the shapes that CouchDB knows, if it does.
 function requestedFailure(thrown) {
-  passOnExhaustion(thrown);
   if (thrown instanceof Failure) return thrown;
-  if (typeof thrown !== "object") return undefined;
+  if (typeof thrown !== "object" || thrown === null) return undefined;
   if (isArray(thrown) && (thrown[0] === "error" || thrown[0] === "fatal")) {
     return new Failure(describe(thrown[1]), thrown[2]);
   }

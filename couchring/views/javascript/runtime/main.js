@@ -33,10 +33,13 @@ design = parse(designJson);
 return (operation, argumentsJson, itemsJson) => {
   newPage();
   try {
-    return reply(OPERATIONS[operation](parse(argumentsJson), parse(itemsJson)));
+    const json = OPERATIONS[operation](parse(argumentsJson), parse(itemsJson));
+    if (passedLimit) throw passedLimit;
+    return reply(json);
   } catch (thrown) {
-    return reply(failureJson(thrown), "failure");
+    return reply(failureJson(passedLimit ?? thrown), "failure");
   } finally {
+    passedLimit = undefined;
     emitted = [];
     newPage();
   }
@@ -45,9 +48,7 @@ return (operation, argumentsJson, itemsJson) => {
 function failureJson(thrown) {
   try {
     return stringify(asFailure(thrown));
-  } catch (second) {
-    if (second instanceof Failure) return stringify(second);
-    passOnExhaustion(second);
+  } catch {
     return stringify(new Failure("unknown_error", "A design function threw a value with no JSON form."));
   }
 }
