@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
 
+from msgspec.structs import asdict
+
 from couchring.api.request import Request
 from couchring.api.responses import AnyResponse, json_response, ok
 from couchring.api.router import Route
@@ -14,6 +16,8 @@ from couchring.errors import BadRequest, Forbidden
 from couchring.partition.ring import range_name
 from couchring.rebalance import census
 from couchring.rebalance.model import Change, Target
+from couchring.rebalance.orders import Order, open_orders
+from couchring.rebalance.preview import Preview
 from couchring.rebalance.service import Progress
 from couchring.rebalance.steps import Job
 from couchring.rebalance.survey import in_slices
@@ -49,6 +53,10 @@ def _job(job: Job, progress: Progress, all_paused: bool) -> dict[str, Any]:
     }
 
 
+def _order(order: Order, all_paused: bool) -> dict[str, Any]:
+    return {**asdict(order), "state": "paused" if all_paused else "waiting" if order.waits_for else "running"}
+
+
 def _refuse_forms(request: Request) -> None:
     """These take no body, so `curl -X POST` must do. A browser always names the origin of a forged POST."""
     if b"origin" in request.headers and request.media_type != "application/json":
@@ -62,7 +70,7 @@ def _q_and_n(given: dict[str, Any]) -> tuple[int | None, int | None]:
     return given.get("q"), given.get("n")
 
 
-async def _planned(request: Request) -> list[Change]:
+async def _planned(request: Request) -> Preview:
     """For a rebalance, or else for the drain or reshard that the parameters name."""
     survey, query = request.services.rebalancer.survey, request.query
     given: dict[str, Any] = {name: request.number(name) for name in ("q", "n") if name in query}
@@ -73,7 +81,7 @@ async def _planned(request: Request) -> list[Change]:
     if given:
         db = request.services.site.catalog.database(query["db"])
         return await survey.if_resharded(db, *_q_and_n(given))
-    return (await survey.outlook(whole=True, evacuate=True)).changes
+    return await survey.if_rebalanced()
 
 
 async def get_copies(request: Request) -> AnyResponse:
@@ -83,11 +91,10 @@ async def get_copies(request: Request) -> AnyResponse:
 
 
 async def get_plan(request: Request) -> AnyResponse:
-    changes = await _planned(request)
-    moves = [_change(change) for change in changes[:LISTED_CHANGES]]
-    return json_response(
-        {"total": len(changes), "bytes": sum(each.bytes for each in changes), "moves": moves}
-    )
+    changes, waits_for = await _planned(request)
+    moves = [_change(each) | {"waits_for": waits_for.get(each.db, ())} for each in changes[:LISTED_CHANGES]]
+    totals = {"total": len(changes), "bytes": sum(each.bytes for each in changes)}
+    return json_response({**totals, "moves": moves, "waits_for": sorted(set().union(*waits_for.values()))})
 
 
 async def rebalance(request: Request) -> AnyResponse:
@@ -101,16 +108,19 @@ async def list_jobs(request: Request) -> AnyResponse:
     progress = await rebalancer.progress()
     paused = rebalancer.ledger.rounds.stopped is not None
     jobs = [_job(job, progress, paused) for job in rebalancer.commands.jobs()]
-    return json_response(
-        {"owner": progress.owner, "paused": paused, "planned": progress.planned, "jobs": jobs}
-    )
+    orders = [_order(order, paused) for order in open_orders(rebalancer.ledger)]
+    state = {"owner": progress.owner, "paused": paused, "planned": progress.planned}
+    return json_response({**state, "jobs": jobs, "requests": orders})
 
 
 async def get_job(request: Request) -> AnyResponse:
     rebalancer = request.services.rebalancer
     progress = await rebalancer.progress()
-    job = rebalancer.commands.job(request.params["job"])
-    return json_response(_job(job, progress, rebalancer.ledger.rounds.stopped is not None))
+    paused = rebalancer.ledger.rounds.stopped is not None
+    for order in open_orders(rebalancer.ledger):
+        if order.id == request.params["job"]:
+            return json_response(_order(order, paused))
+    return json_response(_job(rebalancer.commands.job(request.params["job"]), progress, paused))
 
 
 async def pause_or_resume(request: Request) -> AnyResponse:
@@ -121,8 +131,8 @@ async def pause_or_resume(request: Request) -> AnyResponse:
 
 
 async def cancel_job(request: Request) -> AnyResponse:
-    await request.services.rebalancer.commands.cancel(request.params["job"])
-    return ok()
+    cancelled = await request.services.rebalancer.cancelling.cancel(request.params["job"])
+    return json_response({"ok": True, **asdict(cancelled)})
 
 
 async def drain_node(request: Request) -> AnyResponse:

@@ -131,7 +131,7 @@ async def get_job(request: Request) -> AnyResponse:
 
 
 async def delete_job(request: Request) -> AnyResponse:
-    await request.services.rebalancer.commands.forget(_job(request)["id"])
+    await request.services.rebalancer.cancelling.forget(_job(request)["id"])
     return ok()
 
 

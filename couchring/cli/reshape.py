@@ -8,7 +8,9 @@ import click
 from couchring.cli.connection import cluster_at, get, locate_database, segment, send
 from couchring.cli.output import Failed, count, json_option, progress, report
 from couchring.cli.status import OPEN_STATES, Fields, show_plan, what_is_down
+from couchring.cluster.problems import WHOLE_CLUSTER
 from couchring.config.core import MAX_N, MAX_Q
+from couchring.partition.ring import even_ranges, range_name
 from couchring.replicator.remote import Remote
 
 _POLL_SECONDS = 0.25
@@ -21,7 +23,7 @@ _dry_run = click.option("--dry-run", is_flag=True, help="Show what would be done
 
 
 async def wait_until_settled(cluster: Remote, label: str) -> str:
-    """Returns what is down, if that is why the cluster does not settle."""
+    """Returns what the work waits for, if the cluster will not settle without an operator."""
     now = asyncio.get_running_loop().time
     active_at, shown = now(), 0
     ours: set[str] = set()
@@ -31,10 +33,12 @@ async def wait_until_settled(cluster: Remote, label: str) -> str:
             open_jobs = [job for job in listing["jobs"] if job["state"] in OPEN_STATES]
             if listing["paused"] or (open_jobs and all(job["state"] == "paused" for job in open_jobs)):
                 raise Failed("the request is accepted, but jobs are paused; see 'couchring jobs'")
+            if failing := _messages(state, lambda problem: problem["kind"] == "failing_job"):
+                raise Failed(failing)
             if any(job["state"] == "running" and not job["reason"] for job in open_jobs):
                 active_at = now()
-            if (down := what_is_down(state)) and now() - active_at > _STALL_SECONDS:
-                return down
+            if (obstacle := _obstacle(state)) and now() - active_at > _STALL_SECONDS:
+                return obstacle
             ours.update(job["id"] for job in open_jobs)
             copied = sum(min(1, job["bytes_copied"] / (job["bytes"] or 1)) for job in open_jobs)
             done = (len(ours) - len(open_jobs) + copied) / (len(ours) + listing["planned"] or 1)
@@ -44,11 +48,22 @@ async def wait_until_settled(cluster: Remote, label: str) -> str:
     return ""
 
 
-async def _see_through(cluster: Remote, label: str, matters: Callable[[Fields], bool]) -> None:
-    """A cluster also settles when a job is cancelled, so the plan is what says whether the work is done."""
-    down = await wait_until_settled(cluster, label)
-    if left := sum(map(matters, (await get(cluster, "_cluster/plan", Fields))["moves"])):
-        raise Failed(f"{count(left, 'change')} not made; {_why(down)}")
+def _obstacle(state: Fields) -> str:
+    """What is down, or else a node that does not serve and says that it needs an operator."""
+    unready = {node["name"] for node in state["nodes"] if node["state"] != "serving"}
+    told = _messages(
+        state, lambda problem: problem["node"] in unready and problem["subject"] != WHOLE_CLUSTER
+    )
+    return what_is_down(state) or (told and f"an operator: {told}")
+
+
+def _messages(state: Fields, chosen: Callable[[Fields], bool]) -> str:
+    return " ".join(problem["message"] for problem in state.get("problems", []) if chosen(problem))
+
+
+async def _open_jobs(cluster: Remote) -> list[Fields]:
+    listing = await get(cluster, "_cluster/jobs", Fields)
+    return [job for job in listing["jobs"] if job["state"] in OPEN_STATES]
 
 
 def _why(down: str) -> str:
@@ -66,7 +81,12 @@ def rebalance(url: str, no_wait: bool, as_json: bool) -> None:
         async with cluster_at(url) as cluster:
             await send(cluster, "POST", "_cluster/rebalance")
             if not no_wait:
-                await _see_through(cluster, "Rebalancing", lambda _: True)
+                down = await wait_until_settled(cluster, "Rebalancing")
+                # A cluster also settles when a job is cancelled, so the plan says whether the work is done.
+                if left := (await get(cluster, "_cluster/plan", Fields))["total"]:
+                    raise Failed(f"{count(left, 'change')} not made; {_why(down)}")
+                if down:
+                    raise Failed(_why(down))
 
     asyncio.run(run())
     report({"ok": True, "done": not no_wait}, as_json, "Started." if no_wait else "The cluster is balanced.")
@@ -86,8 +106,8 @@ def drain(url: str, node: str, cancel: bool, dry_run: bool, no_wait: bool, as_js
         async with cluster_at(url) as cluster:
             return await get(cluster, "_cluster/plan", Fields, {"drain": node})
 
-    def leaves_the_node(move: Fields) -> bool:
-        return any(node in nodes for nodes in move["from"].values())
+    def leaves_the_node(job: Fields) -> bool:
+        return any(node in nodes for nodes in job["from"].values())
 
     async def run() -> None:
         async with cluster_at(url) as cluster:
@@ -97,7 +117,13 @@ def drain(url: str, node: str, cancel: bool, dry_run: bool, no_wait: bool, as_js
             nodes = (await get(cluster, "_cluster", Fields))["nodes"]
             if any(each["name"] == node and not each["up"] for each in nodes):
                 raise Failed(f"{node} is down, and drains once it is back; if it is gone, remove it")
-            await _see_through(cluster, f"Draining {node}", leaves_the_node)
+            down = await wait_until_settled(cluster, f"Draining {node}")
+            nodes = (await get(cluster, "_cluster", Fields))["nodes"]
+            if any(each["name"] == node and each["membership"] == "active" for each in nodes):
+                raise Failed(f"the drain of {node} was called off")
+            share = (await get(cluster, "_cluster/copies", Fields))["nodes"].get(node, {})
+            if left := share.get("copies") or sum(map(leaves_the_node, await _open_jobs(cluster))):
+                raise Failed(f"{node} still holds {count(left, 'copy')}; {_why(down)}")
 
     if dry_run and cancel:
         raise click.UsageError("Give --dry-run or --cancel, not both.")
@@ -156,10 +182,15 @@ def reshard(db_url: str, q: int | None, n: int | None, dry_run: bool, no_wait: b
                 return {}
             down = await wait_until_settled(cluster, f"Resharding {db}")
             now = (await get(cluster, segment(db), Fields))["cluster"]
+            shards = (await get(cluster, f"{segment(db)}/_shards", Fields))["shards"]
+            busy = any(job["db"] == db for job in await _open_jobs(cluster))
             nodes = (await get(cluster, "_cluster", Fields))["nodes"]
-        takers = sum(node["membership"] == "active" for node in nodes)
-        if q not in (None, now["q"]) or (n is not None and now["n"] != min(n, takers)):
-            raise Failed(f"{db} has Q={now['q']} and N={now['n']}; {_why(down)}")
+        has = f"{db} has Q={now['q']} and N={now['n']}"
+        cut = q is None or shards.keys() == set(map(range_name, even_ranges(q)))
+        if n is not None and n > (takers := sum(node["membership"] == "active" for node in nodes)):
+            raise Failed(f"{has}; N={n} waits for {count(n - takers, 'more node')}")
+        if busy or not cut or any(n not in (None, len(holders)) for holders in shards.values()):
+            raise Failed(f"{has}, and the reshard is not done; {_why(down)}")
         return {"q": now["q"], "n": now["n"]}
 
     if dry_run:

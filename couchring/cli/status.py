@@ -7,6 +7,7 @@ import click
 
 from couchring.cli.connection import cluster_at, get, segment, send
 from couchring.cli.output import Failed, count, json_option, report, say, show_json, show_table, size
+from couchring.cluster.problems import WHOLE_CLUSTER
 from couchring.replicator.remote import Remote
 
 Fields = dict[str, Any]
@@ -37,9 +38,11 @@ def status(url: str, as_json: bool) -> None:
         show_table(("NODE", "STATE", "MEMBERSHIP", "ZONE", "BEHIND", "HINTS", "URL"), rows)
         up = sum(node["up"] for node in cluster["nodes"])
         settled = "settled" if cluster["settled"] else "not settled"
+        settled += ", but not healthy" if cluster["settled"] and problems else ""
         say(f"{up} of {count(len(cluster['nodes']), 'node')} up, {settled}, epoch {cluster['epoch']}.")
         for problem in problems:
-            say(f"{problem['node']}: {problem['message']}")
+            where = "" if problem["subject"] == WHOLE_CLUSTER else f"{problem['node']}: "
+            say(where + problem["message"])
     if down := what_is_down(cluster):
         raise Failed(f"down: {down}")
     if problems:
@@ -66,6 +69,8 @@ def show_plan(planned: Fields, as_json: bool) -> None:
         show_table(("DATABASE", "CHANGE", "RANGE", "FROM", "TO", "TO COPY"), rows)
     shown = f"; the first {len(moves):,} are shown" if planned["total"] > len(moves) else ""
     summary = f"{count(planned['total'], 'change')}, {size(planned['bytes'])} to copy{shown}."
+    if waits_for := planned.get("waits_for"):
+        summary += f" The work waits for what is down: {', '.join(waits_for)}."
     report(planned, as_json, summary if moves else "Nothing to do.")
 
 
@@ -95,22 +100,27 @@ Examples:
 def jobs(url: str, action: str | None, job: str | None, ended_too: bool, as_json: bool) -> None:
     """List, pause, resume or cancel the jobs that move copies.
 
-    Without a JOB, pause and resume apply to all, and to those yet to come.
+    Without a JOB, pause and resume apply to all, and to those yet to come. The requests that the jobs carry
+    out are listed too, and are cancelled in the same way.
     """
     if action == "cancel" and job is None:
         raise click.UsageError("Name the job to cancel.")
 
     async def run() -> Fields:
         async with cluster_at(url) as cluster:
-            if action is not None:
-                await _steer(cluster, action, job)
-            return await get(cluster, "_cluster/jobs", Fields)
+            answer = {} if action is None else await _steer(cluster, action, job)
+            outcome = {"cancelled": answer} if "message" in answer else {}
+            return await get(cluster, "_cluster/jobs", Fields) | outcome
 
     listing = asyncio.run(run())
     open_jobs = [each for each in listing["jobs"] if each["state"] in OPEN_STATES]
     shown = [
         each for each in listing["jobs"] if ended_too or each["state"] in OPEN_STATES or each["id"] == job
     ]
+    if "cancelled" in listing and not as_json:
+        say(listing["cancelled"]["message"])
+    if listing.get("requests") and not as_json:
+        show_table(("REQUEST", "WHAT", "STATE", "WAITS FOR"), map(_request_row, listing["requests"]))
     if shown and not as_json:
         show_table(
             ("JOB", "DATABASE", "CHANGE", "RANGE", "STATE", "STEP", "COPIED", "REASON"), map(_row, shown)
@@ -120,9 +130,18 @@ def jobs(url: str, action: str | None, job: str | None, ended_too: bool, as_json
     report(listing | {"jobs": shown}, as_json, summary)
 
 
-async def _steer(cluster: Remote, action: str, job: str | None) -> None:
+async def _steer(cluster: Remote, action: str, job: str | None) -> Fields:
     path = "_cluster/jobs" if job is None else f"_cluster/jobs/{segment(job)}"
-    await (send(cluster, "DELETE", path) if action == "cancel" else send(cluster, "POST", f"{path}/{action}"))
+    if action == "cancel":
+        return (await cluster.request("DELETE", path)).read(Fields)
+    await send(cluster, "POST", f"{path}/{action}")
+    return {}
+
+
+def _request_row(request: Fields) -> tuple[str, ...]:
+    asked = (f"{name.upper()}={request[name]}" if request[name] else None for name in ("q", "n"))
+    what = " ".join(filter(None, (request["type"], request["db"], request["node"], *asked)))
+    return request["id"], what, request["state"], ",".join(request["waits_for"])
 
 
 def _row(job: Fields) -> tuple[str, ...]:

@@ -7,6 +7,9 @@ from msgspec import Struct
 
 log = logging.getLogger(__name__)
 
+WHOLE_CLUSTER = "_cluster"
+"""The subject of a problem that every node finds alike, and that `/_cluster` therefore lists once."""
+
 
 class Problem(Struct, frozen=True, array_like=True):
     kind: str

@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from couchring.cluster.messages import Call, State
-from couchring.cluster.problems import Problem
+from couchring.cluster.problems import WHOLE_CLUSTER, Problem
 from couchring.cluster.site import Site
 from couchring.handoff.sync import Sync
 
@@ -73,11 +73,7 @@ class Status:
             for name, report in reports.items()
         )
         copies_behind = sum(behind[name] for name in members)
-        problems = [
-            {"node": name, **asdict(problem)}
-            for name, report in reports.items()
-            for problem in report.problems
-        ]
+        problems = _problems(reports)
         catalog = site.catalog.health()
         return {
             "id": site.catalog.identity.id,
@@ -105,3 +101,12 @@ class Status:
 
     def _list_tasks(self, _call: ListTasks, _sender: str) -> list[dict[str, Any]]:
         return [{"node": self._site.name, **task} for source in self.task_sources for task in source()]
+
+
+def _problems(reports: dict[str, Report]) -> list[dict[str, Any]]:
+    found: dict[tuple[str, str, str], dict[str, Any]] = {}
+    for name, report in sorted(reports.items()):
+        for problem in report.problems:
+            finder = "" if problem.subject == WHOLE_CLUSTER else name
+            found.setdefault((finder, problem.kind, problem.subject), {"node": name, **asdict(problem)})
+    return list(found.values())

@@ -47,7 +47,8 @@ class Election:
         member = ledger.members.get(self._site.name)
         if self._site.peers.state != State.SERVING or member is None or member.state == "removed":
             return False
-        return bool(ledger.plan_due() or ledger.open_jobs() or ledger.litter() or self._members.overdue())
+        litter = ledger.litter() or ledger.spent_requests()
+        return bool(ledger.plan_due() or ledger.open_jobs() or litter or self._members.overdue())
 
     def _place_in_line(self) -> int:
         """Those further back ask less often, so that etcd's load hardly grows with the cluster."""

@@ -11,6 +11,7 @@ from couchring.cluster.tables import DATABASES, MEMBERS, Member, T, Table
 from couchring.config.rebalance import AUTO, KEPT_JOBS
 from couchring.partition.shardmap import Database
 from couchring.rebalance.model import Host
+from couchring.rebalance.sizing import is_even
 from couchring.rebalance.steps import Job
 from couchring.tasks import Signal
 
@@ -22,6 +23,8 @@ class Request(Struct, frozen=True):
     recut: bool
     former_q: int
     former_n: int
+    former_edges: tuple[int, ...] = ()
+    """Where the shards began when it was made."""
 
 
 class Rounds(Struct, frozen=True):
@@ -45,9 +48,15 @@ class Rounds(Struct, frozen=True):
 
 JOBS = Table("job", Job)
 REQUESTS = Table("reshard", Request)
+CALLED_OFF = Table("called-off", Request)
+"""Requests that were cancelled, for as long as they leave their database half resharded."""
 ROUNDS = Table("rebalance", Rounds)
 ONLY = "rounds"
 """The one name in ROUNDS."""
+
+
+def edges_of(db: Database) -> tuple[int, ...]:
+    return tuple(shard.begin for shard in db.shards)
 
 
 def fingerprint(members: Iterable[Member]) -> str:
@@ -62,6 +71,7 @@ class Ledger:
         self.members = self._follow(MEMBERS)
         self.jobs = self._follow(JOBS)
         self.requests = self._follow(REQUESTS)
+        self.called_off = self._follow(CALLED_OFF)
         self.edits = 0
         """To the rounds and requests. What is asked for again just as it is closed looks unchanged."""
         site.catalog.on_change(ROUNDS, self._on_edit)
@@ -101,12 +111,30 @@ class Ledger:
         finished = [job for job in jobs if job.finished and not job.by_hand]
         return orphans or (finished[:-KEPT_JOBS] if len(finished) > 2 * KEPT_JOBS else [])
 
+    def is_half_done(self, name: str) -> bool:
+        """Whether a request that was called off has left some of its database's shards changed."""
+        request = self.called_off[name]
+        db = self.database_of(name, request.db_id)
+        if db is None:
+            return False
+        recut = request.recut and edges_of(db) != request.former_edges and not is_even(db)
+        return recut or any(len(shard.copies) > db.n for shard in db.shards)
+
+    def spent_requests(self) -> list[str]:
+        """Those that were called off, and have left no trace."""
+        busy = {job.change.db for job in self.open_jobs()} if self.called_off else ()
+        return [name for name in self.called_off if name not in busy and not self.is_half_done(name)]
+
     def round_due(self) -> bool:
         rounds = self.rounds
         if rounds.asked != rounds.answered:
             return True
         returned = any(map(self._is_up, rounds.absent))
         return self._site.config[AUTO] and (returned or rounds.balanced_for != self.membership())
+
+    def round_awaited(self) -> bool:
+        """Whether another round follows when a node that missed the last comes back."""
+        return self._site.config[AUTO] and bool(self.rounds.absent)
 
     def evacuation_due(self) -> bool:
         return self.rounds.evacuated_for != self.leavers()

@@ -12,12 +12,13 @@ from msgspec.structs import replace
 from couchring.cluster.etcd import MAX_OPERATIONS
 from couchring.cluster.site import Site
 from couchring.config.rebalance import AUTO, DELAY, MAX_JOBS
-from couchring.rebalance.ledger import JOBS, ONLY, REQUESTS, ROUNDS, Ledger, Request, Rounds
+from couchring.rebalance.ledger import CALLED_OFF, JOBS, ONLY, REQUESTS, ROUNDS, Ledger, Request, Rounds
 from couchring.rebalance.members import Members
 from couchring.rebalance.model import Change, Host
 from couchring.rebalance.runner import Runner, new_job
+from couchring.rebalance.sizing import is_even
 from couchring.rebalance.steps import STEPS, Job, applies
-from couchring.rebalance.survey import Outlook, Survey, is_even
+from couchring.rebalance.survey import Outlook, Survey
 from couchring.tasks import Tasks, report, within
 
 _LOOK_SECONDS = 0.25
@@ -73,6 +74,8 @@ class Owner:
         catalog = self._site.catalog
         if jobs := self._ledger.litter()[:MAX_OPERATIONS]:
             await catalog.commit([catalog.change(JOBS, job.id, None) for job in jobs])
+        if names := self._ledger.spent_requests()[:MAX_OPERATIONS]:
+            await catalog.commit([catalog.change(CALLED_OFF, name, None) for name in names])
 
     def _run_jobs(self) -> None:
         stopped = self._ledger.rounds.stopped is not None
@@ -135,7 +138,9 @@ class Owner:
             if job.step == "queued" and not job.paused and self._has_room() and not self._is_blocked(job):
                 self._overtaken = True
                 await self._runner.begin(job)
-        if self.backlog and self._has_room() and self._membership_is_steady():
+        # A request may have been cancelled while its plan was being made.
+        current = self._premises is not None and self._premises.edits == self._ledger.edits
+        if self.backlog and current and self._has_room() and self._membership_is_steady():
             change = self.backlog.popleft()
             db = self._ledger.database_of(change.db, change.db_id)
             free = not any(job.touches(change) for job in self._ledger.open_jobs())

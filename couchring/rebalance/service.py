@@ -7,6 +7,7 @@ from msgspec import Struct
 from couchring.cluster.messages import Call
 from couchring.cluster.site import Site
 from couchring.handoff.transfer import Transfer
+from couchring.rebalance.cancelling import Cancelling
 from couchring.rebalance.commands import Commands
 from couchring.rebalance.election import Election
 from couchring.rebalance.ledger import Ledger
@@ -15,6 +16,7 @@ from couchring.rebalance.owner import Owner
 from couchring.rebalance.runner import Runner
 from couchring.rebalance.survey import Survey
 from couchring.rebalance.triggers import Triggers
+from couchring.rebalance.undone import Undone
 from couchring.rebalance.worker import JobProgress, Worker
 from couchring.tasks import Tasks
 
@@ -44,7 +46,9 @@ class Rebalancer:
         self.survey = Survey(site, ledger)
         self.members = Members(site, ledger, self.survey)
         self.commands = Commands(site, ledger)
+        self.cancelling = Cancelling(site, ledger, self.commands, self.members)
         self._runner = Runner(site, ledger)
+        self._undone = Undone(site, ledger, self._runner.waiting)
         self._worker = Worker(site, ledger, transfer, self._tasks)
         self._triggers = Triggers(site, ledger, self._tasks)
         self._election = Election(
@@ -55,15 +59,16 @@ class Rebalancer:
     def start(self) -> None:
         self._triggers.start()
         self._tasks.spawn(self._election.run())
+        self._tasks.spawn(self._undone.run())
 
     async def stop(self) -> None:
         await self._tasks.stop()
 
     @property
     def settled(self) -> bool:
-        """False from the moment that work is accepted or due until it is done."""
+        """False from the moment that work is accepted or due until it is done or reported as undone."""
         ledger = self.ledger
-        return not (
+        return self._undone.review() and not (
             ledger.plan_due() or ledger.open_jobs() or self._triggers.pending or self.members.overdue()
         )
 

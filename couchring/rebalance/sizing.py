@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from couchring.config.core import MAX_Q
 from couchring.config.rebalance import MAX_SKEW, SHARDS_PER_SHARE
-from couchring.partition.ring import RING_SIZE, Range
+from couchring.partition.ring import RING_SIZE, Range, even_ranges
+from couchring.partition.shardmap import Database
 from couchring.rebalance.model import Policy
 
 
@@ -27,6 +28,10 @@ def size_limit(policy: Policy, cluster_bytes: int, nodes: int, n: int) -> int:
         return policy.max_shard_bytes
     spreadable = cluster_bytes // nodes // SHARDS_PER_SHARE
     return min(policy.max_shard_bytes, max(policy.min_split_bytes, spreadable))
+
+
+def is_even(db: Database) -> bool:
+    return [shard.range for shard in db.shards] == even_ranges(db.q)
 
 
 def halves(span: Range) -> list[Range]:

@@ -14,11 +14,12 @@ from couchring.config.core import PAGE_ROWS
 from couchring.config.rebalance import AUTO, MAX_SHARD_BYTES, MIN_SPLIT_BYTES
 from couchring.config.values import Config
 from couchring.errors import NotFound
-from couchring.partition.ring import even_ranges, overlap
+from couchring.partition.ring import overlap
 from couchring.partition.shardmap import Database, Shard
 from couchring.rebalance.ledger import Ledger
-from couchring.rebalance.model import GONE, Change, Goal, Policy, Sliced, Subject
+from couchring.rebalance.model import GONE, Change, Goal, Host, Policy, Sliced, Subject
 from couchring.rebalance.planner import plan
+from couchring.rebalance.preview import Preview, preview
 from couchring.rebalance.sizing import Piece, recut
 from couchring.storage.disk import prefix_end
 from couchring.storage.keys import copy_prefix
@@ -57,10 +58,6 @@ def policy_of(config: Config) -> Policy:
     return Policy(config[MIN_SPLIT_BYTES], config[MAX_SHARD_BYTES])
 
 
-def is_even(db: Database) -> bool:
-    return [shard.range for shard in db.shards] == even_ranges(db.q)
-
-
 class Survey:
     def __init__(self, site: Site, ledger: Ledger) -> None:
         self._site, self._ledger = site, ledger
@@ -68,21 +65,8 @@ class Survey:
 
     async def outlook(self, whole: bool, evacuate: bool, spared: tuple[str, ...] = ()) -> Outlook:
         """The plan for the databases with a request and, if `whole` or `evacuate`, for all the others."""
-        ledger, hosts = self._ledger, self._ledger.hosts()
-        requested = [
-            db for name in sorted(ledger.requests) if (db := self._site.catalog.get(DATABASES, name))
-        ]
-        if whole or evacuate:
-            sizes = await self.sizes()
-            left_out = {*spared, *(db.name for db in requested)}
-            others = [db for db in await self.databases() if db.name not in left_out]
-        else:
-            sizes, others = {}, []
-            for db in requested:
-                sizes |= await self.sizes(db)
-        subjects = await in_slices(
-            self._subjects(requested + others, sizes, "resize" if whole else "evacuate")
-        )
+        hosts = self._ledger.hosts()
+        subjects = await self._due(whole, evacuate, spared)
         changes = await in_slices(plan(hosts, subjects, policy_of(self._site.config)))
 
         def totals() -> Sliced[Outlook]:
@@ -96,7 +80,10 @@ class Survey:
 
         return await in_slices(totals())
 
-    async def if_drained(self, node: str) -> list[Change]:
+    async def if_rebalanced(self) -> Preview:
+        return await self._preview(self._ledger.hosts(), await self._due(True, True, ()))
+
+    async def if_drained(self, node: str) -> Preview:
         """What a drain of the node would change."""
         hosts = self._ledger.hosts()
         if hosts.get(node, GONE).state == "removed":
@@ -104,14 +91,29 @@ class Survey:
         hosts[node] = replace(hosts[node], state="draining")
         goal: Goal = "resize" if self._site.config[AUTO] else "evacuate"
         subjects = await in_slices(self._subjects(await self.databases(), await self.sizes(), goal))
-        return await in_slices(plan(hosts, subjects, policy_of(self._site.config)))
+        return await self._preview(hosts, subjects)
 
-    async def if_resharded(self, db: Database, q: int | None, n: int | None) -> list[Change]:
+    async def if_resharded(self, db: Database, q: int | None, n: int | None) -> Preview:
         """What a request for that Q and N would change."""
         wanted = replace(db, q=q or db.q, n=n or db.n)
         (subject,) = await in_slices(self._subjects([wanted], await self.sizes(db), "spread"))
-        subject = replace(subject, goal="recut") if q else subject
-        return await in_slices(plan(self._ledger.hosts(), [subject], policy_of(self._site.config)))
+        return await self._preview(self._ledger.hosts(), [replace(subject, goal="recut") if q else subject])
+
+    async def _preview(self, hosts: dict[str, Host], subjects: list[Subject]) -> Preview:
+        return await in_slices(preview(hosts, subjects, policy_of(self._site.config)))
+
+    async def _due(self, whole: bool, evacuate: bool, spared: tuple[str, ...]) -> list[Subject]:
+        catalog = self._site.catalog
+        requested = [db for name in sorted(self._ledger.requests) if (db := catalog.get(DATABASES, name))]
+        if whole or evacuate:
+            sizes = await self.sizes()
+            left_out = {*spared, *(db.name for db in requested)}
+            others = [db for db in await self.databases() if db.name not in left_out]
+        else:
+            sizes, others = {}, []
+            for db in requested:
+                sizes |= await self.sizes(db)
+        return await in_slices(self._subjects(requested + others, sizes, "resize" if whole else "evacuate"))
 
     async def databases(self) -> list[Database]:
         catalog = self._site.catalog
