@@ -1,6 +1,6 @@
 """`/_cluster/plan`, `copies`, `rebalance`, `jobs` and `nodes`, and `POST /{db}/_reshard`."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -36,6 +36,10 @@ def _layout(targets: Iterable[Target]) -> dict[str, tuple[str, ...]]:
 def _change(change: Change) -> dict[str, Any]:
     layouts = {"from": _layout(change.old), "to": _layout(change.new)}
     return {"db": change.db, "type": change.kind, **layouts, "bytes": change.bytes}
+
+
+def _waiting(nodes: Collection[str]) -> dict[str, list[str]]:
+    return {"waits_for": sorted(nodes)} if nodes else {}
 
 
 def _job(job: Job, progress: Progress, all_paused: bool) -> dict[str, Any]:
@@ -92,9 +96,9 @@ async def get_copies(request: Request) -> AnyResponse:
 
 async def get_plan(request: Request) -> AnyResponse:
     changes, waits_for = await _planned(request)
-    moves = [_change(each) | {"waits_for": waits_for.get(each.db, ())} for each in changes[:LISTED_CHANGES]]
+    moves = [_change(each) | _waiting(waits_for.get(each.db, ())) for each in changes[:LISTED_CHANGES]]
     totals = {"total": len(changes), "bytes": sum(each.bytes for each in changes)}
-    return json_response({**totals, "moves": moves, "waits_for": sorted(set().union(*waits_for.values()))})
+    return json_response({**totals, "moves": moves, **_waiting(set().union(*waits_for.values()))})
 
 
 async def rebalance(request: Request) -> AnyResponse:
