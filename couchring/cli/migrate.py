@@ -7,13 +7,14 @@ from dataclasses import asdict
 
 import click
 
-from couchring.cli.connection import Server, allow_stale_option, get, locate_server
+from couchring.cli.connection import CONFIG, Server, allow_stale_option, get, locate_server
 from couchring.cli.output import Failed, count, json_option, progress, say, show_json, show_table, warn
 from couchring.cli.transfer import databases
 from couchring.cli.transfer.migration import Compared, Migration, Tally
 from couchring.errors import CouchError
 from couchring.replicator.remote import Passing
 from couchring.tasks import within
+from couchring.views.javascript.engine import JavaScript
 
 _FOLLOW_SECONDS = 1.0
 _CUT_OVER = (signal.SIGINT, signal.SIGTERM)
@@ -55,33 +56,42 @@ def migrate(
         source, target = await locate_server(source_url, "COUCHDB_SOURCE"), await locate_server(target_url)
         if source.url == target.url:
             raise Failed("the source and the target are the same server")
+        js = JavaScript(CONFIG)
         move = _Move(
-            source.with_strict(not allow_stale), target.without_validation(), only, start_replications
+            source.with_strict(not allow_stale), target.without_validation(), only, start_replications, js
         )
-        await move.copy_all()
-        if follow:
-            await move.follow()
+        try:
             await move.copy_all()
-        return await move.compare_all(), move.failures
+            if follow:
+                await move.follow()
+                await move.copy_all()
+            return await move.compare_all(), move.failures
+        finally:
+            await js.stop()
 
     results, failures = asyncio.run(run())
-    unequal = [each for each in results if not each.equal]
+    kinds = {
+        "the two sides differ": len(failures) + sum(not each.copied for each in results),
+        "a validation function cannot run": sum(not each.takes_writes for each in results),
+    }
+    faults = [f"{kind} in {count(number, 'database')}" for kind, number in kinds.items() if number]
     if as_json:
-        rows = [asdict(each) | {"equal": each.equal} for each in results]
-        show_json({"ok": not (unequal or failures), "databases": rows, "failures": failures})
+        rows = [asdict(each) | {"equal": each.equal, "copied": each.copied} for each in results]
+        show_json({"ok": not faults, "databases": rows, "failures": failures})
     else:
         _show(results, failures)
-    if unequal or failures:
-        raise Failed(f"the two sides differ in {count(len(unequal) + len(failures), 'database')}")
+    if faults:
+        raise Failed("; ".join(faults))
 
 
 class _Move:
     """A database that cannot be copied is noted, and does not hold up the others."""
 
     def __init__(
-        self, source: Server, target: Server, only: tuple[str, ...], start_replications: bool
+        self, source: Server, target: Server, only: tuple[str, ...], start_replications: bool, js: JavaScript
     ) -> None:
         self._source, self._target, self._only, self._start = source, target, only, start_replications
+        self._js = js
         self._migrations: dict[str, Migration] = {}
         self.failures: dict[str, str] = {}
 
@@ -93,7 +103,7 @@ class _Move:
         for name in known.keys() - set(names):
             warn(f"{name} has been deleted from the source, and stays on the target.")
         for name in names:
-            migration = known.get(name) or Migration(self._source, self._target, name, self._start)
+            migration = known.get(name) or Migration(self._source, self._target, name, self._start, self._js)
             if following and name in self.failures:
                 continue
             self.failures.pop(name, None)
@@ -155,6 +165,10 @@ def _show(results: list[Compared], failures: dict[str, str]) -> None:
     rows += [(name, "-", "-", f"failed: {reason}") for name, reason in failures.items()]
     show_table(("DATABASE", "DOCUMENTS", "LOCAL", "RESULT"), rows)
     for each in results:
+        if each.access:
+            say(f"{each.access}.")
+        for design in each.cannot_run:
+            say(f"{each.source}/{design}")
         if each.target != each.source and each.documents:
             say(f"The jobs of {each.source} wait in {each.target}; --start-replications starts them.")
 
@@ -170,4 +184,11 @@ def _verdict(result: Compared) -> str:
         some(result.extra, "with revisions only on the target"),
         "" if result.same_security else "_security differs",
     )
-    return "; ".join(filter(None, faults)) or "equal"
+    designs = len({each.id for each in result.cannot_run})
+    cautions = (
+        "access is not as on Cloudant" if result.access else "",
+        f"{count(designs, 'design document')} cannot run here" if designs else "",
+    )
+    if result.equal:
+        return "equal"
+    return ("copied, but " if result.copied else "") + "; ".join(filter(None, faults + cautions))

@@ -1,14 +1,12 @@
 """`backup`, `export` and `migrate` read from a quorum, or fail."""
 
 import re
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from couchring.config import replicator
 from tests.cli.commands import contents, couchring, furnish
 from tests.harness import eventually, ok, refused
-from tests.replicator.conftest import Relay
 
 SHARD = re.compile(r"[Ss]hard [0-9a-f]{8}-[0-9a-f]{8} of \S+")
 
@@ -61,7 +59,7 @@ def test_a_node_that_is_behind_and_alone_gives_no_backup(lab, server, tmp_path):
 
 
 @pytest.mark.parametrize("command", ["backup", "export"])
-def test_every_request_is_strict_and_a_refusal_is_tried_again(db, tmp_path, command):
+def test_every_request_is_strict_and_a_refusal_is_tried_again(relay_to, db, tmp_path, command):
     """As behind a balancer, one of whose nodes is cut off."""
     furnish(db)
     turned_away = set()
@@ -72,19 +70,15 @@ def test_every_request_is_strict_and_a_refusal_is_tried_again(db, tmp_path, comm
             return 503, b'{"error":"quorum_not_met","reason":"Cut off."}'
         return None
 
-    with Relay(db.endpoint) as relay, ThreadPoolExecutor() as pool:
-        relay.meddle = once_each
-        pool.submit(relay.serve_forever, 0.01)
-        try:
-            outcome = couchring(command, relay.url(db), tmp_path / "through", "--json")
-        finally:
-            relay.shutdown()
+    relay = relay_to(db.endpoint)
+    relay.meddle = once_each
+    outcome = couchring(command, relay.url(db), tmp_path / "through", "--json")
     direct = couchring(command, db.admin_url, tmp_path / "direct", "--json").json()
     assert outcome.json() | {"bytes": 0} == direct | {"bytes": 0}
     assert [path for path, _ in turned_away if "strict=true" not in path] == []
 
 
-def test_a_node_that_is_cut_off_halfway_leaves_no_file(lab, tmp_path):
+def test_a_node_that_is_cut_off_halfway_leaves_no_file(relay_to, lab, tmp_path):
     cluster = lab.cluster(3)
     one, two, three = cluster
     db = one.create_db(q=2)
@@ -95,11 +89,7 @@ def test_a_node_that_is_cut_off_halfway_leaves_no_file(lab, tmp_path):
             two.kill()
             three.kill()
 
-    with Relay(one) as relay, ThreadPoolExecutor() as pool:
-        relay.meddle = cut_off
-        pool.submit(relay.serve_forever, 0.01)
-        try:
-            assert SHARD.search(couchring("backup", relay.url(db), tmp_path / "file").complaint())
-        finally:
-            relay.shutdown()
+    relay = relay_to(one)
+    relay.meddle = cut_off
+    assert SHARD.search(couchring("backup", relay.url(db), tmp_path / "file").complaint())
     assert list(tmp_path.iterdir()) == []

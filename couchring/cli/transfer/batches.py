@@ -17,6 +17,10 @@ BATCH_DOCUMENTS = 500
 _LARGEST_PAGE_BYTES = 256 << 20
 """For the smallest page there is, whose documents are as large as their server lets them be."""
 
+_BOOKKEEPING = {"_local/purge-": {"purge_seq"}, "_local/shard-sync": {"seq", "target_uuid"}}
+"""CouchDB's own checkpoints, by the start of their ids and the members that they have. Each copy of a shard
+has its own. From 3.4 on, CouchDB leaves just these out of `_local_docs` itself."""
+
 Members = dict[str, Raw]
 members_of = msgspec.json.Decoder(Members).decode
 
@@ -44,11 +48,11 @@ class Refusal(Struct):
 
 
 async def rows(db: Remote, listing: str, params: Mapping[str, str] = {}) -> AsyncIterator[list[Row]]:
-    """All of `_all_docs` or `_local_docs`, with the documents."""
-    limit, last = BATCH_DOCUMENTS, None
+    """All of `_all_docs` or `_local_docs`, with the documents, and each id once."""
+    limit, first, last = BATCH_DOCUMENTS, None, None
     while True:
         # Not `skip=1`, which would pass over a document if the last one has been deleted since.
-        start: dict[str, str] = {} if last is None else {"startkey": json.encode(last).decode()}
+        start: dict[str, str] = {} if first is None else {"startkey": json.encode(first).decode()}
         query = {**params, **start, "include_docs": "true", "limit": str(limit + 1)}
         try:
             answer = await db.request("GET", listing, query, limit=_room_for(limit))
@@ -58,11 +62,27 @@ async def rows(db: Remote, listing: str, params: Mapping[str, str] = {}) -> Asyn
             limit = max(1, limit // 4)
             continue
         page = answer.read(_Page).rows
-        if fresh := [row for row in page if row.id != last and is_object(row.doc)]:
-            yield fresh
+        if fresh := {row.id: row for row in page if row.id != last and is_object(row.doc)}:
+            yield list(fresh.values())
         if len(page) <= limit:
             return
         limit, last = next_size(len(page), len(answer.body)), page[-1].id
+        # CouchDB may list a local id once for each shard. A page full of one id would come again for ever.
+        first = last + "\0" if page[0].id == last else last
+
+
+async def local_rows(db: Remote) -> AsyncIterator[list[Row]]:
+    """The local documents that clients wrote."""
+    async for page in rows(db, "_local_docs"):
+        if kept := [row for row in page if not _is_bookkeeping(row)]:
+            yield kept
+
+
+def _is_bookkeeping(row: Row) -> bool:
+    return any(
+        row.id.startswith(prefix) and members <= members_of(row.doc).keys()
+        for prefix, members in _BOOKKEEPING.items()
+    )
 
 
 @asynccontextmanager

@@ -3,9 +3,12 @@
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from couchring.auth.security import admins_only
 from couchring.cli.connection import Server, get, segment, send
 from couchring.cli.output import Failed, warn
+from couchring.cli.transfer import cloudant
 from couchring.config.core import MAX_Q
 from couchring.errors import CouchError
 from couchring.replicator.remote import Remote
@@ -16,7 +19,6 @@ DERIVED = ("_global_changes",)
 
 _LIMITS = ("_revs_limit", "_purged_infos_limit")
 _RULES = ("_ttl", "_auto_purge")
-_ADMINS_ONLY = {"members": {"roles": ["_admin"]}, "admins": {"roles": ["_admin"]}}
 
 
 class Description(Struct, kw_only=True):
@@ -66,12 +68,13 @@ async def existing(db: Remote) -> Info:
     return info
 
 
-async def describe(db: Remote, name: str, info: Info) -> Description:
+async def describe(server: Server, db: Remote, name: str, info: Info) -> Description:
+    security = await get(db, "_security", dict[str, Any])
     description = Description(
         name=name,
         q=info.cluster.q if info.cluster else None,
         partitioned=info.partitioned,
-        security=await get(db, "_security", dict[str, Any]),
+        security=cloudant.marked(security) if server.is_cloudant else security,
     )
     for path in _LIMITS + _RULES:
         answer = await db.request("GET", path)
@@ -85,6 +88,12 @@ async def describe(db: Remote, name: str, info: Info) -> Description:
     return description
 
 
+def guarded(description: Description) -> tuple[Description, str | None]:
+    """With a `_security` that is as closed here as it was there, and a sentence if its owner must know."""
+    security, remark = cloudant.guarded(description.security)
+    return replace(description, security=security), remark and f"{description.name} {remark}"
+
+
 def held(description: Description) -> Description:
     """Replication jobs start as soon as they are in a replicator database, so they wait in another.
 
@@ -93,7 +102,7 @@ def held(description: Description) -> Description:
     if not is_replicator_database(description.name):
         return description
     name = description.name.removesuffix("_replicator") + "held_replicator"
-    return Description(name=name, q=description.q, security=_ADMINS_ONLY, limits=description.limits)
+    return Description(name=name, q=description.q, security=admins_only(), limits=description.limits)
 
 
 def is_system(name: str) -> bool:
@@ -109,6 +118,8 @@ async def create(
     False if it is `_users`, and keeps a `_security` of its own.
     """
     asked = {"q": q or min(description.q or 0, MAX_Q), "n": n, "partitioned": description.partitioned}
+    # Closed from its first moment, whatever the server's default. That of `_users` may be for good.
+    asked["admin_only"] = description.name != "_users"
     params = {name: str(value).lower() for name, value in asked.items() if value}
     async with server.open() as root, server.open(description.name) as db:
         if (info := await info_of(db)) is None:

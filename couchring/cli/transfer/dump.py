@@ -72,7 +72,7 @@ async def dump(server: Server, only: str | None, file: IO[bytes]) -> Dumped:
     for name in names:
         async with server.open(name) as db:
             if info := await (databases.existing(db) if only else databases.info_of(db)):
-                writer.write_json(Kind.DATABASE, await databases.describe(db, name, info))
+                writer.write_json(Kind.DATABASE, await databases.describe(server, db, name, info))
                 await _dump_documents(server, name, info, _Revisions(db, writer, counts))
                 counts.databases += 1
     writer.write(Kind.END)
@@ -83,7 +83,7 @@ async def dump(server: Server, only: str | None, file: IO[bytes]) -> Dumped:
 async def _dump_documents(server: Server, name: str, info: databases.Info, revisions: "_Revisions") -> None:
     db = revisions.db
     # First, so that no client's checkpoint in the backup is ahead of the documents in it.
-    async for page in batches.rows(db, "_local_docs"):
+    async for page in batches.local_rows(db):
         revisions.writer.write_json(Kind.LOCAL, [row.doc for row in page])
         revisions.counts.local_documents += len(page)
     designs: dict[str, list[str]] = {}

@@ -46,6 +46,8 @@ class Loaded:
     refused: int = 0
     held: list[str] = field(default_factory=list)
     """The databases in which replication jobs wait."""
+    warnings: list[str] = field(default_factory=list)
+    """Where access is not as it was on Cloudant."""
 
 
 def _contents(reader: Reader) -> Iterator[Description]:
@@ -71,10 +73,15 @@ async def load(reader: Reader, destination: Destination) -> Loaded:
     begun: set[str] = set()
     reader.next(*_BETWEEN)
     while reader.kind is not Kind.END:
-        original = reader.json(Description)
-        if (description := destination.place(original)) is None:
+        if destination.place(stored := reader.json(Description)) is None:
             _pass_over(reader)
             continue
+        original, remark = databases.guarded(stored)
+        description = destination.place(original)
+        assert description is not None
+        if remark:
+            counts.warnings.append(remark)
+            warn(remark)
         counts.databases += 1
         reader.next(*_WITHIN)
         if destination.db is None and description.name != original.name:

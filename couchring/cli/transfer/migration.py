@@ -13,6 +13,7 @@ from couchring.cli.connection import CONFIG, Server, get, send
 from couchring.cli.output import Advance, warn
 from couchring.cli.transfer import batches, databases
 from couchring.cli.transfer.databases import Description
+from couchring.cli.transfer.designs import DesignReview, Unrunnable
 from couchring.documents import json
 from couchring.documents.model import LOCAL
 from couchring.environment import Environment
@@ -22,6 +23,7 @@ from couchring.replicator.job import Replication
 from couchring.replicator.remote import Remote
 from couchring.replicator.spec import Spec, replication_id
 from couchring.replicator.transfer import Transfer
+from couchring.views.javascript.engine import JavaScript
 
 MAX_EXAMPLES = 10
 _PROGRESS_SECONDS = 0.2
@@ -52,10 +54,22 @@ class Compared:
     extra: Tally = field(default_factory=Tally)
     """Documents of which the source lacks a revision."""
     same_security: bool = True
+    access: str | None = None
+    """How it is not what it was on Cloudant."""
+    cannot_run: list[Unrunnable] = field(default_factory=list)
+
+    @property
+    def copied(self) -> bool:
+        return self.same_security and not (self.missing.count or self.extra.count)
 
     @property
     def equal(self) -> bool:
-        return self.same_security and not (self.missing.count or self.extra.count)
+        """Clients will find it as it was."""
+        return self.copied and not (self.access or self.cannot_run)
+
+    @property
+    def takes_writes(self) -> bool:
+        return not any(each.blocks_writes for each in self.cannot_run)
 
 
 class _Diff(Struct):
@@ -63,11 +77,15 @@ class _Diff(Struct):
 
 
 class Migration:
-    def __init__(self, source: Server, target: Server, name: str, start_replications: bool) -> None:
+    def __init__(
+        self, source: Server, target: Server, name: str, start_replications: bool, js: JavaScript
+    ) -> None:
         self._source, self._target, self._name = source, target, name
         self._start_replications = start_replications
         self._description: Description | None = None
         self._copied_through: Any = None
+        self._access: str | None = None
+        self._designs = DesignReview(js)
 
     async def copy(self, advance: Advance, *, only_documents: bool = False) -> bool:
         """Goes on from the last checkpoint, whichever run made it. False if the source has been deleted."""
@@ -75,7 +93,12 @@ class Migration:
             if (info := await databases.info_of(source)) is None:
                 return False
             if self._description is None or not only_documents:
-                described = await databases.describe(source, self._name, info)
+                described, access = databases.guarded(
+                    await databases.describe(self._source, source, self._name, info)
+                )
+                if access and access != self._access:
+                    warn(access)
+                self._access = access
                 self._description = described if self._start_replications else databases.held(described)
                 await databases.create(self._target, described)
                 if self._description is not described:
@@ -84,6 +107,7 @@ class Migration:
                     # First, so that no client's checkpoint on the target is ahead of the documents there.
                     await self._copy_local(source, target)
             if info.update_seq != self._copied_through or not only_documents:
+                await self._review(source, info)
                 await self._replicate(advance)
                 self._copied_through = info.update_seq
         return True
@@ -92,7 +116,7 @@ class Migration:
         """Compares every leaf revision, both ways, whatever the checkpoints say."""
         assert self._description is not None
         description, spec = self._description, self._spec()
-        result = Compared(self._name, description.name)
+        result = Compared(self._name, description.name, access=self._access)
         async with self._source.open(self._name) as source, self._target.open(description.name) as target:
             async for leaves in _leaves(source, spec):
                 if lacking := await _lacking(target, leaves):
@@ -107,12 +131,19 @@ class Migration:
                 result.local_documents += len(page)
                 result.missing.add([row.id for row in await _unlike(target, page)])
             result.same_security = await get(target, "_security", dict[str, Any]) == description.security
-            result.documents = (await databases.existing(source)).documents
+            info = await databases.existing(source)
+            await self._review(source, info)
+            result.documents, result.cannot_run = info.documents, self._designs.found
             await databases.apply_rules(target, description)
             if description.name != self._name and not (await databases.existing(target)).documents:
                 # There were no jobs to hold.
                 await send(target, "DELETE", "")
         return result
+
+    async def _review(self, source: Remote, info: databases.Info) -> None:
+        """As soon as they are seen, so that there is time to mend them before the cut-over."""
+        for each in await self._designs.update(source, info.partitioned):
+            warn(f"{self._name}/{each}")
 
     def _spec(self) -> Spec:
         assert self._description is not None
@@ -141,7 +172,7 @@ class Migration:
 
     async def _local_pages(self, source: Remote) -> AsyncIterator[list[batches.Row]]:
         checkpoint = LOCAL + self._job_id()
-        async for page in batches.rows(source, "_local_docs"):
+        async for page in batches.local_rows(source):
             yield [row for row in page if row.id != checkpoint]
 
     async def _copy_local(self, source: Remote, target: Remote) -> None:
