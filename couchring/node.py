@@ -25,6 +25,7 @@ from couchring.config.values import Config
 from couchring.environment import Environment
 from couchring.errors import DiskDamaged, DiskError
 from couchring.handoff.service import Handoff
+from couchring.quorum.consumers import Consumers
 from couchring.quorum.coordinator import Coordinator
 from couchring.quorum.db_updates import DatabaseUpdates
 from couchring.quorum.filters import Filters
@@ -75,7 +76,8 @@ class Node:
         self.db_updates = DatabaseUpdates(site)
         self.rebalancer = Rebalancer(site, self.handoff.transfer)
         coordinator.status.busy.append(lambda: not self.rebalancer.settled)
-        self.retention = Retention(site, coordinator, self.handoff.positions)
+        consumers = Consumers(site, [self.replicator.consumers])
+        self.retention = Retention(site, coordinator, self.handoff.positions, consumers)
         self.services = Services(
             site=site,
             coordinator=coordinator,

@@ -12,6 +12,7 @@ from couchring.api.router import Route
 from couchring.auth.access import Access, require_database_admin
 from couchring.auth.security import admins_only, default_security
 from couchring.config.core import MAX_N, MAX_Q, N, Q, R, W
+from couchring.config.replicator import CLUSTER_HEADER
 from couchring.documents.drafts import check_partition
 from couchring.errors import BadRequest
 from couchring.partition.ring import range_name
@@ -48,7 +49,10 @@ async def describe(request: Request, db: Database) -> dict[str, Any]:
 
 async def get_database(request: Request) -> AnyResponse:
     db = request.db
-    return Response(b"") if request.method == "HEAD" else json_response(await describe(request, db))
+    if request.method == "HEAD":
+        return Response(b"")
+    cluster = CLUSTER_HEADER.encode(), request.services.site.catalog.identity.id.encode()
+    return json_response(await describe(request, db), headers=[cluster])
 
 
 async def create_database(request: Request) -> AnyResponse:

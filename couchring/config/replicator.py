@@ -2,6 +2,9 @@
 
 from couchring.config.setting import Setting, boolean, integer, number, words
 
+CLUSTER_HEADER = "x-couchring-cluster"
+"""On `GET /{db}`, the cluster's id. By this a job knows a source of its own cluster under any address."""
+
 BATCH_BYTES = 4 << 20
 """The most document text that one worker holds. A larger batch is split, and a larger document streamed."""
 
@@ -27,6 +30,16 @@ CHECKPOINT_SESSIONS = 50
 FIRST_RETRY_SECONDS = 0.25
 LONGEST_RETRY_SECONDS = 60.0
 """The pause before a failed request is sent again doubles from the first to the longest."""
+
+LONGEST_RETRY_AFTER_SECONDS = 3600.0
+"""A `Retry-After` that asks for more counts as this."""
+
+MAX_LOGIN_FAILURES = 3
+LOCKOUT_SECONDS = 305.0
+"""A node lets a login fail this often in this time. CouchDB locks a user out at 5 failures in 300 seconds."""
+
+LOGIN_TURN_SECONDS = 2.0
+"""How long a job that starts waits to see whether another job's try of the same login succeeds."""
 
 PARTING_CHECKPOINT_SECONDS = 2.0
 """How long a job that is told to stop may take to record how far it got."""

@@ -78,5 +78,19 @@ def parse_token(text: str) -> list[Piece]:
     return pieces
 
 
+def is_own_token(seq: object) -> bool:
+    """Whether a sequence that some server gave is a couchring's."""
+    match = _TOKEN.fullmatch(seq) if isinstance(seq, str) else None
+    return match is not None and match[1][0] == "r"
+
+
+def position_of(seq: object) -> list[Piece]:
+    """The place that a sequence from any server names. What cannot be read is the start."""
+    try:
+        return parse_token(str(seq))
+    except BadRequest:
+        return START
+
+
 def _malformed() -> BadRequest:
     return BadRequest("Malformed sequence supplied in 'since' parameter.")

@@ -36,6 +36,8 @@ class Session(Counts, kw_only=True):
 
 class _Log(msgspec.Struct):
     history: list[Session] = []
+    gapless: bool = False
+    """False in the checkpoints of version 0.1.0, whose filtered jobs could pass over changes of a CouchDB."""
 
 
 class _Written(msgspec.Struct):
@@ -81,15 +83,15 @@ class Side:
         self._instance = instance
         self._rev: str | None = None
 
-    async def read(self) -> list[Session]:
+    async def read(self) -> _Log:
         answer = await self._remote.request("GET", self._path)
         stored = {} if answer.status == 404 else answer.read(dict[str, Any])
         self._rev = stored.get("_rev")
         try:
-            return msgspec.convert(stored, _Log).history
+            return msgspec.convert(stored, _Log)
         except msgspec.ValidationError:
             # Anyone who may write can spoil it. Starting over costs only time.
-            return []
+            return _Log()
 
     async def commit(self) -> None:
         """Have the database flush, and make sure it is still the one that the session began with."""
@@ -117,9 +119,13 @@ class Checkpoints:
     def __init__(self, source: Side, target: Side) -> None:
         self._sides = source, target
         self.history: list[Session] = []
+        self.gapless = False
+        """Whether both sides say that no filtered change before the checkpoint was passed over."""
 
     async def load(self) -> None:
-        self.history = shared_history(*[await side.read() for side in self._sides])
+        source, target = [await side.read() for side in self._sides]
+        self.history = shared_history(source.history, target.history)
+        self.gapless = source.gapless and target.gapless
 
     async def record(self, session: Session) -> None:
         earlier = [past for past in self.history if past.session_id != session.session_id]
@@ -127,5 +133,5 @@ class Checkpoints:
         for side in self._sides:
             await side.commit()
         for side in self._sides:
-            await side.write(summary(history))
+            await side.write(summary(history) | {"gapless": True})
         self.history = history

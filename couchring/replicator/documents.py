@@ -19,9 +19,11 @@ from couchring.documents.render import render
 from couchring.documents.user import SERVER
 from couchring.errors import BadRequest, Conflict, CouchError, NoSuchDatabase, Unavailable
 from couchring.partition.shardmap import Database
+from couchring.quorum.consumers import Consumer, presumed
 from couchring.quorum.coordinator import Coordinator
 from couchring.quorum.listing import Listing
 from couchring.quorum.reader import Want
+from couchring.replicator.consumers import as_consumer, document_name
 from couchring.replicator.placement import candidates, runner
 from couchring.replicator.rules import FINAL_STATES, STATE, is_replication, is_replicator_database
 from couchring.replicator.scheduler import Duplicate, Job, Scheduler, timestamp
@@ -70,7 +72,7 @@ class DocumentJobs:
         self._backlogs: dict[str, _Backlog] = {}
         self._reads = asyncio.Semaphore(_READS_AT_ONCE)
         self._nodes: list[str] = []
-        self._active = False
+        self._active = self._found_all = False
         self._tasks = Tasks()
         coordinator.notices.watch(_replications_among, self._read_soon, self._on_view)
         site.catalog.on_change(DATABASES, self._on_database)
@@ -89,11 +91,26 @@ class DocumentJobs:
         await self.catch_up()
         return [entry.job for entry in self._entries.get(database, {}).values() if entry.job is not None]
 
-    async def catch_up(self) -> None:
-        """Wait a little for the documents whose writes have been acknowledged."""
-        deadline = asyncio.get_running_loop().time() + _CATCH_UP_SECONDS
-        for backlog in list(self._backlogs.values()):
+    async def consumers(self, database: str) -> list[Consumer]:
+        """The documents that may read the database, whichever node is to run them."""
+        if not (self._active and self._found_all and await self.catch_up()):
+            raise Unavailable("The node has not read every replication document yet.")
+        found = []
+        for entries in self._entries.values():
+            for entry in entries.values():
+                name = document_name(entry.database.name, entry.doc_id)
+                if entry.job is not None:
+                    found.append(as_consumer(name, entry.job, database, self._site.catalog.identity.id))
+                elif isinstance(entry.spec, Spec) and entry.spec.source.database == database:
+                    found.append(presumed(name))
+        return [consumer for consumer in found if consumer is not None]
+
+    async def catch_up(self) -> bool:
+        """Wait a little for the documents whose writes have been acknowledged. True if all were read."""
+        deadline, backlogs = asyncio.get_running_loop().time() + _CATCH_UP_SECONDS, [*self._backlogs.values()]
+        for backlog in backlogs:
             await within(deadline - asyncio.get_running_loop().time(), backlog.done)
+        return all(backlog.done.is_set() for backlog in backlogs)
 
     # Following the databases
 
@@ -104,6 +121,7 @@ class DocumentJobs:
                 self._read_soon(name)
             if count % PAGE_ROWS == 0:
                 await asyncio.sleep(0)
+        self._found_all = True
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
         if is_replicator_database(name) and (old and old.id) != (new and new.id):

@@ -5,6 +5,7 @@ import binascii
 import re
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import unquote
 
 import httpx
 
@@ -37,6 +38,11 @@ class Endpoint:
         return self.headers | {
             "authorization": "Basic " + base64.b64encode(":".join(self.login).encode()).decode()
         }
+
+    @property
+    def database(self) -> str:
+        """The name that the address gives. A proxy may know the database by another."""
+        return database_in(self.url)
 
     def identity(self) -> list[Any]:
         """What a replication id depends on. A new password, or a move to HTTPS, keeps the checkpoints."""
@@ -73,6 +79,10 @@ def shown_url(value: Any) -> str | None:
     return _bare(url).removesuffix("/") + "/"
 
 
+def database_in(url: str) -> str:
+    return unquote(url.rstrip("/").rpartition("/")[2])
+
+
 def _url(role: str, text: Any, allowed: tuple[str, ...]) -> httpx.URL:
     if not isinstance(text, str):
         raise BadRequest(f"`{role}` must be a URL")
@@ -100,6 +110,10 @@ def _url_login(url: httpx.URL) -> tuple[str, str] | None:
 
 def _auth_login(role: str, auth: Any) -> tuple[str, str] | None:
     match auth:
+        case {"iam": _}:
+            raise BadRequest(
+                f"`auth.iam` of `{role}` is not supported; use `auth.basic`, or an Authorization header"
+            )
         case {"basic": {"username": str(name), "password": str(password)}}:
             return name, password
         case dict() if "basic" not in auth:

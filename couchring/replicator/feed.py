@@ -9,6 +9,7 @@ import msgspec
 from couchring.config.replicator import FIRST_RETRY_SECONDS
 from couchring.config.values import Config
 from couchring.documents import json
+from couchring.replicator.pacing import Logins
 from couchring.replicator.remote import Remote, ReplicationError, document_path
 from couchring.replicator.spec import Seq, Spec, as_parameter
 
@@ -20,6 +21,7 @@ class _Leaf(msgspec.Struct, gc=False):
 class _Change(msgspec.Struct, gc=False):
     id: str
     changes: list[_Leaf]
+    seq: Seq = None
 
 
 class Page(msgspec.Struct):
@@ -45,9 +47,14 @@ async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[Page, 
             method, "_changes", params | {"feed": feed, "since": as_parameter(since)}, body
         )
         page = answer.read(Page)
+        more = len(page.results) >= spec.worker_batch_size
+        if not spec.filtered:
+            more = more and page.pending != 0
+        elif more:
+            page.last_seq = _last_sent(page)
         yield page
         since = page.last_seq
-        if len(page.results) < spec.worker_batch_size or page.pending == 0:
+        if not more:
             if not spec.continuous:
                 return
             if feed == "longpoll" and not page.results:
@@ -56,12 +63,21 @@ async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[Page, 
             feed = "longpoll"
 
 
-async def filter_code(spec: Spec, config: Config) -> str | None:
+def _last_sent(page: Page) -> Seq:
+    """Where a filtered feed goes on after a page that its limit cut short.
+
+    Past the limit, CouchDB drops the matches that its shards still send, yet moves `last_seq` on over
+    each change that does not match, and so over the dropped ones. A row's own sequence has no such gap.
+    """
+    return next((row.seq for row in reversed(page.results) if row.seq is not None), page.last_seq)
+
+
+async def filter_code(spec: Spec, config: Config, logins: Logins | None = None) -> str | None:
     """The text of the filter function. A changed filter makes a new job, which starts from the beginning."""
     if spec.filter_function is None:
         return None
     design_id, name = spec.filter_function
-    async with Remote(spec.source, spec, config) as source:
+    async with Remote(spec.source, spec, config, logins) as source:
         await source.open()
         answer = await source.request("GET", document_path(design_id))
     design = {} if answer.status == 404 else answer.read(dict[str, Any])
@@ -76,8 +92,8 @@ def _request(spec: Spec) -> tuple[dict[str, str], bytes | None]:
     params = {
         "style": "main_only" if spec.winning_revs_only else "all_docs",
         "limit": str(spec.worker_batch_size),
-        # Only `last_seq` is used, and a sequence on every row is most of what a feed costs.
-        "seq_interval": str(spec.worker_batch_size),
+        # A sequence on every row is most of what a feed costs, and only a filtered one needs it.
+        "seq_interval": "1" if spec.filtered else str(spec.worker_batch_size),
         "timeout": str(max(1, min(spec.connection_timeout // 3, 60_000))),
     }
     if spec.doc_ids is not None:
@@ -86,6 +102,6 @@ def _request(spec: Spec) -> tuple[dict[str, str], bytes | None]:
         return params | {"filter": "_selector"}, json.encode({"selector": spec.selector})
     if spec.filter is not None:
         # A feed that runs backwards has no position to go on from.
-        given = {name: value for name, value in spec.query_params.items() if name != "descending"}
+        given = {name: value for name, value in spec.query_params.items() if name.lower() != "descending"}
         return given | params | {"filter": spec.filter}, None
     return params, None

@@ -10,31 +10,46 @@ from couchring.config.replicator import MISSING_DOC_RETRY, PARTING_CHECKPOINT_SE
 from couchring.config.values import Config
 from couchring.environment import Environment
 from couchring.errors import CouchError
+from couchring.quorum.tokens import is_own_token
 from couchring.replicator import feed
 from couchring.replicator.checkpoints import Checkpoints, Counts, Session, Side, http_date, summary
+from couchring.replicator.pacing import Logins
 from couchring.replicator.remote import Remote
 from couchring.replicator.spec import Seq, Spec, as_parameter, replication_id
 from couchring.replicator.transfer import Transfer
 
 
-async def identify(spec: Spec, server_uuid: str, config: Config) -> str:
+async def identify(spec: Spec, server_uuid: str, config: Config, logins: Logins | None = None) -> str:
     """The replication id. For a job with a filter function, that takes a request to the source."""
-    return replication_id(spec, server_uuid, await feed.filter_code(spec, config))
+    return replication_id(spec, server_uuid, await feed.filter_code(spec, config, logins))
+
+
+class Origin(msgspec.Struct, frozen=True):
+    """What a source has said that it is, which its address cannot tell."""
+
+    is_couchring: bool
+    cluster_id: str | None
+    database: str
 
 
 class Replication:
     """Needs no node: `await Replication(parse_spec(fields, config), id, config, env).run()`."""
 
-    def __init__(self, spec: Spec, replication_id: str, config: Config, env: Environment) -> None:
+    def __init__(
+        self, spec: Spec, replication_id: str, config: Config, env: Environment, logins: Logins | None = None
+    ) -> None:
         self.counts = Counts()
         self.pending: int | None = None
         """Changes on the source that are yet to be copied, if it says."""
         self.through_seq: Seq = 0
         """Every change up to here is on the target."""
+        self.origin: Origin | None = None
+        """Known once the source has been opened."""
         self._spec = spec
         self._id = replication_id
         self._config = config
         self._env = env
+        self._logins = logins or Logins()
         self.session_id = f"{env.random.getrandbits(128):032x}"
         self._start_time = http_date(env.now())
         self._start_seq: Seq = 0
@@ -45,8 +60,8 @@ class Replication:
         """Returns what `_replicate` answers, or raises CouchError. Cut short, it records how far it got."""
         spec = self._spec
         async with (
-            Remote(spec.source, spec, self._config) as source,
-            Remote(spec.target, spec, self._config) as target,
+            Remote(spec.source, spec, self._config, self._logins) as source,
+            Remote(spec.target, spec, self._config, self._logins) as target,
         ):
             checkpoints = await self._begin(source, target)
             try:
@@ -58,6 +73,11 @@ class Replication:
                 raise
             await self._checkpoint(checkpoints)
             return self._result(checkpoints)
+
+    @property
+    def settled_seq(self) -> Seq:
+        """The job has no more need of the changes up to here."""
+        return self._recorded_seq if self._spec.use_checkpoints else self.through_seq
 
     def progress(self) -> dict[str, Any]:
         """Under the names that `_scheduler` and `_active_tasks` use."""
@@ -75,6 +95,8 @@ class Replication:
     async def _begin(self, source: Remote, target: Remote) -> Checkpoints:
         spec = self._spec
         source_info = await source.open()
+        name = source_info.db_name if isinstance(source_info.db_name, str) else spec.source.database
+        self.origin = Origin(is_own_token(source_info.update_seq), source.cluster_id, name)
         target_info = await target.open(spec.create_target_params if spec.create_target else None)
         checkpoints = Checkpoints(
             Side(source, self._id, source_info.instance_start_time),
@@ -82,7 +104,9 @@ class Replication:
         )
         if spec.use_checkpoints:
             await checkpoints.load()
-        if checkpoints.history:
+        if checkpoints.history and self._may_have_gaps(checkpoints):
+            self._start_over(checkpoints)
+        elif checkpoints.history:
             self.counts = msgspec.convert(msgspec.structs.asdict(checkpoints.history[0]), Counts)
             self._start_seq = checkpoints.history[0].recorded_seq
         elif spec.since_seq is not None:
@@ -92,6 +116,16 @@ class Replication:
             # Or a job that restarts would mean a later "now", and skip what came between.
             await self._record(checkpoints)
         return checkpoints
+
+    def _may_have_gaps(self, checkpoints: Checkpoints) -> bool:
+        foreign = not is_own_token(checkpoints.history[0].recorded_seq)
+        return self._spec.filtered and foreign and not checkpoints.gapless
+
+    def _start_over(self, checkpoints: Checkpoints) -> None:
+        """Compare all revisions once, from where the first run began."""
+        since = self._spec.since_seq
+        self._start_seq = checkpoints.history[-1].start_last_seq if since == "now" else since or 0
+        checkpoints.history = []
 
     async def _copy_changes(self, source: Remote, target: Remote, checkpoints: Checkpoints) -> None:
         """Pages are copied side by side, but count as done only in order."""

@@ -2,24 +2,31 @@
 
 import asyncio
 import functools
+import logging
 import ssl
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 from urllib.parse import quote, urlencode
 
+import httpcore
 import httpx
 import msgspec
 
 from couchring import __version__
 from couchring.config import replicator as settings
+from couchring.config.replicator import CLUSTER_HEADER
 from couchring.config.values import Config
-from couchring.connector import Connector
 from couchring.errors import CouchError
 from couchring.replicator.endpoint import Endpoint
+from couchring.replicator.pacing import Logins, Throttle, login_of, retry_after
+from couchring.replicator.refusals import is_script_error
+from couchring.replicator.sockets import SocketTransport
 from couchring.replicator.spec import Spec
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _REASON_CHARACTERS = 500
@@ -36,6 +43,10 @@ class Passing(ReplicationError):
     """A failure of the network or the server that may be over in a moment."""
 
     error = "http_request_failed"
+
+
+class Throttled(Passing):
+    """The server asks for fewer requests. That is no failure, and uses up no retry."""
 
 
 class Oversized(ReplicationError):
@@ -82,7 +93,9 @@ class Answer:
                 None, (f"{self.request} answered {self.status}", ": ".join(filter(None, self.complaint())))
             )
         )
-        if self.status in (408, 429) or (self.status >= 500 and self.status != 501):
+        if self.status == 429:
+            return Throttled(text)
+        if self.status == 408 or (self.status >= 500 and self.status != 501):
             return Passing(text)
         names = {400: "bad_request", 401: "unauthorized", 403: "forbidden", 404: "not_found"}
         if self.status in names:
@@ -93,23 +106,25 @@ class Answer:
 class DatabaseInfo(msgspec.Struct):
     update_seq: Any
     instance_start_time: Any = "0"
+    db_name: Any = None
 
 
 class Remote:
     """Uses httpx's transport, not its client, which logs addresses and takes proxies from the environment."""
 
-    def __init__(self, endpoint: Endpoint, spec: Spec, config: Config) -> None:
+    def __init__(self, endpoint: Endpoint, spec: Spec, config: Config, logins: Logins | None = None) -> None:
+        """`logins` is shared with whatever else may use the same login."""
+        self._logins, self._login = logins or Logins(), login_of(endpoint)
+        self._throttle = Throttle()
         self.url = endpoint.url
+        self.cluster_id: str | None = None
+        """Once open: the couchring cluster that has the database, if it says so."""
         self._query = endpoint.query
         self._headers = {"user-agent": f"couchring-replicator/{__version__}"} | endpoint.request_headers()
         self._retries = spec.retries_per_request
         self._seconds = spec.connection_timeout / 1000
-        self._transport = Connector(
-            verify=_tls(config),
-            # A waiting feed takes one connection for itself.
-            limits=httpx.Limits(max_connections=max(2, spec.http_connections), keepalive_expiry=2),
-            proxy=httpx.Proxy(endpoint.proxy_url, auth=endpoint.proxy_login) if endpoint.proxy_url else None,
-        )
+        # A waiting feed takes one connection for itself.
+        self._transport = SocketTransport(_tls(config), max(2, spec.http_connections), _proxy(endpoint))
 
     async def __aenter__(self) -> Self:
         return self
@@ -119,7 +134,7 @@ class Remote:
 
     async def open(self, create: Mapping[str, str] | None = None) -> DatabaseInfo:
         """Check that the database is there and lets us in. `create` has the parameters to make it with."""
-        answer = await self.request("GET", "")
+        answer = await self.persist(self._try_login)
         if answer.status in (301, 302, 307, 308):
             self._follow(answer.headers.get("location", ""))
             answer = await self.request("GET", "")
@@ -133,7 +148,13 @@ class Remote:
             raise ReplicationError(reason, error=error, status=answer.status)
         if answer.status == 404:
             raise ReplicationError(f"could not open {self.url}", error="db_not_found", status=404)
+        self.cluster_id = answer.headers.get(CLUSTER_HEADER)
         return answer.read(DatabaseInfo)
+
+    async def _try_login(self) -> Answer:
+        await self.ready()
+        async with self._logins.trial(self._login):
+            return await self.request_once("GET", "", None, None, {})
 
     async def request(
         self,
@@ -149,14 +170,22 @@ class Remote:
         return await self.persist(lambda: self.request_once(method, path, params, body, headers, limit=limit))
 
     async def persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        pause = settings.FIRST_RETRY_SECONDS
-        for _ in range(self._retries):
+        pause, retries = settings.FIRST_RETRY_SECONDS, self._retries
+        while True:
             try:
                 return await attempt()
+            except Throttled:
+                # The next request to that server waits out the pause.
+                continue
             except Passing:
-                await asyncio.sleep(pause)
-                pause = min(pause * 2, settings.LONGEST_RETRY_SECONDS)
-        return await attempt()
+                if not retries:
+                    raise
+            await asyncio.sleep(pause)
+            pause, retries = min(pause * 2, settings.LONGEST_RETRY_SECONDS), retries - 1
+
+    async def ready(self) -> None:
+        """Wait out the pause that the server has asked for. Every request does so by itself."""
+        await self._throttle.wait()
 
     async def request_once(
         self,
@@ -180,6 +209,8 @@ class Remote:
         body: bytes | AsyncIterator[bytes] | None,
         headers: Mapping[str, str],
     ) -> AsyncIterator[httpx.Response]:
+        await self.ready()
+        self._check_login()
         query = "&".join(filter(None, (self._query, urlencode(params or {}, quote_via=quote))))
         try:
             request = httpx.Request(
@@ -193,6 +224,7 @@ class Remote:
             request.extensions["timeout"] = timeout.as_dict()
             response = await self._transport.handle_async_request(request)
             try:
+                self._heed(method, response)
                 yield response
             finally:
                 await response.aclose()
@@ -200,6 +232,29 @@ class Remote:
             raise ReplicationError(f"{method} {self.url}{path} has too long an address") from None
         except (httpx.RequestError, OSError) as error:
             raise self.broken(method, path, error) from None
+
+    def pardon(self, answer: Answer) -> None:
+        """The answer has turned out not to be about the login, though it may be a 401."""
+        if answer.status == 401 and not answer.request.startswith("PUT ") and self._login:
+            self._logins.pardon(self._login)
+
+    def _check_login(self) -> None:
+        if self._login and (seconds := self._logins.barred_for(self._login, time.monotonic())):
+            reason = (
+                f"unauthorized to access database {self.url}; the login is not tried again for "
+                f"{seconds:.0f} s, as more failures would lock the user out"
+            )
+            raise ReplicationError(reason, error="unauthorized", status=401)
+
+    def _heed(self, method: str, response: httpx.Response) -> None:
+        if response.status_code == 429:
+            if self._throttle.slow_down(retry_after(response.headers, time.time())):
+                log.warning("%s answers 429, too many requests; slowing down", self.url)
+        elif response.is_success:
+            self._throttle.speed_up()
+        # A PUT also gets 401 from a validation function, and for a database that only an admin may create.
+        elif response.status_code == 401 and method != "PUT" and self._login:
+            self._logins.refused(self._login, time.monotonic())
 
     async def read_whole(self, method: str, path: str, response: httpx.Response, limit: int) -> Answer:
         request = f"{method} {self.url}{path}"
@@ -211,7 +266,9 @@ class Remote:
             if size > limit:
                 raise Oversized(f"{request} answered with more than {limit} bytes")
         answer = Answer(request, response.status_code, response.headers, b"".join(chunks))
-        if not answer.ok and isinstance(failure := answer.failure(), Passing):
+        # A validation function that stumbles over a document gives a 500, and would do so again.
+        stumbled = method == "PUT" and answer.status == 500 and is_script_error(answer.complaint()[0])
+        if not answer.ok and isinstance(failure := answer.failure(), Passing) and not stumbled:
             raise failure
         return answer
 
@@ -239,6 +296,13 @@ def document_path(doc_id: str) -> str:
     name = quote(doc_id.removeprefix(prefix), safe="")
     # As they are, these two would be taken for steps in the path.
     return prefix + (name.replace(".", "%2E") if name in (".", "..") else name)
+
+
+def _proxy(endpoint: Endpoint) -> httpcore.Proxy | None:
+    if endpoint.proxy_url is None:
+        return None
+    login = endpoint.proxy_login
+    return httpcore.Proxy(endpoint.proxy_url, auth=login and (login[0].encode(), login[1].encode()))
 
 
 def _tls(config: Config) -> ssl.SSLContext:

@@ -23,8 +23,10 @@ from couchring.config.replicator import CANCELLATION_SECONDS, MAX_ORDERS
 from couchring.documents import json
 from couchring.documents.user import User
 from couchring.errors import BadRequest, CouchError, NotFound, Unauthorized, Unavailable
+from couchring.quorum.consumers import Consumer, presumed
 from couchring.quorum.databases import check_name
-from couchring.replicator.endpoint import Endpoint
+from couchring.replicator.consumers import as_consumer, request_name
+from couchring.replicator.endpoint import Endpoint, database_in, shown_url
 from couchring.replicator.feed import filter_code
 from couchring.replicator.placement import candidates, runner
 from couchring.replicator.scheduler import Duplicate, Job, Scheduler
@@ -77,6 +79,8 @@ class RequestJobs:
     def __init__(self, site: Site, scheduler: Scheduler) -> None:
         self._site, self._scheduler = site, scheduler
         self._orders: dict[str, Order] = {}
+        self._sources: dict[str, str] = {}
+        """For each order, the name of the database that its source's address gives."""
         self._cancelled: dict[str, Order] = {}
         self._continuous: dict[str, _Running] = {}
         self._once: dict[str, _Running] = {}
@@ -95,6 +99,18 @@ class RequestJobs:
     async def stop(self) -> None:
         self._active = False
         await self._tasks.stop()
+
+    def consumers(self, database: str) -> list[Consumer]:
+        """The requests that may read the database, whichever node is to run them."""
+        cluster_id = self._site.catalog.identity.id
+        found = [
+            as_consumer(request_name(job_id), running.job, database, cluster_id)
+            for job_id, running in (*self._continuous.items(), *self._once.items())
+        ]
+        found += [
+            presumed(request_name(job_id)) for job_id, name in self._sources.items() if name == database
+        ]
+        return [consumer for consumer in found if consumer is not None]
 
     # At the node that has the request
 
@@ -166,11 +182,13 @@ class RequestJobs:
         if known is not None and (known.made, known.fields or b"") >= (order.made, order.fields or b""):
             return
         self._orders.pop(order.id, None)
+        self._sources.pop(order.id, None)
         self._cancelled.pop(order.id, None)
         (self._cancelled if order.fields is None else self._orders)[order.id] = order
         self._forget_old_cancellations()
         ended = self._halt(order.id)
         if order.fields is not None:
+            self._sources[order.id] = _source_name(json.decode(order.fields))
             self._place(order, candidates(self._site.peers))
         if ended is not None:
             await asyncio.wait([ended])
@@ -281,6 +299,10 @@ def _local_names(fields: dict[str, Any]) -> dict[str, str]:
                 check_name(name)
                 names[role] = quote(name, safe="")
     return names
+
+
+def _source_name(fields: dict[str, Any]) -> str:
+    return database_in(_local_names(fields).get("source") or shown_url(fields.get("source")) or "")
 
 
 def _check_may_touch(order: Order, user: User) -> None:

@@ -13,7 +13,8 @@ from couchring.config import replicator as settings
 from couchring.config.values import Config
 from couchring.environment import Environment
 from couchring.errors import CouchError
-from couchring.replicator.job import Replication, identify
+from couchring.replicator.job import Origin, Replication, identify
+from couchring.replicator.pacing import Logins
 from couchring.replicator.spec import Spec
 from couchring.tasks import within
 
@@ -62,6 +63,16 @@ class Job:
         """The current run, or else the last."""
         self.on_state: Callable[[], Awaitable[None]] | None = None
         self.turn_over = asyncio.Event()
+        self._earlier_origin: Origin | None = None
+
+    @property
+    def origin(self) -> Origin | None:
+        """What the source said when a run last opened it."""
+        return (self.replication and self.replication.origin) or self._earlier_origin
+
+    def begin(self, replication: Replication) -> None:
+        self._earlier_origin, self.replication = self.origin, replication
+        self.state, self.error = "running", None
 
 
 class Scheduler:
@@ -71,6 +82,7 @@ class Scheduler:
         self._config = config
         self._env = env
         self._server_uuid = server_uuid
+        self._logins = Logins()
         self._running: dict[Job, None] = {}
         self._waiting: dict[Job, asyncio.Event] = {}
         config.on_change(self._admit)
@@ -111,12 +123,14 @@ class Scheduler:
         try:
             self._admit()
             await admitted.wait()
-            job.replication = Replication(job.spec, replication_id, self._config, self._env)
-            job.state, job.error = "running", None
+            replication = Replication(
+                job.spec, replication_id, self._config, self._env, self._logins_for(job)
+            )
+            job.begin(replication)
             self._note(job, "started")
             if job.on_state is not None and not job.error_count:
                 await job.on_state()
-            return await self._until_stopped(job, job.replication)
+            return await self._until_stopped(job, replication)
         finally:
             self._waiting.pop(job, None)
             self._running.pop(job, None)
@@ -148,14 +162,14 @@ class Scheduler:
         # A client cancels a request's job by its id, so only a document's job may get a new one.
         may_change = job.spec.filter_function is not None and job.doc_id is not None
         while not await within(self._config[settings.INTERVAL] / 1000 if may_change else None, job.turn_over):
-            if await identify(job.spec, self._server_uuid(), self._config) != job.id:
+            if await identify(job.spec, self._server_uuid(), self._config, self._logins) != job.id:
                 return
 
     async def _list(self, job: Job) -> str:
         if job.doc_id is not None or job.id is None:
             self.unlist(job)
             job.state = "initializing"
-            job.id = await identify(job.spec, self._server_uuid(), self._config)
+            job.id = await identify(job.spec, self._server_uuid(), self._config, self._logins_for(job))
         other = self.jobs.setdefault(job.id, job)
         if other is job:
             return job.id
@@ -169,6 +183,10 @@ class Scheduler:
             f"replication `{job.id}` is already running, started by document `{other.doc_id}` "
             f"of database `{other.database}`"
         )
+
+    def _logins_for(self, job: Job) -> Logins | None:
+        """A one-shot request is tried only when its client asks, and that client wants today's answer."""
+        return self._logins if job.doc_id is not None or job.spec.continuous else None
 
     def unlist(self, job: Job) -> None:
         """Call this on cancelling `run`, and a successor need not wait for the last checkpoint."""

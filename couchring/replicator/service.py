@@ -11,6 +11,7 @@ from couchring.documents.model import DESIGN
 from couchring.documents.render import render
 from couchring.errors import NotFound
 from couchring.partition.shardmap import Database
+from couchring.quorum.consumers import Consumer
 from couchring.quorum.coordinator import Coordinator
 from couchring.quorum.listing import Listing
 from couchring.quorum.reader import Want
@@ -49,6 +50,10 @@ class Replicator:
 
     async def stop(self) -> None:
         await asyncio.gather(self._tasks.stop(), self._documents.stop(), self.requests.stop())
+
+    async def consumers(self, database: str) -> list[Consumer]:
+        """This node's part of the register of the database's consumers."""
+        return await self._documents.consumers(database) + self.requests.consumers(database)
 
     async def jobs(self, job_id: str | None = None) -> list[Row]:
         """Of the whole cluster, in order of id."""

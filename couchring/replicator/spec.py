@@ -45,6 +45,12 @@ class Spec(msgspec.Struct, frozen=True, kw_only=True):
     worker_batch_size: int
 
     @property
+    def filtered(self) -> bool:
+        """Whether the source may leave changes out. A query in its address can name a filter too."""
+        choices = self.doc_ids, self.selector, self.filter
+        return any(choice is not None for choice in choices) or "filter=" in self.source.query.lower()
+
+    @property
     def filter_function(self) -> tuple[str, str] | None:
         """The id of the design document and the name of the function, unless the filter is a built-in one."""
         if self.filter is None or self.filter.startswith("_"):

@@ -11,6 +11,7 @@ import msgspec
 from couchring.config import replicator as settings
 from couchring.documents import json
 from couchring.replicator.checkpoints import Counts
+from couchring.replicator.refusals import TOO_LARGE, is_trouble, is_verdict, may_be_verdict
 from couchring.replicator.remote import Answer, Oversized, Remote, ReplicationError, document_path
 from couchring.replicator.spec import Spec
 
@@ -20,8 +21,11 @@ T = TypeVar("T")
 _MAX_ANCESTORS = 50
 """Revisions named in an `atts_since`, so that it fits in a URL."""
 
-_NOT_A_VERDICT = ("missing_stub", "service_unavailable", "internal_server_error", "timeout")
-"""Errors in a row of `_bulk_docs` that say nothing against the document, so it must not be passed over."""
+_NO_DOCUMENTS = b'{"new_edits":false,"docs":[]}'
+
+
+class _Gone(Exception):
+    """The source does not have a revision that its feed named."""
 
 
 class _Wanted(msgspec.Struct, gc=False, omit_defaults=True):
@@ -91,22 +95,32 @@ class Transfer:
 
     async def copy(self, leaves: dict[str, list[str]]) -> None:
         """On return the target has each of these revisions, or a later one, or has refused it for good."""
-        answer = await self.target.request("POST", "_revs_diff", body=json.encode(leaves))
-        wanted = [
-            _Wanted(doc_id, rev, diff.possible_ancestors[:_MAX_ANCESTORS])
-            for doc_id, diff in answer.read(dict[str, _Diff]).items()
-            for rev in diff.missing
-        ]
-        left = await _Attempt(self).run(wanted)
+        wanted = await self._missing(leaves)
+        left = await _Attempt(self, last=False).run(wanted)
         if left:
             # A copy of the source may lag, or the target may lack an attachment that it seemed to have.
             await asyncio.sleep(self._retry_seconds)
-            left = await _Attempt(self).run([_Wanted(each.id, each.rev) for each, _ in left])
+            left = await _Attempt(self, last=True).run([_Wanted(each.id, each.rev) for each, _ in left])
         if left:
             first, cause = left[0]
             raise ReplicationError(f"cannot copy revision {first.rev} of {first.id!r}: {cause}")
         self.counts.missing_checked += sum(map(len, leaves.values()))
         self.counts.missing_found += len(wanted)
+
+    async def _missing(self, leaves: dict[str, list[str]]) -> list[_Wanted]:
+        answer = await self.target.request("POST", "_revs_diff", body=json.encode(leaves))
+        if answer.status not in (400, TOO_LARGE):
+            return [
+                _Wanted(doc_id, rev, diff.possible_ancestors[:_MAX_ANCESTORS])
+                for doc_id, diff in answer.read(dict[str, _Diff]).items()
+                for rev in diff.missing
+            ]
+        rows = list(leaves.items())
+        if len(rows) <= 1:
+            # A partitioned database will not even look up an id without a partition. The write decides.
+            return [_Wanted(doc_id, rev) for doc_id, revs in rows for rev in revs]
+        half = len(rows) // 2
+        return await self._missing(dict(rows[:half])) + await self._missing(dict(rows[half:]))
 
     def fetched(self, revisions: int, size: int) -> None:
         """Aim the next `_bulk_get` at half of what a worker may hold."""
@@ -125,7 +139,8 @@ class Transfer:
 class _Attempt:
     """One try at a list of revisions."""
 
-    def __init__(self, transfer: Transfer) -> None:
+    def __init__(self, transfer: Transfer, *, last: bool) -> None:
+        self._last = last
         self._transfer = transfer
         self._source = transfer.source
         self._target = transfer.target
@@ -236,56 +251,74 @@ class _Attempt:
         if not revisions:
             return
         body = b'{"new_edits":false,"docs":[%b]}' % b",".join(text for _, text in revisions)
-        answer = await self._target.request("POST", "_bulk_docs", body=body)
+        answer = await self._confirmed(
+            lambda: self._target.request("POST", "_bulk_docs", body=body), len(revisions)
+        )
         if answer.ok:
             self._count(revisions, [row for row in answer.read(list[_Outcome]) if row.error is not None])
-        elif answer.status in (400, 412, 413) and len(revisions) > 1:
+        elif len(revisions) > 1:
             # One document can fail the whole request. Halving finds it, and gets the others in.
             await self._store(revisions[: len(revisions) // 2])
             await self._store(revisions[len(revisions) // 2 :])
         else:
-            await self._rejected(_Wanted(revisions[0][0].id, revisions[0][0].rev), answer, alone=False)
+            self._rejected(_Wanted(revisions[0][0].id, revisions[0][0].rev), answer)
 
     def _count(self, revisions: list[_Revision], failures: list[_Outcome]) -> None:
         self._transfer.written(len(revisions) - len(failures))
         for row in failures:
-            if row.error not in _NOT_A_VERDICT:
+            # A validation function can throw an error of any name. Such a one has to be given twice.
+            if is_verdict(row.error) or (self._last and not is_trouble(row.error)):
                 self._transfer.refused(row.id, row.error, row.reason)
                 continue
             revs = [row.rev] if row.rev else [head.rev for head, _ in revisions if head.id == row.id]
             self._left += [(_Wanted(row.id, rev), f"{row.error}: {row.reason}") for rev in revs]
 
-    async def _rejected(self, wanted: _Wanted, answer: Answer, *, alone: bool) -> None:
-        """Pass over a revision only if the fault is surely its own: a checkpoint makes that final."""
+    async def _confirmed(self, write: Callable[[], Awaitable[Answer]], revisions: int) -> Answer:
+        """A success, or a rejection that is due to what was written. Trouble with the target raises.
+
+        The same statuses come from a validation function, a changed password and a broken proxy. So the
+        target has to take a write of no documents, and then to reject the revision again.
+        """
+        answer = _judged(await write())
+        if answer.ok or answer.status == TOO_LARGE or answer.complaint()[0] == "missing_stub":
+            return answer
+        control = await self._target.request("POST", "_bulk_docs", body=_NO_DOCUMENTS)
+        if not control.ok:
+            raise control.failure()
+        self._target.pardon(answer)
+        if revisions == 1:
+            answer = _judged(await write())
+            self._target.pardon(answer)
+        return answer
+
+    def _rejected(self, wanted: _Wanted, answer: Answer) -> None:
         error, reason = answer.complaint()
         if error == "missing_stub":
             self._left.append((wanted, reason))
-        elif answer.status in (413, 415) or (answer.status == 400 and reason.startswith("Attachment name")):
-            self._transfer.refused(wanted.id, error, reason)
-        elif alone and answer.status in (401, 403):
-            # The same statuses come from a validation function and from a password that has been changed.
-            await self._target.open()
-            self._transfer.refused(wanted.id, error, reason)
         else:
-            raise answer.failure()
+            self._transfer.refused(wanted.id, error or answer.status, reason)
 
     async def _stream(self, wanted: _Wanted) -> None:
-        answer = await self._source.persist(lambda: self._pipe(wanted))
-        if answer is None:
+        try:
+            answer = await self._confirmed(lambda: self._source.persist(lambda: self._pipe(wanted)), 1)
+        except _Gone:
             self._left.append((wanted, "the source does not have it"))
-        elif answer.ok:
+            return
+        if answer.ok:
             self._transfer.written(1)
         else:
-            await self._rejected(wanted, answer, alone=True)
+            self._rejected(wanted, answer)
 
-    async def _pipe(self, wanted: _Wanted) -> Answer | None:
+    async def _pipe(self, wanted: _Wanted) -> Answer:
         """The source's answer to a GET is, byte for byte, the body that the target takes in a PUT."""
+        # Or the source's answer would wait half read, and time out.
+        await self._target.ready()
         path = document_path(wanted.id)
         params = {"rev": wanted.rev, "revs": "true", "attachments": "true"} | _since(wanted)
         accept = {"accept": "multipart/related, application/json"}
         async with self._source.stream("GET", path, params, None, accept) as response:
             if response.status_code == 404:
-                return None
+                raise _Gone
             if response.status_code != 200:
                 raise (await self._source.read_whole("GET", path, response, settings.BATCH_BYTES)).failure()
             names = ("content-type", "content-length", "content-encoding")
@@ -300,6 +333,14 @@ class _Attempt:
         except httpx.RequestError as error:
             # Left as it is, it would be blamed on the target, whose request is reading this.
             raise self._source.broken("GET", path, error) from None
+
+
+def _judged(answer: Answer) -> Answer:
+    if not answer.ok:
+        error = answer.complaint()[0]
+        if error != "missing_stub" and not may_be_verdict(answer.status, error):
+            raise answer.failure()
+    return answer
 
 
 def _since(wanted: _Wanted) -> dict[str, str]:

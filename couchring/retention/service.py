@@ -12,7 +12,9 @@ from couchring.documents.user import SERVER
 from couchring.errors import Conflict
 from couchring.handoff.positions import Positions
 from couchring.partition.shardmap import Database
+from couchring.quorum.consumers import Consumers
 from couchring.quorum.coordinator import Coordinator
+from couchring.retention.holds import Holds
 from couchring.retention.rules import NO_RULES, Step, rules_of
 from couchring.retention.schedule import BATCH, Schedule
 from couchring.retention.tombstones import Tombstones
@@ -30,9 +32,12 @@ Act = Callable[[Database, ShardCopy, list[Document]], Awaitable[list[Document]]]
 
 
 class Retention:
-    def __init__(self, site: Site, coordinator: Coordinator, positions: Positions) -> None:
+    def __init__(
+        self, site: Site, coordinator: Coordinator, positions: Positions, consumers: Consumers
+    ) -> None:
         self._site, self._coordinator = site, coordinator
-        self._tombstones = Tombstones(site, coordinator, positions)
+        self._holds = Holds(site.problems)
+        self._tombstones = Tombstones(site, coordinator, positions, consumers, self._holds)
         self._ruled: set[str] = set()
         self._next_visit: dict[str, float] = {}
         self._working: set[tuple[bytes, Step | None]] = set()
@@ -65,6 +70,7 @@ class Retention:
 
     async def _tick(self) -> None:
         now = self._site.env.now()
+        self._holds.drop_stale(now)
         for name in [name for name, moment in self._next_visit.items() if moment <= now]:
             del self._next_visit[name]
             if db := self._site.catalog.get(DATABASES, name):

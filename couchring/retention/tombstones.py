@@ -5,34 +5,39 @@ then every copy has the tombstone and no hint holds an older state. Later each c
 by then none has the tombstone, which would delete the document if it were made again.
 """
 
-from urllib.parse import unquote
-
 from couchring.cluster.site import Site
 from couchring.documents.edits import Edit, Kind
 from couchring.documents.model import Document
-from couchring.errors import BadRequest
 from couchring.handoff.positions import Positions
+from couchring.handoff.trails import Piece
 from couchring.partition.shardmap import Database
+from couchring.quorum.consumers import Consumer, Consumers
 from couchring.quorum.coordinator import Coordinator
 from couchring.quorum.quorums import DEFAULT
-from couchring.quorum.tokens import parse_token
 from couchring.quorum.views import BuildIndexes
+from couchring.retention.holds import Holds
 from couchring.storage.copy import ShardCopy
 
 
 class Tombstones:
-    def __init__(self, site: Site, coordinator: Coordinator, positions: Positions) -> None:
+    def __init__(
+        self, site: Site, coordinator: Coordinator, positions: Positions, consumers: Consumers, holds: Holds
+    ) -> None:
         self._site, self._coordinator, self._positions = site, coordinator, positions
+        self._consumers, self._holds = consumers, holds
 
     async def erase(self, db: Database, copy: ShardCopy, docs: list[Document]) -> list[Document]:
         """Returns those that have to wait."""
         if not await self._all_have_passed(db, copy):
             return docs
-        replicated = await self._replicated_through(db, copy)
-        ready = [doc for doc in docs if doc.seq <= replicated]
+        reached = await self._reached(db, copy)
+        latest = max(doc.seq for doc in docs)
+        self._holds.note(copy, [each for each, seq in reached if seq < latest], self._site.env.now())
+        consumed = min((seq for _, seq in reached), default=latest)
+        ready = [doc for doc in docs if doc.seq <= consumed]
         edits = [Edit(doc.id, Kind.ERASE, [leaf.rev for leaf in doc.tree.leaves]) for doc in ready]
         await self._coordinator.writer.submit(db, edits, DEFAULT)
-        return [doc for doc in docs if doc.seq > replicated]
+        return [doc for doc in docs if doc.seq > consumed]
 
     async def forget(self, db: Database, copy: ShardCopy, docs: list[Document]) -> list[Document]:
         """Returns those that have to wait."""
@@ -52,26 +57,14 @@ class Tombstones:
         site.copies.check(db)
         return settled
 
-    async def _replicated_through(self, db: Database, copy: ShardCopy) -> int:
-        """How far every running replication out of this database has recorded that it has read this copy."""
-        through, span = copy.seq, db.shard_of_copy[copy.id].range
-        for task in await self._coordinator.status.active_tasks():
-            if (
-                task["type"] != "replication"
-                or unquote(task["source"].rstrip("/").rpartition("/")[2]) != db.name
-            ):
-                continue
-            token = str(task.get("checkpointed_source_seq") or 0)
-            if "-g" in token[:22]:
-                continue  # The source is a CouchDB.
-            try:
-                pieces = [each for piece in parse_token(token) if (each := piece.within(span))]
-            except BadRequest:
-                continue
+    async def _reached(self, db: Database, copy: ShardCopy) -> list[tuple[Consumer, int]]:
+        """How far each consumer of the database has come in this copy."""
+        span, reached = db.shard_of_copy[copy.id].range, []
+        places: dict[Piece, int] = {}
+        for consumer in await self._consumers.of(db.name):
+            pieces = [each for piece in consumer.position or () if (each := piece.within(span))]
             for piece in pieces:
-                # One that this copy has never heard of is from a database of the same name elsewhere.
-                if await self._positions.knows(db, copy, piece):
-                    through = min(
-                        through, *(each.seq for each in await self._positions.translate(db, copy, piece))
-                    )
-        return through
+                if piece not in places:
+                    places[piece] = min(each.seq for each in await self._positions.translate(db, copy, piece))
+            reached.append((consumer, min((places[piece] for piece in pieces), default=0)))
+        return reached

@@ -26,6 +26,8 @@ class Relay(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Forward)
         self.node = node.client()
         self.seen = []
+        self.cut_uploads = None
+        """For a body over a megabyte: how much of it to read, and what to say before hanging up."""
         self.meddle = lambda method, path, body: None
 
     def url(self, db):
@@ -40,7 +42,12 @@ class Relay(ThreadingHTTPServer):
 
 class _Forward(BaseHTTPRequestHandler):
     def forward(self):
-        body = self.rfile.read(int(self.headers.get("content-length", 0)))
+        length = int(self.headers.get("content-length", 0))
+        if self.server.cut_uploads and length > 1 << 20:
+            self.rfile.read(self.server.cut_uploads[0])
+            self.wfile.write(self.server.cut_uploads[1])
+            return
+        body = self.rfile.read(length)
         self.server.seen.append(f"{self.command} {self.path}")
         headers = {"content-type": "application/json"}
         answer = self.server.meddle(self.command, self.path, body)
@@ -90,3 +97,8 @@ def ann(server):
 @pytest.fixture
 def bob(server):
     yield from _user(server, "replicator-bob")
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    monkeypatch.setattr("couchring.config.replicator.FIRST_RETRY_SECONDS", 0.001)
