@@ -5,12 +5,15 @@ import { count, plural } from "../../lib/format.js";
 import { badge, notice } from "../../ui/widgets.js";
 import { isOpen } from "./jobs.js";
 
+const MAX_PROBLEMS = 10;
+
 const downIn = (cluster) => cluster.nodes.filter((node) => !node.up);
 
 export function healthBadge({ cluster, census, work }) {
   if (census.unavailable) return badge("Data unavailable", "bad");
   if (downIn(cluster).length || !cluster.catalog.healthy) return badge("Degraded", "warn");
   if (work.jobs.some(isOpen) || work.planned) return badge(work.paused ? "Paused" : "Rebalancing", "info");
+  if (cluster.problems?.length) return badge("Needs attention", "warn");
   return cluster.settled ? badge("Healthy", "good") : badge("Settling", "info");
 }
 
@@ -22,6 +25,7 @@ export function healthNotices({ cluster, census }) {
     down.length > 0 && notice(`${down.join(", ")} ${down.length > 1 ? "are" : "is"} down.`, "warn"),
     !healthy &&
       notice(`The catalog cannot be changed, so jobs wait. Documents are served. ${reason ?? ""}`, "warn"),
+    ...(cluster.problems ?? []).slice(0, MAX_PROBLEMS).map((problem) => notice(problem.message, "warn")),
   ].filter(Boolean);
   return notices.length > 0 && h("div", { class: "stack" }, notices);
 }
