@@ -43,10 +43,6 @@ class Positions:
                 best = [await self._past_seen_on(other, theirs, db, copy, each) for each in best]
         return best
 
-    async def knows(self, db: Database, copy: ShardCopy, piece: Piece) -> bool:
-        """Whether the piece is from this database at all."""
-        return bool(await self._from_own_records(db, copy, piece))
-
     async def _translate_alone(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         found = await self._from_own_records(db, copy, piece)
         return found or [await _past_seen(db, copy, piece.range, 0, {piece.line: piece.seq})]
