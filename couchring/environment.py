@@ -4,6 +4,7 @@ Sleeping and timing out go through asyncio, so the event loop is the monotonic c
 """
 
 import asyncio
+import hashlib
 import random
 import ssl
 import time
@@ -37,9 +38,15 @@ class TcpNetwork:
         await asyncio.get_running_loop().create_connection(lambda: protocol, host, port, ssl=self.client_tls)
 
 
+def _scrypt(secret: bytes, salt: bytes) -> bytes:
+    return hashlib.scrypt(secret, salt=salt, n=1 << 14, r=8, p=3, dklen=32)
+
+
 @dataclass(frozen=True)
 class Environment:
     now: Callable[[], float] = time.time
     """Wall time, in seconds. It may jump."""
     random: "random.Random" = field(default_factory=random.SystemRandom)
     network: Network = field(default_factory=TcpNetwork)
+    slow_hash: Callable[[bytes, bytes], bytes] = _scrypt
+    """Of a secret and a salt. It holds the loop, so it is for a node's start."""

@@ -15,6 +15,7 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.etcd import EtcdApi
 from couchring.cluster.etcd_backend import EtcdBackend
+from couchring.cluster.gate import Gate
 from couchring.cluster.membership import Membership, Seat
 from couchring.cluster.messages import State
 from couchring.cluster.mirror import Mirror
@@ -23,7 +24,7 @@ from couchring.cluster.problems import Problems
 from couchring.cluster.site import Site
 from couchring.config.values import Config
 from couchring.environment import Environment
-from couchring.errors import DiskDamaged, DiskError
+from couchring.errors import CouchError, DiskDamaged, DiskError
 from couchring.handoff.service import Handoff
 from couchring.quorum.consumers import Consumers
 from couchring.quorum.coordinator import Coordinator
@@ -36,6 +37,7 @@ from couchring.rebalance.service import Rebalancer
 from couchring.replicator.service import Replicator
 from couchring.retention.service import Retention
 from couchring.storage.store import Disks, Store
+from couchring.tasks import Tasks
 from couchring.views.javascript.engine import JavaScript
 
 
@@ -60,7 +62,8 @@ class Node:
         catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), peers)
         copies = LocalCopies(catalog, peers, store)
         self.site = site = Site(seat.name, env, config, store, peers, catalog, copies, problems)
-        self._membership = Membership(seat, catalog, peers, store, env)
+        self.gate = Gate(problems)
+        self._membership = Membership(seat, site, self.gate, secret)
         self.handoff = Handoff(site)
         self.coordinator = coordinator = Coordinator(site, self.handoff)
         coordinator.writer.checks.append(only_admins_write_designs)
@@ -92,19 +95,45 @@ class Node:
             etcd_urls=etcd.urls if etcd else [],
             secret=secret,
         )
-        self.app = App(self.services, ROUTES)
+        self.app = App(self.services, ROUTES, self.gate)
+        self._tasks = Tasks()
         self._started = AsyncExitStack()
 
     async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
-        """Return once the node can serve. Call `stop` even if this fails."""
+        """Return once the node can serve, or say why it may not. Call `stop` even if this fails."""
         site, on_stop = self.site, self._started.push_async_callback
-        for stop in (site.store.journal.close, site.catalog.stop, site.peers.stop, self._membership.stop):
+        for stop in (site.catalog.stop, site.peers.stop, self._membership.stop):
             on_stop(stop)
         if self._etcd is None:
             await self._membership.start_alone()
+            await self.auth.settings.start()
         else:
             on_stop(self._etcd.stop)
-            await self._membership.start_with(self._etcd)
+            await self._membership.start_with(self._etcd, self.auth.settings.start)
+            if await self._membership.is_kept_out():
+                self._tasks.spawn(self._start_when_let_in(admin, announce))
+                return
+            await self._membership.enter()
+        await self._start_work(admin, announce)
+        self._tasks.spawn(self._stop_when_shut_out())
+
+    async def _start_when_let_in(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        try:
+            await self._membership.enter()
+            await self._start_work(admin, announce)
+            self.gate.open()
+        except CouchError as error:
+            self.gate.shut("failed_start", f"This node cannot start: {error.reason}", for_good=True)
+        await self._stop_when_shut_out()
+
+    async def _stop_when_shut_out(self) -> None:
+        """The process stays, to tell clients and monitors why."""
+        await self.gate.shut_for_good.wait()
+        self.leave()
+        await self._started.aclose()
+
+    async def _start_work(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        on_stop = self._started.push_async_callback
         on_stop(self.js.stop)
         for part in (
             self.db_updates,
@@ -131,4 +160,8 @@ class Node:
         self.site.peers.set_state(State.LEAVING)
 
     async def stop(self) -> None:
-        await self._started.aclose()
+        await self._tasks.stop()
+        try:
+            await self._started.aclose()
+        finally:
+            await self.site.store.journal.close()

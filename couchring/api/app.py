@@ -20,6 +20,7 @@ from couchring.api.services import Services
 from couchring.api.vitals import Vitals
 from couchring.auth import cors
 from couchring.auth.access import authorize, authorize_listing, challenge
+from couchring.cluster.gate import Gate
 from couchring.cluster.messages import State
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import ALLOW_JSONP, MAX_ACTIVE_REQUESTS, PLUS_IS_SPACE
@@ -35,7 +36,8 @@ _OVERRIDABLE = ("GET", "HEAD", "POST", "PUT", "DELETE", "COPY", "PATCH")
 
 
 class App:
-    def __init__(self, services: Services, routes: Iterable[Route]) -> None:
+    def __init__(self, services: Services, routes: Iterable[Route], gate: Gate) -> None:
+        self._gate = gate
         self._services, self._router = services, Router(routes)
         self._active = 0
         self._request_ids = count(services.site.env.random.getrandbits(39))
@@ -120,6 +122,8 @@ class App:
         if doubt := site.peers.doubt():
             await doubt
             await site.catalog.catch_up()
+        if self._gate.refusal:
+            raise Unavailable(self._gate.refusal)
         request.path = split_path(scope["raw_path"], site.config[PLUS_IS_SPACE])
         if scope["query_string"]:
             request.query = parse_query(scope["query_string"])

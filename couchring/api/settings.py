@@ -1,13 +1,22 @@
 """Settings: `/_node/{node}/_config` for one node, and `/_cluster/config` for the defaults of all."""
 
+import logging
+from urllib.parse import quote
+
 from couchring.api.nodes import ask
 from couchring.api.request import Request
-from couchring.api.responses import AnyResponse, json_response, ok
+from couchring.api.responses import AnyResponse, error_response, json_response, ok
 from couchring.api.router import Route
 from couchring.auth.access import Access
 from couchring.auth.settings import ChangeSetting, ReadSettings, ReloadSettings, unknown_setting
 from couchring.config.http import MAX_SETTING_BYTES
-from couchring.errors import BadRequest
+from couchring.config.ini import ineffective_keys
+from couchring.errors import BadRequest, NotFound
+
+log = logging.getLogger(__name__)
+
+_SHOWN_CHARACTERS = 100
+"""Of a section or key in a header, which proxies allow only a few kilobytes."""
 
 
 async def read(request: Request) -> AnyResponse:
@@ -30,10 +39,42 @@ async def change(request: Request) -> AnyResponse:
     """Answers with the value before."""
     section, key = request.params["section"], request.params["key"]
     text = await _new_text(request) if request.method == "PUT" else None
-    if "node" not in request.params:
-        return json_response(await request.services.auth.settings.change_default(section, key, text))
-    keep = request.header(b"x-couch-persist") != "false"
-    return json_response(await ask(request, ChangeSetting(section, key, text, keep)))
+    response: AnyResponse
+    if "node" in request.params:
+        keep = request.header(b"x-couch-persist") != "false"
+        response = json_response(await ask(request, ChangeSetting(section, key, text, keep)))
+    else:
+        response = await _change_default(request, section, key, text)
+    if text and ineffective_keys({section: {key: text}}):
+        _warn(response, f"{_shown(section, key)} is not a known setting, and has no effect")
+    return response
+
+
+async def _change_default(request: Request, section: str, key: str, text: str | None) -> AnyResponse:
+    """Programs read the body as the value before, so the nodes that differ are named in headers."""
+    settings = request.services.auth.settings
+    try:
+        response = json_response(await settings.change_default(section, key, text))
+    except NotFound as error:
+        response = error_response(error)
+    exceptions = await settings.exceptions_to(section, key)
+    for header, nodes, what in (
+        (b"x-couchring-overridden-by", exceptions.overriding, "is overridden on"),
+        (b"x-couchring-unconfirmed", exceptions.down, "may be overridden on nodes that are down:"),
+    ):
+        if nodes:
+            response.raw_headers.append((header, ", ".join(nodes).encode()))
+            _warn(response, f"{_shown(section, key)} {what} {', '.join(nodes)}")
+    return response
+
+
+def _shown(section: str, key: str) -> str:
+    return f"[{quote(section[:_SHOWN_CHARACTERS], ':@')}] {quote(key[:_SHOWN_CHARACTERS], ':@')}"
+
+
+def _warn(response: AnyResponse, text: str) -> None:
+    log.warning("%s", text)
+    response.raw_headers.append((b"warning", f'299 couchring "{text}"'.encode()))
 
 
 async def _new_text(request: Request) -> str:

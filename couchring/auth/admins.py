@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from couchring.auth.authenticator import Authenticator
 from couchring.auth.passwords import PasswordHash
-from couchring.auth.settings import ChangeSetting, Settings
+from couchring.auth.settings import REMOVED_ADMINS, ChangeSetting, Settings
 from couchring.cluster.site import Site
 from couchring.cluster.tables import SETTINGS
 from couchring.config.auth import ADMINS
@@ -54,19 +54,36 @@ class Admins:
             return
         hashed = await self._authenticator.hash_admin(name, password)
         known = self._settings.defaults().get(ADMINS, {}).get(name)
-        if taken is not None or known is None or store.note(_STARTED_NOTE):
+        assumed = store.note(f"assumed-{note}") or b""
+        is_new_node = taken is None and not store.note(_STARTED_NOTE)
+        if assumed.startswith(_assumption(hashed, "")) and assumed != _assumption(hashed, known):
+            log.info("the admin %r has been changed since COUCHDB_PASSWORD was", name)
+        elif is_new_node and known is None and self._was_removed(name):
+            log.warning("the admin %r has been removed from the cluster, so COUCHDB_USER is ignored", name)
+        elif not is_new_node or known is None:
             await self._settings.set_own(ADMINS, name, None)
             try:
                 await self._settings.change_default(ADMINS, name, hashed)
             except Unavailable:
                 self._settings.assume_admin(name, hashed)
+                await store.set_note(f"assumed-{note}", _assumption(hashed, known))
                 return
         elif known != hashed and not await self._matches(known, password):
             log.warning("the cluster has another password for the admin %r than COUCHDB_PASSWORD", name)
         await store.set_note(note, hashed.encode())
+        if assumed:
+            await store.set_note(f"assumed-{note}", None)
+
+    def _was_removed(self, name: str) -> bool:
+        return bool(self._site.catalog.get(REMOVED_ADMINS, name) and self._site.config.section(ADMINS))
 
     async def _matches(self, hashed: str | None, password: str) -> bool:
         stored = PasswordHash.from_admin(hashed) if hashed else None
         if stored is None:
             return False
         return hashed == password or await self._authenticator.passwords.verify(stored, password.encode())
+
+
+def _assumption(hashed: str, known: str | None) -> bytes:
+    """A password that etcd was not there to take, and the cluster's at that time."""
+    return f"{hashed}\n{known or ''}".encode()

@@ -33,7 +33,7 @@ class Auth:
         site.catalog.on_change(DATABASES, self._on_database)
 
     async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
-        await self.settings.start()
+        """After `settings.start`, which comes before the node meets its peers."""
         await self.admins.start(admin, announce)
         await self.system_databases.start()
 

@@ -7,19 +7,31 @@ import logging
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
+from msgspec import Struct
+
 from couchring.cluster.messages import Call
 from couchring.cluster.site import Site
-from couchring.cluster.tables import SETTINGS
+from couchring.cluster.tables import SETTINGS, Table
 from couchring.config.auth import ADMINS
 from couchring.config.http import LOCKED_SECTIONS, MAX_SETTING_BYTES
 from couchring.config.ini import check_entry, declare_all, read_ini
-from couchring.config.values import Layer, Values
+from couchring.config.values import Layer, Values, text_in_force
 from couchring.documents import json
 from couchring.errors import BadRequest, Forbidden, NotFound, StartupError
 
 log = logging.getLogger(__name__)
 
 _NOTE = "settings"
+
+REMOVED_ADMINS = Table("removed-admin", bool)
+"""So that a new node's COUCHDB_USER does not bring one back."""
+
+
+class Exceptions(Struct, frozen=True):
+    """The nodes on which a default is not known to hold."""
+
+    overriding: list[str]
+    down: list[str]
 
 
 class ReadSettings(Call[Values]):
@@ -47,10 +59,11 @@ class Settings:
         self._site, self._config, self._hash_admin = site, site.config, hash_admin
         self._file: Path | None = None
         self._facts: Values = {}
+        self._started = False
         self._unsaved_admins: dict[str, str] = {}
         self._kept: Values = _usable(json.decode(site.store.note(_NOTE) or b"{}"))
         self._config.replace(Layer.NODE, self._kept)
-        site.catalog.on_change(SETTINGS, lambda *_: self._load_defaults())
+        site.catalog.on_change(SETTINGS, self._on_defaults)
         site.peers.serve(ReadSettings, lambda *_: self._config.merged())
         site.peers.serve(ChangeSetting, lambda call, _: self.change(call))
         site.peers.serve(ReloadSettings, lambda *_: self._reload())
@@ -62,6 +75,7 @@ class Settings:
     async def start(self) -> None:
         self._load_defaults()
         await self._load_file(self._config.layer(Layer.FILE))
+        self._started = True
 
     def defaults(self) -> Values:
         return self._site.catalog.records(SETTINGS)
@@ -81,11 +95,25 @@ class Settings:
                 raise _last_admin()
             return after
 
-        await self._site.catalog.update(SETTINGS, section, edit)
+        catalog = self._site.catalog
+        if section == ADMINS and not text and key in self.defaults().get(ADMINS, {}):
+            await catalog.update(REMOVED_ADMINS, key, lambda _: True)
+        await catalog.update(SETTINGS, section, edit)
+        if section == ADMINS and key in self._unsaved_admins:
+            del self._unsaved_admins[key]
+            self._load_defaults()
         return before
 
+    async def exceptions_to(self, section: str, key: str) -> Exceptions:
+        """Ask every node what it makes of the key."""
+        answers = await self._site.peers.broadcast(ReadSettings())
+        members, wanted = self._site.catalog.members(), self._default(section, key)
+        asked = [node for node in members if node in answers]
+        overriding = [node for node in asked if text_in_force(answers[node], section, key) != wanted]
+        return Exceptions(overriding, [node for node in members if node not in answers])
+
     def assume_admin(self, name: str, hashed: str) -> None:
-        """Act as if the catalog had this admin, until the node stops."""
+        """Act as if the catalog had this admin, until the node stops or the catalog's entry changes."""
         self._unsaved_admins[name] = hashed
         self._load_defaults()
 
@@ -128,6 +156,21 @@ class Settings:
             raise BadRequest("Invalid configuration value: it must be one line of text")
         check_entry(section, key, text)
         return await self._hash_admin(key, text) if section == ADMINS else text
+
+    def _default(self, section: str, key: str) -> str | None:
+        defaults = self.defaults()
+        return defaults.get(section, {}).get(key) or text_in_force(defaults, section, key)
+
+    def _on_defaults(self, section: str, old: dict[str, str] | None, new: dict[str, str] | None) -> None:
+        """A node that was down comes here as it catches up, so its log tells what no answer could."""
+        changed = sorted({key for key, _ in (old or {}).items() ^ (new or {}).items()})
+        if section == ADMINS:
+            for name in changed:
+                self._unsaved_admins.pop(name, None)
+        self._load_defaults()
+        for key in changed if self._started else ():
+            if text_in_force(self._config.merged(), section, key) != self._default(section, key):
+                log.warning("the cluster's [%s] %s has changed, but this node overrides it", section, key)
 
     def _load_defaults(self) -> None:
         values = _usable(self.defaults())

@@ -45,6 +45,7 @@ class Flags:
     join: str | None
     advertise: str | None
     zone: str
+    new_secret: bool
 
     @property
     def clustered(self) -> bool:
@@ -68,6 +69,7 @@ Examples:
 @click.option("--join", metavar="URL", help="A running member to learn etcd's URLs from, in place of --etcd.")
 @click.option("--advertise", metavar="HOST", help="Where other nodes reach this one.  [default: --bind]")
 @click.option("--zone", default="", help="Copies of a shard go to different zones where there are enough.")
+@click.option("--new-secret", is_flag=True, help="Make this node's COUCHRING_SECRET the cluster's.")
 @click.option(
     "--salvage", is_flag=True, help="First keep what is readable of damaged files. Data may be lost."
 )
@@ -142,7 +144,9 @@ def _seat(flags: Flags, bind: str, port: int) -> Seat:
         raise StartupError(f"with --bind {bind}, say with --advertise where other nodes reach this one")
     host = flags.advertise or ("127.0.0.1" if bind in _EVERY_ADDRESS else bind)
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    return Seat(flags.name or SINGLE_NAME, url, host, flags.peer_port or 0, flags.zone, bind)
+    return Seat(
+        flags.name or SINGLE_NAME, url, host, flags.peer_port or 0, flags.zone, bind, flags.new_secret
+    )
 
 
 async def _etcd_urls(flags: Flags, secret: bytes) -> list[str]:

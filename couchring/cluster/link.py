@@ -27,12 +27,35 @@ _PROOF_BYTES = 32
 _CALL, _REPLY, _ERROR = range(3)
 
 
+UNREGISTERED = -1
+
+
+class Claim(Struct, frozen=True, array_like=True):
+    """A process's claim to a member's name."""
+
+    moves: int
+    """As in the member's record, or UNREGISTERED while that has another address."""
+    run: bytes
+    host: str
+    port: int
+
+    def is_apart_from(self, other: "Claim") -> bool:
+        """A later process at the same address is a restart, and no rival."""
+        return (self.host, self.port) != (other.host, other.port)
+
+    def outranks(self, other: "Claim") -> bool:
+        return self.is_apart_from(other) and (self.moves, self.run) > (other.moves, other.run)
+
+
 class Hello(Struct, array_like=True):
     name: str
     cluster: str
     run: bytes
     bulk: bool
     """A connection for large transfers, so that they do not delay requests and heartbeats."""
+    claim: Claim | None = None
+    yours: Claim | None = None
+    """Of the process that the sender has a link to under the receiver's name."""
 
 
 class _Item(Struct, array_like=True, gc=False):
@@ -58,7 +81,10 @@ class Owner(Protocol):
 
     def standing(self) -> tuple[int, State]: ...
 
-    def hello(self, bulk: bool) -> Hello: ...
+    def hello(self, link: "Link") -> Hello: ...
+
+    def holds(self, call: str) -> bool:
+        """Whether the call has to wait for `release`."""
 
     def admit(self, link: "Link") -> bool: ...
 
@@ -86,6 +112,10 @@ class Link(asyncio.Protocol):
         self.closed = False
         self.rebuffed = False
         """The other end has another secret."""
+        self.mute = False
+        """The other end took the connection and said nothing, as a frozen process does."""
+        self.held: list[_Item] | None = None
+        """Calls that wait, while the node at this end is not ready for them."""
         self._owner, self._secret, self._nonce = owner, secret, nonce
         self._transport: asyncio.Transport | None = None
         self._nonces = b""
@@ -113,6 +143,17 @@ class Link(asyncio.Protocol):
         if self._transport is not None and not self._transport.is_closing():
             frame = _encode(_Frame(*self._owner.standing(), items, hello))
             self._transport.write(len(frame).to_bytes(4) + frame)
+
+    def release(self) -> None:
+        """Run the calls that have waited, in order."""
+        held, self.held = self.held or [], None
+        for item in held:
+            self._serve(item)
+
+    def time_out(self) -> None:
+        if not self.closed:
+            self.mute = self._transport is not None and not self._nonces and not self._inbox
+            self.close()
 
     def close(self) -> None:
         if self.closed:
@@ -172,7 +213,7 @@ class Link(asyncio.Protocol):
         if len(inbox) < _OPENING_BYTES + _PROOF_BYTES:
             return False
         if not hmac.compare_digest(inbox[_OPENING_BYTES:][:_PROOF_BYTES], self._proof(not self.dialled)):
-            log.warning("refused a peer that has another COUCHRING_SECRET")
+            log.debug("refused a peer that has another COUCHRING_SECRET")
             self.rebuffed = True
             if not self.dialled:
                 # Zeros for a proof, since the caller could not tell hanging up from a broken connection.
@@ -184,7 +225,7 @@ class Link(asyncio.Protocol):
         del inbox[: _OPENING_BYTES + _PROOF_BYTES]
         self._proven = True
         if self.dialled:
-            self.flush(self._owner.hello(self.bulk))
+            self.flush(self._owner.hello(self))
         else:
             transport.write(self._proof(False))
         return True
@@ -198,20 +239,24 @@ class Link(asyncio.Protocol):
         if self.greeting is None:
             self._greet(frame.hello)
             return
+        if frame.hello is not None:
+            self.greeting = frame.hello
         if news:
             self._owner.heard(self)
         for item in frame.items:
-            if item.kind == _CALL:
-                self._serve(item)
-            else:
+            if item.kind != _CALL:
                 self._resolve(item)
+            elif self.held is not None and self._owner.holds(item.name):
+                self.held.append(item)
+            else:
+                self._serve(item)
 
     def _greet(self, hello: Hello | None) -> None:
         if hello is None:
             raise MsgspecError("no greeting")
         self.greeting, self.peer, self.bulk = hello, hello.name, hello.bulk
         if not self.dialled:
-            self.flush(self._owner.hello(self.bulk))
+            self.flush(self._owner.hello(self))
         if not self._owner.admit(self):
             self.close()
         self.settled.set()

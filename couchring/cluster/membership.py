@@ -3,21 +3,24 @@
 import asyncio
 import hmac
 import logging
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 import httpx
 from msgspec.structs import replace
 
-from couchring.cluster.catalog import Catalog
+from couchring.cluster import twins
+from couchring.cluster.catalog import CatalogChanged, CatalogSince
 from couchring.cluster.etcd_backend import RETRY_SECONDS, EtcdBackend, new_identity
+from couchring.cluster.gate import Gate
 from couchring.cluster.messages import State
-from couchring.cluster.peers import Peers
+from couchring.cluster.secret import SecretCheck
+from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
+from couchring.config.core import SILENCE_SECONDS
 from couchring.connector import Connector
-from couchring.environment import Environment
 from couchring.errors import StartupError, Unavailable
 from couchring.partition.shardmap import Copy, Shard
-from couchring.storage.store import Store
 from couchring.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -28,6 +31,7 @@ JOIN_HEADER = "x-couchring-join"
 
 _FIRST_CONTACT_SECONDS = 2.0
 """How long a node that can run from its own copy of the catalog waits for etcd at start."""
+_REVIEW_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,22 @@ class Seat:
     peer_port: int = 0
     zone: str = ""
     bind: str = ""
+    new_secret: bool = False
+    """The operator says that this node's secret replaces the cluster's."""
 
 
 class Membership:
-    def __init__(self, seat: Seat, catalog: Catalog, peers: Peers, store: Store, env: Environment) -> None:
-        self._seat, self._catalog, self._peers, self._store, self._env = seat, catalog, peers, store, env
+    def __init__(self, seat: Seat, site: Site, gate: Gate, secret: bytes) -> None:
+        catalog, peers = site.catalog, site.peers
+        self._seat, self._catalog, self._peers, self._gate = seat, catalog, peers, gate
+        self._store, self._env = site.store, site.env
+        self._secret = SecretCheck(secret, catalog, peers, gate, site.problems, site.env)
+        self._twins = twins.Twins(catalog, peers, gate)
+        self._vacated: Member | None = None
+        """The record at whose address this node has just looked for a twin."""
+        self._returning = False
+        self._tried: set[str] = set()
+        peers.set_claim(replace(peers.claim, host=seat.host, port=seat.peer_port))
         self._tasks = Tasks()
         catalog.on_change(MEMBERS, lambda *_: self._learn_addresses())
 
@@ -57,20 +72,25 @@ class Membership:
             )
         await catalog.update(IDENTITY, SELF, lambda known: known or new_identity(self._env))
         await self._take_name()
-        await self._register()
+        ours = await self._own_record()
+        await catalog.update(MEMBERS, ours.name, lambda known: replace(ours, state=(known or ours).state))
 
-    async def start_with(self, etcd: EtcdBackend) -> None:
-        """Return once the node can serve. One that has been a member before does not need etcd."""
+    async def start_with(self, etcd: EtcdBackend, load_settings: Callable[[], Awaitable[None]]) -> None:
+        """Meet the cluster; `enter` comes next. A node that has been a member before does not need etcd."""
         await self._take_name()
-        returning = self._has_used_etcd() and self._catalog.get(MEMBERS, self._seat.name) is not None
-        if not returning:
+        self._returning = self._has_used_etcd() and self._record() is not None
+        if not self._returning:
             await self._wait_for(etcd)
         self._peers.cluster = self._catalog.identity.id
-        await self._check_welcome()
+        self._secret.prepare(self._seat.new_secret)
+        await load_settings()
+        self._learn_addresses()
+        await self._look_for_twin()
         await self._note_lost_disk()
         self._peers.set_state(State.REFILLING if self._store.note(REFILLING_NOTE) else State.CATCHING_UP)
-        self._learn_addresses()
-        tried = set(self._peers.addresses) if returning else set()
+        # The settings may have changed while this node was away, so the catalog comes before all else.
+        self._peers.answer_only(CatalogSince, CatalogChanged)
+        self._tried = set(self._peers.addresses) if self._returning else set()
         try:
             await self._peers.start((self._seat.bind, self._seat.peer_port))
         except OSError as error:
@@ -78,6 +98,8 @@ class Membership:
                 f"cannot listen on peer port {self._seat.peer_port}: {error.strerror}"
             ) from None
         await self._catalog.catch_up()
+        if self._is_at_home(await self._own_record()) and not self._secret.is_wrong(starting=True):
+            self._peers.answer_all()
         etcd.before_filling = self._catalog.catch_up
         try:
             async with asyncio.timeout(_FIRST_CONTACT_SECONDS):
@@ -85,14 +107,27 @@ class Membership:
         except (Unavailable, TimeoutError):
             log.warning("etcd does not answer; serving from this node's copy of the catalog")
         etcd.start()
-        registering = self._tasks.spawn(self._register_when_possible())
-        if not returning:
-            await registering
+
+    async def is_kept_out(self) -> bool:
+        """Whether this is a member with the wrong secret, for which `enter` may never return."""
+        return not await self._is_newcomer() and self._secret.keeps_out()
+
+    async def enter(self) -> None:
+        """Return once the node is a member in good standing."""
+        if await self._is_newcomer():
+            await self._secret.check_newcomer()
+        while await self.is_kept_out():
+            await asyncio.sleep(RETRY_SECONDS)
+        self._peers.answer_all()
+        await self._register_at_start()
         # A member that joined while this node was away would not tell it of a change before it has a link.
         await asyncio.gather(
-            *(self._peers.reach(node) for node in self._peers.addresses if node not in tried)
+            *(self._peers.reach(node) for node in self._peers.addresses if node not in self._tried)
         )
         await self._catalog.catch_up()
+        self._twins.watch()
+        self._tasks.every(_REVIEW_SECONDS, self._secret.review)
+        self._tasks.every(_REVIEW_SECONDS, self._keep_registered)
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -109,37 +144,82 @@ class Membership:
                 told = True
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def _check_welcome(self) -> None:
-        """etcd lets anyone write a member's record, so a newcomer asks the members before it does."""
-        name, members = self._seat.name, self._catalog.members()
-        if name in members and members[name].disk == await self._disk():
-            return
-        knocks = (self._peers.knock(each.name, (each.host, each.peer_port)) for each in members.values())
-        links = await asyncio.gather(*knocks)
-        if any(link.greeting and link.greeting.name == name for link in links):
-            raise StartupError(f"a member named {name} is running already: choose another --name")
-        if any(link.rebuffed for link in links) and not any(link.greeting for link in links):
-            raise StartupError("the cluster's members have another COUCHRING_SECRET than this node")
+    async def _look_for_twin(self) -> None:
+        ours, known = await self._own_record(), self._record()
+        if known is not None and not _is_given_up(known, ours):
+            await self._twins.rule_out(known)
+            if self._twins.is_here(known):
+                self._claim(known.moves)
+            else:
+                # Of two that start together, the one at the member's own address is to keep the name.
+                await asyncio.sleep(SILENCE_SECONDS)
+                await self._twins.rule_out(known)
+        self._vacated = known
 
-    async def _register_when_possible(self) -> None:
+    async def _register_at_start(self) -> None:
+        """A node that has been a member leaves it for later, if etcd does not answer."""
         while True:
             try:
-                await self._register()
-                return
-            except Unavailable:
+                if await self._register(_FIRST_CONTACT_SECONDS if self._returning else None):
+                    return
+            except (Unavailable, TimeoutError):
+                if self._returning:
+                    return
                 await asyncio.sleep(RETRY_SECONDS)
 
-    async def _register(self) -> None:
+    async def _keep_registered(self) -> None:
+        """The record may also go back to an earlier one, when etcd is refilled."""
+        try:
+            if not self._gate.shut_for_good.is_set():
+                await self._register()
+        except StartupError as error:
+            self._gate.shut(twins.KIND, f"This node serves nothing: {error.reason}.", for_good=True)
+
+    async def _register(self, seconds: float | None = None) -> bool:
+        """One attempt, which waits so long for etcd."""
+        ours, newcomer = await self._own_record(), await self._is_newcomer()
+        if newcomer:
+            await self._secret.check_newcomer()
+        known, moves = self._record(), self._peers.claim.moves
+        if known is None:
+            ours = replace(ours, moves=max(moves, 0))
+        elif self._is_at_home(ours):
+            ours = replace(ours, moves=max(moves, known.moves), state=known.state)
+            self._claim(ours.moves)
+        else:
+            state = ours.state if _is_given_up(known, ours) else known.state
+            ours = replace(ours, moves=max(moves, known.moves + 1), state=state)
+        if ours == known:
+            return True
+        changes = [self._catalog.change(MEMBERS, ours.name, ours)]
+        if newcomer:
+            changes += self._secret.condition()
+        vacated, self._vacated = self._vacated, None
+        if known and known != vacated and not (self._twins.is_here(known) or _is_given_up(known, ours)):
+            await self._twins.rule_out(known)
+        async with asyncio.timeout(seconds):
+            if not await self._catalog.commit(changes):
+                return False
+        self._claim(ours.moves)
+        return True
+
+    def _claim(self, moves: int) -> None:
+        self._peers.set_claim(replace(self._peers.claim, moves=moves))
+
+    def _record(self) -> Member | None:
+        return self._catalog.get(MEMBERS, self._seat.name)
+
+    async def _own_record(self) -> Member:
         seat = self._seat
-        ours = Member(seat.name, seat.host, seat.peer_port, seat.url, seat.zone, await self._disk())
+        return Member(seat.name, seat.host, seat.peer_port, seat.url, seat.zone, await self._disk())
 
-        def edit(known: Member | None) -> Member:
-            # A removed name joins again only with an empty disk, as a new node.
-            if known is None or (known.state == "removed" and known.disk != ours.disk):
-                return ours
-            return replace(ours, state=known.state)
+    def _is_at_home(self, ours: Member) -> bool:
+        known = self._record()
+        return known is not None and known.disk == ours.disk and self._twins.is_here(known)
 
-        await self._catalog.update(MEMBERS, seat.name, edit)
+    async def _is_newcomer(self) -> bool:
+        disk, known = await self._disk(), self._record()
+        return known is None or known.disk != disk
 
     async def _disk(self) -> str:
         if self._store.note("disk") is None:
@@ -177,6 +257,11 @@ class Membership:
         members = self._catalog.members().values()
         self._peers.addresses = {each.name: (each.host, each.peer_port) for each in members}
         self._peers.addresses.pop(self._seat.name, None)
+
+
+def _is_given_up(known: Member, ours: Member) -> bool:
+    """A removed name joins again only with an empty disk, as a new node."""
+    return known.state == "removed" and known.disk != ours.disk
 
 
 def _moved(layout: tuple[Shard, ...], node: str) -> tuple[Shard, ...]:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from msgspec import Raw, msgpack
 
-from couchring.cluster.link import NONCE_BYTES, Hello, Link
+from couchring.cluster.link import NONCE_BYTES, UNREGISTERED, Claim, Hello, Link
 from couchring.cluster.messages import Call, R, State
 from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILENCE_SECONDS
 from couchring.environment import Environment, Listener
@@ -38,12 +38,17 @@ class Peers:
         self.cluster = ""
         self.addresses: dict[str, Address] = {}
         """Of every other member."""
+        self.claim = Claim(UNREGISTERED, run, "", 0)
+        self.rebuffed_by: set[str] = set()
+        """The nodes that had another secret when they were last tried."""
         self.state = State.SERVING
         self.view = 0
         """Goes up whenever a node, this one included, changes state."""
         self.changed = Signal()
         self._loop = asyncio.get_running_loop()
-        self._secret, self._run, self._env, self._epoch = secret, run, env, epoch
+        self._secret, self._env, self._epoch = secret, env, epoch
+        self._only: set[str] | None = None
+        self._rival_listeners: list[Callable[[Claim], None]] = []
         self._links: dict[str, Link] = {}
         self._states: dict[str, State] = {}
         self._bulk: dict[str, Link] = {}
@@ -80,6 +85,15 @@ class Peers:
         """The handler gets the call and the sender's name, and returns the reply or an awaitable of it."""
         assert kind.__name__ not in self._handlers, f"two calls are named {kind.__name__}"
         self._handlers[kind.__name__] = msgpack.Decoder(kind).decode, handler
+
+    def answer_only(self, *kinds: type[Call[Any]]) -> None:
+        """Before `start`. Calls of other kinds wait for `answer_all`."""
+        self._only = {Ping.__name__, *(kind.__name__ for kind in kinds)}
+
+    def answer_all(self) -> None:
+        self._only = None
+        for link in list(self._open):
+            link.release()
 
     def call(self, node: str, message: Call[R]) -> Awaitable[R]:
         """Fails with PeerDown, or with what the handler raised. A call to this node is not copied."""
@@ -162,6 +176,12 @@ class Peers:
                 link.flush()
             self._new_view()
 
+    def set_claim(self, claim: Claim) -> None:
+        if claim != self.claim:
+            self.claim = claim
+            for link in self._links.values():
+                link.flush(self.hello(link))
+
     def doubt(self) -> Awaitable[None] | None:
         """After this process has stood still, something to await before trusting its view of the cluster."""
         if self._loop.time() - self._last_tick > _PAUSE_SECONDS:
@@ -184,6 +204,10 @@ class Peers:
     def on_epoch(self, listener: Callable[[], None]) -> None:
         """The listener is called when a peer shows a later epoch than this node's."""
         self._epoch_listeners.append(listener)
+
+    def on_rival(self, listener: Callable[[Claim], None]) -> None:
+        """The listener gets the claim of a process that a peer knows under this node's name."""
+        self._rival_listeners.append(listener)
 
     async def reach(self, node: str) -> None:
         """Try once to link to the node, unless that is done or under way."""
@@ -212,7 +236,7 @@ class Peers:
             ticks += 1
             for link in list(self._open):
                 if now - link.last_heard > SILENCE_SECONDS:
-                    link.close()
+                    link.time_out()
                 elif link.greeting is not None:
                     link.flush()
             for node in self.addresses:
@@ -231,13 +255,14 @@ class Peers:
             except OSError:
                 link.close()
             if not await within(SILENCE_SECONDS, link.settled):
-                link.close()
+                link.time_out()
 
         self._tasks.spawn(connect())
         return link
 
     def _new_link(self, dialled: bool, bulk: bool = False) -> Link:
         link = Link(self, self._secret, self._env.random.randbytes(NONCE_BYTES), dialled, bulk)
+        link.held = None if self._only is None else []
         self._open[link] = None
         return link
 
@@ -257,8 +282,18 @@ class Peers:
     def standing(self) -> tuple[int, State]:
         return self._epoch(), self.state
 
-    def hello(self, bulk: bool) -> Hello:
-        return Hello(self.name, self.cluster, self._run, bulk)
+    def hello(self, link: Link) -> Hello:
+        known = self._links.get(link.peer)
+        yours = self._claim_of(known) if known else None
+        return Hello(self.name, self.cluster, self.claim.run, link.bulk, self.claim, yours)
+
+    def holds(self, call: str) -> bool:
+        return self._only is not None and call not in self._only
+
+    def _claim_of(self, link: Link) -> Claim:
+        """An earlier release makes no claim, and is taken to be where its record says."""
+        assert link.greeting is not None
+        return link.greeting.claim or Claim(0, link.greeting.run, *self.addresses.get(link.peer, ("", 0)))
 
     def admit(self, link: Link) -> bool:
         assert link.greeting is not None
@@ -268,12 +303,18 @@ class Peers:
             return False
         if link.bulk:
             return True
+        self.rebuffed_by.discard(link.peer)
+        if rival := link.greeting.yours:
+            for warn in self._rival_listeners:
+                warn(rival)
         old = self._links.get(link.peer)
         if old is not None and old.greeting is not None and old.greeting.run == link.greeting.run:
             # When two links cross, both ends keep the one that the lower name dialled.
             preferred = self.name < link.peer
             if old.dialled == preferred and link.dialled != preferred:
                 return False
+        elif old is not None and self._claim_of(old).outranks(self._claim_of(link)):
+            return False
         self._links[link.peer] = link
         if old is not None:
             old.close()
@@ -298,6 +339,10 @@ class Peers:
 
     def lost(self, link: Link) -> None:
         del self._open[link]
+        if link.dialled and link.rebuffed:
+            self.rebuffed_by.add(link.peer)
+        elif link.dialled:
+            self.rebuffed_by.discard(link.peer)
         _forget(self._dialling, link)
         _forget(self._bulk, link)
         if self._links.get(link.peer) is link:

@@ -39,6 +39,8 @@ class Member(Struct, frozen=True):
     disk: str
     """Made with the data directory. A member that comes back with another has lost its data."""
     state: Literal["active", "draining", "removed"] = "active"
+    moves: int = 0
+    """How often the name has gone to another address or disk."""
 
 
 class Retirement(Struct, frozen=True):

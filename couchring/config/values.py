@@ -34,6 +34,13 @@ def check(section: str, key: str, text: str) -> None:
             raise BadRequest(f"[{section}] {key} must be {expected}, not {text!r}") from None
 
 
+def text_in_force(values: Values, section: str, key: str) -> str | None:
+    """What these values say for the key, which some settings read from more than one section."""
+    setting = DECLARED.get((section, key))
+    sections = (setting.section, *setting.also_in) if setting else (section,)
+    return next((values[each][key] for each in sections if key in values.get(each, {})), None)
+
+
 class Config:
     """`config[SETTING]` is the setting's current value, parsed. It is cheap enough for a hot path."""
 

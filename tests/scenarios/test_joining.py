@@ -1,5 +1,7 @@
 """How a node becomes a member, and which nodes are turned away."""
 
+import shutil
+
 from tests.harness import ADMIN, eventually, free_port, ok, refused
 from tests.scenarios.traffic import Follower, numbered
 
@@ -123,3 +125,50 @@ def test_no_password_or_secret_is_left_in_the_clear(lab):
     for path in files:
         content = path.read_bytes()
         assert ADMIN[1].encode() not in content and cluster.secret.encode() not in content, path
+
+
+def copy_of(cluster, original):
+    twin = cluster.add_node(start=False)
+    twin.flags["--name"] = original.name
+    original.stop()
+    shutil.copytree(original.data, twin.data)
+    cluster.start(original)
+    return twin
+
+
+def test_a_copy_of_a_data_directory_is_refused_beside_its_original(lab):
+    cluster = lab.cluster(2)
+    one, two = cluster
+    db = one.create_db()
+    twin = copy_of(cluster, two)
+    cluster.wait_settled()
+    epoch = one.status()["epoch"]
+
+    assert "node2 is running already" in twin.fails_to_start()
+    two.pause()
+    assert "takes connections and does not answer" in twin.fails_to_start()
+    two.resume()
+    cluster.wait_liveness()
+    cluster.etcd.kill()
+    assert "node2 is running already" in twin.fails_to_start()
+
+    status = one.status()
+    assert (status["epoch"], status["nodes"][1]["url"]) == (epoch, two.url)
+    ok(db.via(two).put("a", json={}), 201)
+
+
+def test_a_copy_takes_over_from_a_dead_original_which_is_then_the_second(lab):
+    cluster = lab.cluster(2)
+    one, two = cluster
+    db = one.create_db()
+    twin = copy_of(cluster, two)
+    two.kill()
+    twin.start()
+    eventually(lambda: one.status()["settled"], "a settled cluster")
+    assert one.status()["nodes"][1]["url"] == twin.url
+
+    assert "node2 is running already" in two.fails_to_start()
+    twin.kill()
+    twin.start()
+    eventually(lambda: one.status()["settled"], "a settled cluster")
+    ok(db.via(twin).put("a", json={}), 201)

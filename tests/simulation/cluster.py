@@ -82,6 +82,13 @@ class Cluster:
         machine = self.machines[f"n{self._made}"] = Machine(self._world, f"n{self._made}", zone)
         return machine
 
+    def twin_of(self, original: Machine) -> Machine:
+        """Another host with a copy of its disks. No client or fault knows of it."""
+        twin = Machine(self._world, f"{original.name}-twin", original.zone)
+        twin.member = original.name
+        twin.restore(original.backup())
+        return twin
+
     def boot(self, machine: Machine) -> asyncio.Future[None]:
         self.note(f"{machine.name} starts")
         started = machine.boot()

@@ -2,18 +2,19 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, nullcontext
 from itertools import product
 
 from couchring.cluster.etcd_backend import HEAD
 from couchring.cluster.messages import State
-from tests.simulation.cluster import Cluster
+from tests.simulation.cluster import Cluster, Unsettled
 from tests.simulation.history import Trouble
 from tests.simulation.machine import Images, Machine
 
 NAMES = (
     *("crash", "power_cut", "blackout", "restart", "pause", "wipe", "roll_back", "slow_disk", "clock_jump"),
     *("partition", "one_way_partition", "broken_links", "packet_loss", "stall"),
+    "twin",
     *("etcd_outage", "etcd_flaky", "etcd_emptied"),
 )
 
@@ -23,7 +24,7 @@ class Faults:
         self._cluster, self._random = cluster, cluster.random
         self._taken: set[str] = set()
         self._cuts: list[set[tuple[str, str]]] = []
-        self._stalling = False
+        self._stalling = self._twinned = False
         self._backups: dict[str, Images] = {}
         self.disk_lost = False
         """Two of three copies keep a write through the loss of one disk, so a run loses no more."""
@@ -88,6 +89,26 @@ class Faults:
         machines = [machine for machine in self.free() if machine.name in self._backups]
         for machine in self._random.sample(machines, min(1, len(machines))):
             await self._replace_disk(machine, self._backups[machine.name])
+
+    async def twin(self) -> None:
+        """A copy of a disk starts on another host. No cut lies between the two, so it must be refused."""
+        cluster = self._cluster
+        for original in self._victim():
+            if not original.serving or self._twinned:
+                return
+            self._twinned = True
+            twin, frozen = cluster.twin_of(original), self._random.random() < 0.3
+            async with self._away(original, "is frozen") if frozen else nullcontext():
+                with nullcontext() if frozen else self.taking(original):
+                    cluster.note(f"a twin of {original.name} starts")
+                    if frozen:
+                        original.process.freeze()
+                    await twin.boot()
+                    original.process.thaw()
+                    if twin.serving:
+                        raise Unsettled(f"{original.name} and its twin both serve")
+                    twin.crash()
+            self._twinned = False
 
     async def slow_disk(self) -> None:
         machine = self._cluster.any()

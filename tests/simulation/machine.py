@@ -1,6 +1,7 @@
 """One host: its disks, its clock, and the node that runs there."""
 
 import asyncio
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
@@ -8,6 +9,7 @@ from random import Random
 from couchring.cluster.membership import Seat
 from couchring.config.values import Config, Values
 from couchring.environment import Environment
+from couchring.errors import StartupError
 from couchring.node import Node
 from couchring.storage.store import Disks
 from tests.simulation.disk import Image, MemoryDisk
@@ -39,6 +41,9 @@ async def _call_here(function: Callable[..., bytes], *arguments: object) -> byte
 class Machine:
     def __init__(self, world: World, name: str, zone: str = "") -> None:
         self.name, self.zone, self._world = name, zone, world
+        self.member = name
+        """The name that its node runs under. A twin has another host's."""
+        self.secret = b"secret"
         self.clock_offset = 0.0
         self.process: Process | None = None
         self.node: Node | None = None
@@ -58,7 +63,7 @@ class Machine:
         return self.disks.data.durable.get(b"ccluster/identity") is None
 
     def boot(self) -> asyncio.Future[None]:
-        """The future is done when the node serves, or has died first."""
+        """The future is done when the node serves, has died first, or is a twin and has been refused."""
         world = self._world
         world.wires.power_on(self.name)
         self.process = process = Process(world.loop, self.name)
@@ -67,15 +72,21 @@ class Machine:
             now=lambda: _EPOCH_SECONDS + world.loop.now + self.clock_offset,
             random=Random(world.random.getrandbits(64)),
             network=Port(world.wires, process),
+            slow_hash=lambda secret, salt: hashlib.sha256(secret + salt).digest(),
         )
-        seat = Seat(self.name, f"http://{self.name}", self.name, 1, self.zone)
-        parts = seat, Config(world.settings), self.disks, env, b"secret", EtcdClient(world.etcd, self.name)
+        seat = Seat(self.member, f"http://{self.name}", self.name, 1, self.zone)
+        parts = seat, Config(world.settings), self.disks, env, self.secret, EtcdClient(world.etcd, self.name)
         self.node = node = process.context.run(Node, *parts)
         node.js.call = _call_here
 
         async def start() -> None:
-            await node.start(ADMIN, lambda _: None)
-            self.serving = True
+            try:
+                await node.start(ADMIN, lambda _: None)
+            except StartupError:
+                if self.member == self.name:
+                    raise
+            else:
+                self.serving = True
             started.set_result(None)
 
         process.spawn(start())

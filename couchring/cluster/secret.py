@@ -1,0 +1,150 @@
+"""Whether this node's secret is the cluster's.
+
+A failed handshake does not say which end is wrong, so the catalog keeps a slow hash of the secret.
+"""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from msgspec import Struct
+
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.etcd_backend import RETRY_SECONDS
+from couchring.cluster.gate import Gate
+from couchring.cluster.mirror import Entry
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
+from couchring.cluster.tables import MEMBERS, Table
+from couchring.environment import Environment
+from couchring.errors import StartupError, Unavailable
+
+log = logging.getLogger(__name__)
+
+_KIND = "wrong_secret"
+_WRONG = (
+    "This node's COUCHRING_SECRET is not the cluster's, so it serves nothing. Restart it with the right one. "
+    "A new secret takes effect once every member runs with it."
+)
+_WATCH_SECONDS = 1.0
+"""How long etcd gets to correct a newcomer's copy of the catalog, which may be from an earlier attempt."""
+
+
+class SecretHashes(Struct, frozen=True):
+    accepted: tuple[str, ...]
+    """A node whose secret has any of these hashes belongs to the cluster."""
+
+
+SECRETS = Table("secret", SecretHashes)
+CURRENT = "current"
+"""The one name in SECRETS. A cluster made by an earlier release lacks it until most members have met."""
+
+
+class SecretCheck:
+    def __init__(
+        self, secret: bytes, catalog: Catalog, peers: Peers, gate: Gate, problems: Problems, env: Environment
+    ) -> None:
+        self._secret, self._catalog, self._peers = secret, catalog, peers
+        self._gate, self._problems, self._env = gate, problems, env
+        self._hash = ""
+        self._outvoted: SecretHashes | None = None
+        """A record that is to give way to this node's secret."""
+        self._voters: set[str] | None = None
+        """The other members that were seen to have this node's secret, or None if the operator decided."""
+
+    def prepare(self, is_new: bool) -> None:
+        """With `is_new`, the operator vouches for this node's secret."""
+        self._hash = self._env.slow_hash(self._secret, self._catalog.identity.salt.encode()).hex()
+        if is_new:
+            self._outvoted = self._record()
+
+    def is_wrong(self, starting: bool) -> bool:
+        """For a member."""
+        record, (agreeing, refusing, members) = self._record(), self._votes()
+        if record is None:
+            # Of two that disagree, the one that was there first is believed.
+            return refusing >= agreeing if starting else 2 * refusing > members
+        if self._hash in record.accepted:
+            self._outvoted = None
+            return False
+        # A majority is not enough: one bad file of settings may have reached most of the members.
+        if agreeing == members:
+            self._outvoted, self._voters = record, set(self._peers.addresses)
+        elif self._voters is not None and not self._voters.issuperset(self._peers.addresses):
+            self._outvoted = None
+        return record != self._outvoted
+
+    def keeps_out(self) -> bool:
+        """For a member that starts. It stays up, since the others may be on their way to the same secret."""
+        if wrong := self.is_wrong(starting=True):
+            self._gate.shut(_KIND, _WRONG)
+        return wrong
+
+    async def check_newcomer(self) -> None:
+        """etcd lets anyone write a member's record, so a node makes sure of its secret before it does."""
+        if self._refuses_newcomer():
+            await asyncio.sleep(_WATCH_SECONDS)
+        told = False
+        while not self._refuses_newcomer():
+            members = self._catalog.members()
+            if self._record() or not members or self._peers.name in members or self._linked():
+                return
+            if not told:
+                log.warning("waiting for a member to come up and confirm this node's COUCHRING_SECRET")
+            told = True
+            await asyncio.sleep(RETRY_SECONDS)
+        raise StartupError("the cluster's members have another COUCHRING_SECRET than this node")
+
+    def condition(self) -> list[Entry]:
+        """To commit with a newcomer's record: the hash is as it was checked, or else is the founder's."""
+        record = self._record()
+        if record is None and not self._catalog.members():
+            record = SecretHashes((self._hash,))
+        return [self._catalog.change(SECRETS, CURRENT, record)]
+
+    async def review(self) -> None:
+        """While the node serves."""
+        if self.is_wrong(starting=False):
+            self._gate.shut(_KIND, _WRONG, for_good=True)
+            return
+        message = "Node {} has another COUCHRING_SECRET than the cluster. Restart it with the right one."
+        self._problems.replace(_KIND, {node: message.format(node) for node in self._refusing()})
+        if self._is_due():
+            with suppress(Unavailable):
+                await self._record_hash()
+
+    def _is_due(self) -> bool:
+        record, (agreeing, _, members) = self._record(), self._votes()
+        if record is None:
+            return 2 * agreeing > members
+        return not self.is_wrong(starting=False) and self._hash not in record.accepted
+
+    async def _record_hash(self) -> None:
+        catalog, name = self._catalog, self._peers.name
+        # A commit brings this copy of the catalog up to date. It may lack members that have a say.
+        unchanged = catalog.change(MEMBERS, name, catalog.get(MEMBERS, name))
+        if await catalog.commit([unchanged]) and self._is_due():
+            before, change = self._record(), catalog.change(SECRETS, CURRENT, SecretHashes((self._hash,)))
+            if await catalog.commit([change]) and before is not None:
+                log.warning("the cluster's secret has been changed")
+
+    def _refuses_newcomer(self) -> bool:
+        record = self._record()
+        if record is None:
+            return len(self._refusing()) > len(self._linked())
+        return self._hash not in record.accepted and record != self._outvoted
+
+    def _record(self) -> SecretHashes | None:
+        return self._catalog.get(SECRETS, CURRENT)
+
+    def _linked(self) -> list[str]:
+        return [node for node in self._peers.addresses if self._peers.is_up(node)]
+
+    def _refusing(self) -> list[str]:
+        return [node for node in self._peers.addresses if node in self._peers.rebuffed_by]
+
+    def _votes(self) -> tuple[int, int, int]:
+        """How many members have this node's secret, how many have another, and how many there are."""
+        itself = self._catalog.members().keys() & {self._peers.name}
+        members = len(self._peers.addresses) + len(itself)
+        return len(self._linked()) + len(itself), len(self._refusing()), members
