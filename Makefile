@@ -8,8 +8,9 @@ BIN := .venv/bin
 NODE_TESTS := tests/clients/node
 BROWSER_TESTS := tests/dashboard/browser
 DEPLOY_TESTS := tests/chaos tests/packaging
+UPGRADE_TESTS := tests/upgrade
 
-.PHONY: help cluster run test test-clients test-browser test-deploy simulate chaos bench lint format clean
+.PHONY: help cluster run test test-clients test-browser test-deploy test-upgrade simulate chaos bench lint format clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -22,7 +23,7 @@ run: .venv/.product ## Run one node on port 5984, with no etcd
 
 test: .venv/.tools ## Run the tests that need only Python
 	$(BIN)/python -m compileall -q couchring
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(addprefix --ignore=,$(NODE_TESTS) $(BROWSER_TESTS) $(DEPLOY_TESTS)) $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(addprefix --ignore=,$(NODE_TESTS) $(BROWSER_TESTS) $(DEPLOY_TESTS) $(UPGRADE_TESTS)) $(ARGS)
 
 test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
 	$(BIN)/pytest $(NODE_TESTS) $(ARGS)
@@ -33,6 +34,9 @@ test-browser: .venv/.tools ## Run the dashboard's tests, which need Chromium
 test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, git, libleveldb-dev and the package index
 	$(BIN)/pytest $(DEPLOY_TESTS) $(ARGS)
 	$(BIN)/python -m tests.chaos --minutes 0 --storm 6 --seed 1
+
+test-upgrade: .venv/.tools ## Upgrade a cluster from each release, which needs git and the whole history
+	$(BIN)/pytest $(UPGRADE_TESTS) $(ARGS)
 
 simulate: .venv/.tools ## Run simulated clusters under faults, for many seeds
 	$(BIN)/python -m tests.simulation $(ARGS)

@@ -33,9 +33,11 @@ def status(url: str, as_json: bool) -> None:
     if as_json:
         show_json(cluster)
     else:
-        columns = ("name", "state", "membership", "zone", "copies_behind", "hints", "url")
-        rows = ([node[name] if node[name] != "" else "-" for name in columns] for node in cluster["nodes"])
-        show_table(("NODE", "STATE", "MEMBERSHIP", "ZONE", "BEHIND", "HINTS", "URL"), rows)
+        columns = ("name", "state", "membership", "zone", "copies_behind", "hints", "url", "release")
+        rows = (
+            [node[name] if node.get(name, "") != "" else "-" for name in columns] for node in cluster["nodes"]
+        )
+        show_table(("NODE", "STATE", "MEMBERSHIP", "ZONE", "BEHIND", "HINTS", "URL", "RELEASE"), rows)
         up = sum(node["up"] for node in cluster["nodes"])
         settled = "settled" if cluster["settled"] else "not settled"
         settled += ", but not healthy" if cluster["settled"] and problems else ""

@@ -14,7 +14,7 @@ from typing import Any, Protocol, cast
 from msgspec import MsgspecError, Raw, Struct, msgpack
 
 from couchring import errors
-from couchring.cluster.messages import Call, R, State, reply_decoder
+from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE, Call, R, State, reply_decoder
 from couchring.config.core import MAX_FRAME_BYTES
 from couchring.errors import CouchError, PeerDown
 
@@ -56,6 +56,8 @@ class Hello(Struct, array_like=True):
     claim: Claim | None = None
     yours: Claim | None = None
     """Of the process that the sender has a link to under the receiver's name."""
+    protocol: int = FIRST_PROTOCOL
+    release: str = FIRST_RELEASE
 
 
 class _Item(Struct, array_like=True, gc=False):

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import httpx
 from msgspec.structs import replace
 
+from couchring import __version__
 from couchring.cluster import twins
 from couchring.cluster.catalog import CatalogChanged, CatalogSince
 from couchring.cluster.etcd_backend import RETRY_SECONDS, EtcdBackend, new_identity
 from couchring.cluster.gate import Gate
-from couchring.cluster.messages import State
+from couchring.cluster.messages import PROTOCOL, State
 from couchring.cluster.secret import SecretCheck
 from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
@@ -55,6 +56,7 @@ class Membership:
         self._store, self._env = site.store, site.env
         self._secret = SecretCheck(secret, catalog, peers, gate, site.problems, site.env)
         self._twins = twins.Twins(catalog, peers, gate)
+        self._releases = site.releases
         self._vacated: Member | None = None
         """The record at whose address this node has just looked for a twin."""
         self._returning = False
@@ -128,6 +130,7 @@ class Membership:
         self._twins.watch()
         self._tasks.every(_REVIEW_SECONDS, self._secret.review)
         self._tasks.every(_REVIEW_SECONDS, self._keep_registered)
+        self._tasks.every(_REVIEW_SECONDS, self._releases.correct_records)
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -211,7 +214,8 @@ class Membership:
 
     async def _own_record(self) -> Member:
         seat = self._seat
-        return Member(seat.name, seat.host, seat.peer_port, seat.url, seat.zone, await self._disk())
+        ours = Member(seat.name, seat.host, seat.peer_port, seat.url, seat.zone, await self._disk())
+        return replace(ours, protocol=PROTOCOL, release=__version__)
 
     def _is_at_home(self, ours: Member) -> bool:
         known = self._record()

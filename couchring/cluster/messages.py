@@ -8,6 +8,11 @@ from msgspec import Struct, msgpack
 
 R = TypeVar("R")
 
+PROTOCOL = 2
+"""Goes up with each release that adds to what nodes say or store. See `releases.py`."""
+FIRST_PROTOCOL, FIRST_RELEASE = 1, "0.1.0"
+"""Of a node that does not say."""
+
 
 class Call(Struct, Generic[R], array_like=True):
     """Subclass `Call[Reply]`. Nodes of two releases talk during an upgrade, so add fields only at the end."""

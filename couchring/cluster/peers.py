@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 
 from msgspec import Raw, msgpack
 
+from couchring import __version__
 from couchring.cluster.link import NONCE_BYTES, UNREGISTERED, Claim, Hello, Link
-from couchring.cluster.messages import Call, R, State
+from couchring.cluster.messages import PROTOCOL, Call, R, State
 from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILENCE_SECONDS
 from couchring.environment import Environment, Listener
 from couchring.errors import CouchError, PeerDown, Unavailable
@@ -44,6 +45,8 @@ class Peers:
         self.state = State.SERVING
         self.view = 0
         """Goes up whenever a node, this one included, changes state."""
+        self.greetings: dict[str, Hello] = {}
+        """The latest of each node that has been up."""
         self.changed = Signal()
         self._loop = asyncio.get_running_loop()
         self._secret, self._env, self._epoch = secret, env, epoch
@@ -285,7 +288,9 @@ class Peers:
     def hello(self, link: Link) -> Hello:
         known = self._links.get(link.peer)
         yours = self._claim_of(known) if known else None
-        return Hello(self.name, self.cluster, self.claim.run, link.bulk, self.claim, yours)
+        return Hello(
+            self.name, self.cluster, self.claim.run, link.bulk, self.claim, yours, PROTOCOL, __version__
+        )
 
     def holds(self, call: str) -> bool:
         return self._only is not None and call not in self._only
@@ -318,6 +323,7 @@ class Peers:
         self._links[link.peer] = link
         if old is not None:
             old.close()
+        self.greetings[link.peer] = link.greeting
         log.info("node %s is up", link.peer)
         for listener in self._link_listeners:
             listener(link.peer)

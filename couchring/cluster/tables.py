@@ -5,6 +5,7 @@ from typing import Generic, Literal, TypeVar
 
 from msgspec import Struct, json
 
+from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE
 from couchring.partition.shardmap import Copy, Database
 
 T = TypeVar("T")
@@ -41,6 +42,8 @@ class Member(Struct, frozen=True):
     state: Literal["active", "draining", "removed"] = "active"
     moves: int = 0
     """How often the name has gone to another address or disk."""
+    protocol: int = FIRST_PROTOCOL
+    release: str = FIRST_RELEASE
 
 
 class Retirement(Struct, frozen=True):

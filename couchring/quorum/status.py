@@ -63,6 +63,8 @@ class Status:
                 "up": name in reports,
                 "state": (reports[name].state if name in reports else State.DOWN).name.lower(),
                 "membership": member.state,
+                "release": site.releases.of(name).version,
+                "protocol": site.releases.of(name).protocol,
                 "copies_behind": behind[name],
                 "hints": reports[name].hints if name in reports else 0,
             }

@@ -35,14 +35,19 @@ class Lab:
         return etcd.start() if start else etcd
 
     def cluster(
-        self, nodes: int = 3, settings: Settings | None = None, zones: Sequence[str] = (), start: bool = True
+        self,
+        nodes: int = 3,
+        settings: Settings | None = None,
+        zones: Sequence[str] = (),
+        start: bool = True,
+        release: str | None = None,
     ) -> Cluster:
         """Members named node1, node2 and so on. `zones`, if given, has one entry for each."""
         directory = self.new_directory()
         etcd = self.own(Etcd(self.group, directory, "etcd"))
         cluster = Cluster(etcd, lambda name: self.own(Node(self.group, directory, name, None)), settings)
         for index in range(nodes):
-            cluster.add_node(zones[index] if zones else None, start=False)
+            cluster.add_node(zones[index] if zones else None, start=False).use_release(release)
         if start:
             etcd.start()
             cluster.start()

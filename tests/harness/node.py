@@ -7,7 +7,8 @@ from couchring.cli.processes import ProcessGroup
 from tests.harness.checks import ok
 from tests.harness.endpoint import ADMIN, Endpoint
 from tests.harness.ports import free_port
-from tests.harness.program import COUCHRING, Program
+from tests.harness.program import COUCHRING, ROOT, Program
+from tests.harness.releases import unpack
 
 Settings = dict[str, dict[str, Any]]
 """INI sections: `{"cluster": {"q": 4}}`."""
@@ -32,6 +33,13 @@ class Node(Program, Endpoint):
     def configure(self, settings: Settings) -> Self:
         for section, values in settings.items():
             self.settings.setdefault(section, {}).update(values)
+        return self
+
+    def use_release(self, version: str | None) -> Self:
+        """From its next start it runs that one of `RELEASES`, or with None this checkout."""
+        code = ROOT if version is None else unpack(version, self.directory.parent)
+        # Without the second, `python -m` would prefer the package in the working directory.
+        self.environment |= {"PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
         return self
 
     def status(self) -> dict[str, Any]:
