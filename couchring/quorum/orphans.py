@@ -92,15 +92,17 @@ class Orphans:
     async def _destination(self, held: Holdings, name: str | None, merge: bool) -> Database:
         catalog, config, first = self._site.catalog, self._site.config, next(iter(held.values()))
         name = first.db if name is None else name
+        records = (DATABASES.decode(each.record) for each in held.values() if each.record)
+        former = self._listed(first) or next(records, None)
         if db := catalog.get(DATABASES, name):
             if db.id != first.db_id and not merge:
                 raise PreconditionFailed(
                     f"Another database is named {name}. Give a new name, or ask to merge into that one.",
                     error="file_exists",
                 )
+            if db.partitioned and not (former and former.partitioned):
+                raise PreconditionFailed(f"{name} is partitioned, and the orphans' database was not.")
             return db
-        records = (DATABASES.decode(each.record) for each in held.values() if each.record)
-        former = self._listed(first) or next(records, None)
         if former is None:
             return await self._databases.create(name, config[Q], config[N], _ADMINS_ONLY)
         db = await self._databases.create(name, former.q, former.n, former.security, former.partitioned)

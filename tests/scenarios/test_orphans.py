@@ -107,6 +107,10 @@ def test_an_orphan_is_erased_on_an_admins_word(cluster):
     refused(one.client().delete(path), 401)
     refused(one.http.post(f"{path}/restore", json={"name": 7}), 400)
     refused(one.http.post(f"{path}/restore", json={"name": "Capital"}), 400)
+    partitioned = one.create_db(partitioned="true").name
+    assert "partitioned" in refused(
+        one.http.post(f"{path}/restore", json={"name": partitioned, "merge": True}), 412
+    )
     assert "ID" in couchring("orphans", one.admin_url, "discard").complaint(2)
     assert "No node" in couchring("orphans", one.admin_url, "discard", "no such").complaint()
     assert len(problems(cluster)) == 3

@@ -277,5 +277,7 @@ CHECKERS: list[Callable[[Outcome], Findings]] = [
     no_master,
     topology,
     convergence,
-    erased_only_on_proof,
 ]
+"""These need only the history and the disks, and so can judge real nodes too."""
+
+SIMULATION_CHECKERS = [*CHECKERS, erased_only_on_proof]

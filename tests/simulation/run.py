@@ -15,7 +15,7 @@ from couchring.config.values import Values
 from tests.simulation import faults, topology
 from tests.simulation.bell import Bell
 from tests.simulation.census import count_disks
-from tests.simulation.checkers import CHECKERS, Outcome, no_internal_errors
+from tests.simulation.checkers import SIMULATION_CHECKERS, Outcome, no_internal_errors
 from tests.simulation.cluster import Cluster, Unsettled
 from tests.simulation.echoes import Echoes
 from tests.simulation.history import History
@@ -70,7 +70,7 @@ def _play(seed: int, story: Story, settings: Values) -> Verdict:
         with cluster.capturing_logs(), patch("secrets.token_hex", lambda size: random.randbytes(size).hex()):
             async with asyncio.timeout(LIMIT_SECONDS):
                 outcome = await story(cluster)
-        for checker in CHECKERS if outcome else ():
+        for checker in SIMULATION_CHECKERS if outcome else ():
             if found := list(checker(outcome)):
                 verdict.findings[checker.__name__] = found
 

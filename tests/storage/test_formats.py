@@ -78,6 +78,7 @@ def test_a_directory_of_each_format_opens_whole(lab, version):
     recorded = json.loads((FIXTURES / f"format-{version}.json").read_text("utf-8"))
     node.start()
     assert {path: ok(node.http.get(path, headers=JSON)) for path in recorded} == recorded
+    assert ok(node.http.get("/_cluster/orphans"))["orphans"] == []
     db = node.db("shop", ("ann", "plum"))
     db.save({"_id": "new", "kind": "a"})
     since = recorded["/shop/_changes?style=all_docs"]["last_seq"]
