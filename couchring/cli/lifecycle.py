@@ -4,9 +4,8 @@ import asyncio
 import gc
 import logging
 import signal
-import time
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +24,7 @@ from couchring.config.http import TLS_ENABLE, TLS_PORT
 from couchring.config.values import Config, Layer
 from couchring.environment import Environment
 from couchring.errors import DiskDamaged, DiskError, StartupError
+from couchring.handoff.standing import LOSS_ACCEPTED_NOTE, SALVAGED_NOTE
 from couchring.node import Node
 from couchring.storage import directory, keys
 from couchring.storage.disk import LEVELDB_STALLS, LEVELDB_VERSION, Batch, prefix_end
@@ -47,6 +47,15 @@ class Plan:
     etcd: Callable[[], Awaitable[EtcdApi]] | None
 
 
+@dataclass(frozen=True)
+class Rescue:
+    """What the operator asks for at this start, after a disk has failed."""
+
+    salvage: bool = False
+    salvage_from: Path | None = None
+    accept_loss: bool = False
+
+
 class Lifecycle:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -54,8 +63,27 @@ class Lifecycle:
         self._troubles: dict[str, DiskError] = {}
         self._troubled = asyncio.Event()
         self._carried: Batch = {}
-        """What a node knows of itself and the catalog, on its way from damaged files to new ones."""
+        """For the files that are opened next: the operator's word, or what is saved from damaged ones."""
         self._has_served = False
+
+    def rescue(self, rescue: Rescue) -> None:
+        """Before `run`."""
+        plan, notes = self._plan, [LOSS_ACCEPTED_NOTE] if rescue.accept_loss else []
+        if rescue.salvage or rescue.salvage_from:
+            aside = plan.data / rescue.salvage_from.name if rescue.salvage_from else self._awaited_files()
+            directory.salvage_directory(plan.data, aside)
+            notes = [REFILLING_NOTE, LOSS_ACCEPTED_NOTE, SALVAGED_NOTE]
+        if plan.etcd is not None:
+            self._carried = {keys.NODE + note.encode(): b"1" for note in notes}
+
+    def _awaited_files(self) -> Path | None:
+        """Those last set aside, if the node has not been refilled since."""
+        if aside := directory.last_damaged(self._plan.data):
+            with suppress(DiskDamaged), closing(directory.open_directory(self._plan.data)) as disks:
+                notes = (disks.data.get(keys.NODE + each.encode()) for each in (REFILLING_NOTE, "name"))
+                refilling, named = notes
+                return aside if refilling or not named else None
+        return None
 
     async def run(self) -> None:
         """Until SIGINT or SIGTERM."""
@@ -165,7 +193,7 @@ class Lifecycle:
 
     def _mend(self) -> None:
         if self._is_damaged(directory.DATA, directory.ATTACHMENTS):
-            aside = directory.set_aside(self._plan.data, time.strftime("damaged-%Y%m%d-%H%M%S"))
+            aside = directory.set_aside(self._plan.data)
             log.error("moved the damaged files to %s; this node refills from the other copies", aside)
         elif self._is_damaged(directory.INDEXES):
             directory.drop_indexes(self._plan.data)

@@ -16,7 +16,7 @@ import uvloop
 from couchring.api.listener import reserve
 from couchring.auth.service import Login
 from couchring.cli import logs
-from couchring.cli.lifecycle import Lifecycle, Plan
+from couchring.cli.lifecycle import Lifecycle, Plan, Rescue
 from couchring.cluster.etcd import Etcd
 from couchring.cluster.membership import Seat, ask_for_etcd
 from couchring.cluster.tls import etcd_context
@@ -24,7 +24,6 @@ from couchring.config.http import BIND_ADDRESS, PORT
 from couchring.config.ini import ineffective_keys, read_ini
 from couchring.config.values import Config
 from couchring.errors import StartupError
-from couchring.storage.directory import salvage_directory
 
 log = logging.getLogger(__name__)
 
@@ -73,17 +72,23 @@ Examples:
 @click.option(
     "--salvage", is_flag=True, help="First keep what is readable of damaged files. Data may be lost."
 )
-def serve(salvage: bool, **flags: Any) -> None:
+@click.option(
+    "--salvage-from",
+    type=click.Path(path_type=Path),
+    metavar="FOLDER",
+    help="Salvage this damaged-TIME folder of the data directory, and set the present files aside.",
+)
+@click.option("--accept-loss", is_flag=True, help="Serve shards of which no good copy is left as they are.")
+def serve(salvage: bool, salvage_from: Path | None, accept_loss: bool, **flags: Any) -> None:
     """Run one node, alone or as a member of a cluster.
 
     The admin comes from COUCHDB_USER and COUCHDB_PASSWORD; without them the first start makes a password and
     prints it. Members of a cluster share COUCHRING_SECRET.
     """
     _allow_many_connections()
-    plan = _plan(Flags(**flags))
-    if salvage:
-        salvage_directory(plan.data)
-    uvloop.run(Lifecycle(plan).run())
+    lifecycle = Lifecycle(_plan(Flags(**flags)))
+    lifecycle.rescue(Rescue(salvage, salvage_from, accept_loss))
+    uvloop.run(lifecycle.run())
 
 
 def _plan(flags: Flags) -> Plan:
@@ -157,7 +162,10 @@ async def _etcd_urls(flags: Flags, secret: bytes) -> list[str]:
         return urls
     # Kept, so that the node can start again while the member that it joined through is down.
     kept = flags.data / "etcd-urls"
-    urls = await ask_for_etcd(flags.join, secret, kept.read_text().split() if kept.exists() else [])
+    lines = kept.read_text(errors="replace").split("\n") if kept.exists() else []
+    # A last line without its end has been cut short, and may name another port.
+    known = [line for line in lines[:-1] if line.startswith(("http://", "https://"))]
+    urls = await ask_for_etcd(flags.join, secret, known)
     kept.write_text("\n".join(urls) + "\n")
     return urls
 

@@ -24,7 +24,7 @@ class Handoff:
         self.auditor = Auditor(site, self.transfer)
         self._source = Source(site)
         self._blob_checker = BlobChecker(site)
-        self.standing = Standing(site)
+        self.standing = Standing(site, self.auditor)
 
     def start(self) -> None:
         self.sync.start()

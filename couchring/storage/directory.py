@@ -1,18 +1,28 @@
 """The data directory: opening it, and what is done to it after its disk has failed."""
 
+import fcntl
+import logging
 import os
 import random
 import shutil
-from collections.abc import Callable
-from contextlib import ExitStack
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import count
 from pathlib import Path
 
-from couchring.errors import DiskError, StartupError
+from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.storage import keys
 from couchring.storage.disk import LevelDisk, salvage
+from couchring.storage.inspection import TornTails, inspect, was_made, was_written
 from couchring.storage.store import Disks
+from couchring.storage.watermark import Watermark, watermark_path
+
+log = logging.getLogger(__name__)
 
 DATA, ATTACHMENTS, INDEXES = "data", "attachments", "indexes"
+DAMAGED, REPLACED = "damaged", "replaced"
+"""How the names of folders that are set aside begin."""
 
 _ROOM_BYTES = 8 << 20
 """Beyond the size of LevelDB's logs: opening it turns them into tables, and then deletes them."""
@@ -37,17 +47,21 @@ _INDEX_TUNING = {"write_buffer_size": 8 << 20, "lru_cache_size": 2 << 20}
 
 
 def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None] | None = None) -> Disks:
-    """Open or make a data directory. One of a newer format is refused before anything in it is touched."""
-    _check_format(directory)
+    """Open or make a data directory. One that is damaged, in use or of a newer format is left untouched."""
     data_tuning = {"write_buffer_size": random.randint(*_DATA_BUFFER_BYTES)}
-    with ExitStack() as opened:
+    with _taken(directory), ExitStack() as opened:
+        _mend_tails(_inspect_stores(directory, on_trouble) | _inspect_indexes(directory))
+        _write_format(directory)
         disks = []
         for name, tuning in (
             (DATA, data_tuning),
             (ATTACHMENTS, _ATTACHMENT_TUNING),
             (INDEXES, _INDEX_TUNING),
         ):
-            disks.append(LevelDisk(directory / name, on_trouble, **tuning))
+            watermark = None if name == INDEXES else Watermark(directory / name)
+            if watermark is not None:
+                opened.callback(watermark.close)
+            disks.append(LevelDisk(directory / name, on_trouble, watermark, **tuning))
             opened.callback(disks[-1].close)
         opened.pop_all()
     return Disks(*disks)
@@ -57,7 +71,7 @@ def has_room(directory: Path) -> bool:
     """Whether the disk takes a write again. This blocks."""
     probe = directory / "probe"
     try:
-        logs = sum(log.stat().st_size for log in directory.glob("*/*.log"))
+        logs = sum(each.stat().st_size for each in directory.glob("*/*.log"))
         if shutil.disk_usage(directory).free < logs + _ROOM_BYTES:
             return False
         with probe.open("wb") as file:
@@ -75,37 +89,116 @@ def drop_indexes(directory: Path) -> None:
     shutil.rmtree(directory / INDEXES, ignore_errors=True)
 
 
-def set_aside(directory: Path, name: str) -> Path:
-    """Leave the directory empty. The damaged files are kept, as a data directory of their own inside it."""
-    aside = directory / name
+def set_aside(directory: Path) -> Path:
+    """Leave the directory empty. Its files are kept, as a data directory of their own inside it."""
+    with _taken(directory):
+        return _set_aside(directory, DAMAGED)
+
+
+def last_damaged(directory: Path) -> Path | None:
+    return max(directory.glob(f"{DAMAGED}-*"), default=None)
+
+
+def salvage_directory(directory: Path, aside: Path | None = None) -> None:
+    """Keep what is readable. Files that were set `aside` first take the place of the present ones."""
+    with _taken(directory):
+        if aside is not None:
+            if aside.resolve().parent != directory.resolve() or not (aside / "FORMAT").exists():
+                raise StartupError(f"{aside} is not a folder that was set aside in {directory}")
+            _check_format(aside)
+            log.warning("moved the present files to %s", _set_aside(directory, REPLACED))
+            _move_stores(aside, directory)
+            (aside / "FORMAT").unlink()
+            if not any(aside.iterdir()):
+                aside.rmdir()
+        drop_indexes(directory)
+        for name in (DATA, ATTACHMENTS):
+            salvage(directory / name)
+            watermark_path(directory / name).unlink(missing_ok=True)
+
+
+def _inspect_stores(directory: Path, on_trouble: Callable[[Path, DiskError], None] | None) -> TornTails:
+    torn: TornTails = {}
+    data, attachments, indexes = (directory / name for name in (DATA, ATTACHMENTS, INDEXES))
+    # The three are made in this order, before any is written to. Only then may one be absent.
+    for folder, later in ((data, (attachments, indexes)), (attachments, (indexes,))):
+        if any(map(was_made, (folder, *later))) or was_written(data):
+            try:
+                torn |= inspect(folder)
+            except DiskDamaged as error:
+                if on_trouble is not None:
+                    on_trouble(folder, error)
+                raise
+    return torn
+
+
+def _inspect_indexes(directory: Path) -> TornTails:
+    try:
+        return inspect(directory / INDEXES) if was_made(directory / INDEXES) else {}
+    except DiskDamaged as error:
+        log.warning("%s. The indexes are built again", error.reason)
+        drop_indexes(directory)
+        return {}
+
+
+def _mend_tails(torn: TornTails) -> None:
+    for path, length in torn.items():
+        log.warning("dropped a torn write of %d bytes from the end of %s", path.stat().st_size - length, path)
+        os.truncate(path, length)
+
+
+def _set_aside(directory: Path, kind: str) -> Path:
+    stem = time.strftime(f"{kind}-%Y%m%d-%H%M%S", time.gmtime())
+    names = (directory / (f"{stem}-{number}" if number else stem) for number in count())
+    aside = next(each for each in names if not each.exists())
     aside.mkdir()
-    shutil.copy(directory / "FORMAT", aside)
-    for each in (DATA, ATTACHMENTS):
-        if (directory / each).exists():
-            (directory / each).rename(aside / each)
+    _write_format(aside)
     drop_indexes(directory)
+    _move_stores(directory, aside)
     return aside
 
 
-def salvage_directory(directory: Path) -> None:
-    _check_format(directory)
-    for each in (DATA, ATTACHMENTS):
-        if (directory / each).exists():
-            salvage(directory / each)
-    drop_indexes(directory)
+def _move_stores(source: Path, target: Path) -> None:
+    """The watermarks go last, so that a move that is cut short leaves what is seen to be damaged."""
+    folders = [source / ATTACHMENTS, source / DATA]
+    for path in (*folders, *map(watermark_path, folders)):
+        if path.exists():
+            path.rename(target / path.name)
+
+
+@contextmanager
+def _taken(directory: Path) -> Iterator[None]:
+    """A directory of our format, that no other process is opening, repairing or serving."""
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _check_format(directory)
+        with ExitStack() as held:
+            held.callback(os.close, descriptor := os.open(directory, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for name in (DATA, ATTACHMENTS, INDEXES):
+                if (lock := directory / name / "LOCK").exists():
+                    with lock.open("r+b") as file:
+                        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            yield
+    except BlockingIOError:
+        raise StartupError(f"cannot open {directory}: another process is using it") from None
+    except OSError as error:
+        raise DiskError(f"cannot use {directory} as the data directory: {error.strerror}") from None
+
+
+def _format_of(directory: Path) -> str:
+    marker = directory / "FORMAT"
+    return marker.read_text(errors="replace").strip() if marker.exists() else ""
 
 
 def _check_format(directory: Path) -> None:
-    marker = directory / "FORMAT"
-    try:
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = marker.read_text(errors="replace").strip() if marker.exists() else ""
-        if not found:
-            marker.write_text(f"{keys.FORMAT_VERSION}\n")
-        elif found != str(keys.FORMAT_VERSION):
-            raise StartupError(
-                f"{directory} has data format {found[:20]}, and this release reads format "
-                f"{keys.FORMAT_VERSION}: run the release that wrote it, or a later one"
-            )
-    except OSError as error:
-        raise StartupError(f"cannot use {directory} as the data directory: {error.strerror}") from None
+    if (found := _format_of(directory)) not in ("", str(keys.FORMAT_VERSION)):
+        raise StartupError(
+            f"{directory} has data format {found[:20]}, and this release reads format "
+            f"{keys.FORMAT_VERSION}: run the release that wrote it, or a later one"
+        )
+
+
+def _write_format(directory: Path) -> None:
+    if not _format_of(directory):
+        (directory / "FORMAT").write_text(f"{keys.FORMAT_VERSION}\n")

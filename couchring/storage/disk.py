@@ -4,7 +4,7 @@ import asyncio
 import os
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import takewhile
@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 from couchring.chores import Chores
 from couchring.errors import DiskDamaged, DiskError, StartupError
+from couchring.storage.watermark import Watermark
 
 if sys.version_info < (3, 13):
     import plyvel
@@ -30,6 +31,7 @@ LEVELDB_STALLS = tuple(map(int, LEVELDB_VERSION.split("."))) < (1, 23)
 COMPACTION_NICENESS = 10
 """Requests come first. It still gets a tenth of a busy core: writes stop if it falls too far behind."""
 
+_BLOOM_FILTER_BITS = 10
 _ERASE_STEP_KEYS = 96
 _ERASE_STEP_BYTES = 4 << 20
 _NO_KEY = bytes(64)
@@ -127,15 +129,23 @@ class _LevelReader:
 
 class LevelDisk(_LevelReader):
     def __init__(
-        self, path: Path, on_trouble: Callable[[Path, DiskError], None] | None = None, **options: int | None
+        self,
+        path: Path,
+        on_trouble: Callable[[Path, DiskError], None] | None = None,
+        watermark: Watermark | None = None,
+        **options: int | None,
     ) -> None:
         """`options` override LevelDB's tuning, by plyvel's names.
 
         After a failed write LevelDB refuses every other until it is opened again, so `on_trouble` is told.
         """
-        self._path, self._on_trouble = path, on_trouble
+        self._path, self._on_trouble, self._watermark = path, on_trouble, watermark
         _start_compaction_thread()
-        tuning = {"write_buffer_size": 16 << 20, "lru_cache_size": 32 << 20, "bloom_filter_bits": 10}
+        tuning = {
+            "write_buffer_size": 16 << 20,
+            "lru_cache_size": 32 << 20,
+            "bloom_filter_bits": _BLOOM_FILTER_BITS,
+        }
         try:
             self._db = plyvel.DB(
                 str(path), create_if_missing=True, paranoid_checks=True, **(tuning | options)
@@ -160,24 +170,25 @@ class LevelDisk(_LevelReader):
                 delete(key)
             else:
                 put(key, value)
-        try:
-            await asyncio.get_running_loop().run_in_executor(self._writer, native.write)
-        except plyvel.Error as error:
-            raise self._trouble(error) from None
+        written = self._writer.submit(native.write)
+        if self._watermark is not None:
+            # As a job of its own, so that the write's answer does not wait for it.
+            self._writer.submit(_note_write, self._watermark, written, sync)
+        await self._outcome(written)
 
     async def compact(self, start: bytes, stop: bytes) -> None:
-        try:
-            await asyncio.get_running_loop().run_in_executor(self._compactor, self._compact, start, stop)
-        except plyvel.Error as error:
-            raise self._trouble(error) from None
-
-    def _compact(self, start: bytes, stop: bytes) -> None:
         # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
         # put values and their deletions in just such a file. So flush first, then span the range with keys.
-        self._db.compact_range(start=start + _NO_KEY, stop=start + _NO_KEY)
-        self._db.delete(start + _NO_KEY)
-        self._db.delete(stop + _NO_KEY)
-        self._db.compact_range(start=start, stop=stop + _NO_KEY)
+        first, last = start + _NO_KEY, stop + _NO_KEY
+        await self._outcome(self._compactor.submit(self._db.compact_range, start=first, stop=first))
+        await self.write({first: None, last: None}, sync=False)
+        await self._outcome(self._compactor.submit(self._db.compact_range, start=start, stop=last))
+
+    async def _outcome(self, job: Future[None]) -> None:
+        try:
+            await asyncio.wrap_future(job)
+        except plyvel.Error as error:
+            raise self._trouble(error) from None
 
     def size(self, start: bytes, stop: bytes) -> int:
         return int(self._db.approximate_size(start, stop))
@@ -186,6 +197,8 @@ class LevelDisk(_LevelReader):
         self._writer.shutdown()
         self._compactor.shutdown(cancel_futures=True)
         self._db.close()
+        if self._watermark is not None:
+            self._watermark.close()
 
     def _trouble(self, error: Exception) -> DiskError:
         cause = _text(error).replace(f"{self._path.parent}/", "")
@@ -196,6 +209,10 @@ class LevelDisk(_LevelReader):
         if self._on_trouble is not None:
             self._on_trouble(self._path, trouble)
         return trouble
+
+
+def _note_write(watermark: Watermark, written: Future[None], sync: bool) -> None:
+    watermark.note_write(sync and not written.cancelled() and written.exception() is None)
 
 
 @cache
@@ -215,7 +232,15 @@ def _start_compaction_thread() -> None:
 
 def salvage(path: Path) -> None:
     """Keep what can still be read, and move the rest to `lost/`."""
-    plyvel.repair_db(str(path), paranoid_checks=True)
+    try:
+        if path.is_dir() and any(path.iterdir()):
+            plyvel.repair_db(str(path), paranoid_checks=True)
+        # A repair puts every table in the first level, where a read trusts the file with the highest number
+        # and may get an old value. Merging them goes by the age of each value.
+        with plyvel.DB(str(path), create_if_missing=True, bloom_filter_bits=_BLOOM_FILTER_BITS) as db:
+            db.compact_range()
+    except plyvel.Error as error:
+        raise StartupError(f"cannot salvage {path}: {_text(error)}") from None
 
 
 def _text(error: Exception) -> str:

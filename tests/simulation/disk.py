@@ -8,7 +8,9 @@ from contextvars import Context
 from random import Random
 
 from couchring.storage.disk import Batch
+from couchring.storage.log_format import read_records
 from tests.simulation.loop import VirtualLoop
+from tests.storage.damage import TEARS, framed
 
 _KERNEL = Context()
 
@@ -72,6 +74,8 @@ class MemoryDisk:
         """A log keeps a prefix of its writes: all that reached the kernel, unless that went down too."""
         pending = self._unsynced + [batch for batch, _, _ in self._queue]
         kept = self._random.randint(0 if power_lost else len(self._unsynced), len(pending))
+        if power_lost and kept < len(pending):
+            kept = self._recover_from_tear(pending[: kept + 1])
         image = self.durable.share()
         for batch in pending[:kept]:
             image = image.after(batch)
@@ -106,6 +110,18 @@ class MemoryDisk:
 
     def close(self) -> None:
         pass
+
+    def _recover_from_tear(self, batches: list[Batch]) -> int:
+        """Lay them out as LevelDB's log, tear the last, and say how many the node's recovery keeps."""
+        random = Random(self._loop.now)
+        log = framed(bytes(random.randrange(12, 40_000)), 0)
+        synced = len(log)
+        for batch in batches:
+            write = framed(b"".join(key + (value or b"") for key, value in batch.items()), len(log))
+            log += write
+        torn = random.choice(list(TEARS.values()))(write, random.randrange(1, len(write)))
+        records, _ = read_records(log[: -len(write)] + torn, synced)
+        return len(records) - 1
 
     def _land(self) -> None:
         batch, sync, done = self._queue.popleft()
