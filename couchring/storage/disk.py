@@ -170,11 +170,12 @@ class LevelDisk(_LevelReader):
                 delete(key)
             else:
                 put(key, value)
-        written = self._writer.submit(native.write)
+        await self._outcome(self._writer.submit(self._write, native, sync))
+
+    def _write(self, native: Any, sync: bool) -> None:
+        native.write()
         if self._watermark is not None:
-            # As a job of its own, so that the write's answer does not wait for it.
-            self._writer.submit(_note_write, self._watermark, written, sync)
-        await self._outcome(written)
+            self._watermark.note_write(sync)
 
     async def compact(self, start: bytes, stop: bytes) -> None:
         # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
@@ -209,10 +210,6 @@ class LevelDisk(_LevelReader):
         if self._on_trouble is not None:
             self._on_trouble(self._path, trouble)
         return trouble
-
-
-def _note_write(watermark: Watermark, written: Future[None], sync: bool) -> None:
-    watermark.note_write(sync and not written.cancelled() and written.exception() is None)
 
 
 @cache

@@ -1,7 +1,7 @@
 """How much of a LevelDB's logs is known to be on disk. LevelDB takes a shortened log for a whole one.
 
-The mark is a file beside the LevelDB's folder. It is written after each sync, and is itself synced only at a
-stop. After a power cut it may therefore say too little, but it never says too much.
+The mark is a file beside the LevelDB's folder. It is written between each sync and its answer, and is itself
+synced only at a stop. After a power cut it may therefore say too little, but it never says too much.
 """
 
 import os
