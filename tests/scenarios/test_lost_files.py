@@ -3,7 +3,7 @@
 import os
 
 from tests.harness import eventually, ok, refused
-from tests.storage.damage import TEARS, clip, contents, empty, halve, newest, remove, tear
+from tests.storage.damage import TEARS, contents, empty, halve, newest, remove, tear
 
 
 def furnish(db, prefix="d", **quorum):
@@ -96,12 +96,12 @@ def test_two_members_refill_from_the_third_but_three_wait_for_the_operator(lab):
     cluster.start()
     cluster.wait_settled()
 
-    # No node keeps everything, but together they do.
+    # The first loses only what a repair makes anew.
     kill(cluster)
     remove(one.data / "data/CURRENT")
     halve(newest(one.data, "attachments/MANIFEST-*"))
     halve(newest(two.data, "data/*.log"))
-    clip(newest(three.data, "data/*.log"))
+    empty(newest(three.data, "data/*.log"))
     cluster.start()
     assert_unavailable(cluster, db, cluster)
     start_once_with(cluster, cluster, "--salvage")
