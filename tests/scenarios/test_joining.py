@@ -3,6 +3,7 @@
 import shutil
 
 from tests.harness import ADMIN, eventually, free_port, ok, refused
+from tests.harness.program import answers
 from tests.scenarios.traffic import Follower, numbered
 
 
@@ -172,3 +173,60 @@ def test_a_copy_takes_over_from_a_dead_original_which_is_then_the_second(lab):
     twin.start()
     eventually(lambda: one.status()["settled"], "a settled cluster")
     ok(db.via(twin).put("a", json={}), 201)
+
+
+def test_of_a_copy_and_its_original_that_start_together_one_serves(lab):
+    cluster = lab.cluster(2)
+    one, two = cluster
+    twin = copy_of(cluster, two)
+    two.stop()
+    pair = [node.start(wait=False) for node in (two, twin)]
+
+    def serving():
+        return [node for node in pair if node.running and answers(f"{node.url}/_up")]
+
+    eventually(lambda: any("running already" in n.log() or "taken over" in n.log() for n in pair), "a loser")
+    eventually(lambda: [node.url for node in serving()] == [one.status()["nodes"][1]["url"]], "one winner")
+
+
+def test_an_original_that_was_out_of_reach_serves_nothing_once_it_is_back(lab):
+    cluster = lab.cluster(2)
+    one, two = cluster
+    db = one.create_db()
+    # It listens on 127.0.0.1, so it can call others and cannot be called.
+    two.flags["--advertise"] = "127.0.0.2"
+    two.restart()
+    twin = copy_of(cluster, two)
+    two.pause()
+    twin.start()
+    rev = db.save({"_id": "a"})
+    two.resume()
+
+    eventually(lambda: "taken over" in two.http.get("/_up").text, "the original to give way")
+    refused(db.via(two).get("a"), 503)
+    refused(db.via(two).put("b", json={}), 503)
+    assert ok(db.via(twin).get("a"))["_rev"] == rev
+    assert one.status()["nodes"][1]["url"] == twin.url
+    two.stop()
+    assert two.process.returncode == 0
+
+
+def test_a_node_that_starts_shows_its_peers_the_settings_or_nothing(lab):
+    cluster = lab.cluster(3)
+    one, two, three = cluster
+    two.stop()
+    ok(one.http.put("/_cluster/config/vendor/colour", json="red"))
+    two.configure({"admins": {"ann": "in the clear"}})
+    # The start is drawn out by a member that does not answer.
+    three.pause()
+    two.start(wait=False)
+    replies = []
+
+    def answered():
+        replies.append(one.http.get("/_node/node2/_config"))
+        return replies[-1].status_code != 503
+
+    eventually(answered, "the node's first answer")
+    settings = ok(replies[-1])
+    assert settings["vendor"] == {"colour": "red"}
+    assert settings["admins"]["ann"].startswith("-pbkdf2")

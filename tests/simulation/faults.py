@@ -7,7 +7,7 @@ from itertools import product
 
 from couchring.cluster.etcd_backend import HEAD
 from couchring.cluster.messages import State
-from tests.simulation.cluster import Cluster, Unsettled
+from tests.simulation.cluster import Cluster
 from tests.simulation.history import Trouble
 from tests.simulation.machine import Images, Machine
 
@@ -106,7 +106,7 @@ class Faults:
                     await twin.boot()
                     original.process.thaw()
                     if twin.serving:
-                        raise Unsettled(f"{original.name} and its twin both serve")
+                        cluster.history.errors.append(f"{original.name} and its twin both serve")
                     twin.crash()
             self._twinned = False
 
