@@ -8,16 +8,15 @@ import asyncio
 import select
 import socket
 import ssl
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
-import anyio
 import httpcore
 import httpx
-from anyio.abc import ByteStream
-from anyio.streams.tls import TLSAttribute, TLSStream
 
-_BROKEN = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError)
+T = TypeVar("T")
+
+_READ_BYTES = 1 << 16
 
 
 class SocketTransport(httpx.AsyncHTTPTransport):
@@ -28,25 +27,17 @@ class SocketTransport(httpx.AsyncHTTPTransport):
         )
 
 
-class _Socket(ByteStream):
+class _Socket:
     def __init__(self, raw: socket.socket) -> None:
         self.raw = raw
 
-    async def receive(self, max_bytes: int = 1 << 16) -> bytes:
+    async def receive(self, max_bytes: int) -> bytes:
         # A socket that is always ready would otherwise keep the loop to itself.
         await asyncio.sleep(0)
-        if data := await asyncio.get_running_loop().sock_recv(self.raw, max_bytes):
-            return data
-        raise anyio.EndOfStream
+        return await asyncio.get_running_loop().sock_recv(self.raw, max_bytes)
 
-    async def send(self, item: bytes) -> None:
-        await asyncio.get_running_loop().sock_sendall(self.raw, item)
-
-    async def send_eof(self) -> None:
-        self.raw.shutdown(socket.SHUT_WR)
-
-    async def aclose(self) -> None:
-        self.raw.close()
+    async def send(self, data: bytes) -> None:
+        await asyncio.get_running_loop().sock_sendall(self.raw, data)
 
     def is_readable(self) -> bool:
         if self.raw.fileno() < 0:
@@ -56,19 +47,56 @@ class _Socket(ByteStream):
         return bool(poll.poll(0))
 
 
+class _Tls:
+    """TLS over a socket, or over the TLS to a proxy. A failed write leaves it able to read."""
+
+    def __init__(self, below: "_Socket | _Tls", context: ssl.SSLContext, hostname: str | None) -> None:
+        self._below, self._incoming, self._outgoing = below, ssl.MemoryBIO(), ssl.MemoryBIO()
+        self.session = context.wrap_bio(self._incoming, self._outgoing, server_hostname=hostname)
+
+    async def handshake(self) -> None:
+        await self._drive(self.session.do_handshake)
+
+    async def receive(self, max_bytes: int) -> bytes:
+        try:
+            return await self._drive(lambda: self.session.read(max_bytes))
+        except (ssl.SSLEOFError, ssl.SSLZeroReturnError):
+            # Many servers close without TLS's farewell. HTTP's own framing shows an answer that is cut short.
+            return b""
+
+    async def send(self, data: bytes) -> None:
+        await self._drive(lambda: self.session.write(data))
+
+    async def _drive(self, step: Callable[[], T]) -> T:
+        while True:
+            try:
+                result = step()
+            except ssl.SSLWantReadError:
+                await self._flush()
+                if data := await self._below.receive(_READ_BYTES):
+                    self._incoming.write(data)
+                else:
+                    self._incoming.write_eof()
+            else:
+                await self._flush()
+                return result
+
+    async def _flush(self) -> None:
+        if self._outgoing.pending:
+            await self._below.send(self._outgoing.read())
+
+
 class _Stream(httpcore.AsyncNetworkStream):
-    def __init__(self, sock: _Socket, stream: ByteStream) -> None:
+    def __init__(self, sock: _Socket, stream: _Socket | _Tls) -> None:
         self._socket, self._stream = sock, stream
 
     async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
         try:
             async with asyncio.timeout(timeout):
                 return await self._stream.receive(max_bytes)
-        except anyio.EndOfStream:
-            return b""
         except TimeoutError:
             raise httpcore.ReadTimeout from None
-        except _BROKEN as error:
+        except OSError as error:
             raise httpcore.ReadError(error) from None
 
     async def write(self, buffer: bytes, timeout: float | None = None) -> None:
@@ -80,23 +108,22 @@ class _Stream(httpcore.AsyncNetworkStream):
         except TimeoutError:
             # The server may have answered, and only stopped reading.
             raise (httpcore.WriteError if self._socket.is_readable() else httpcore.WriteTimeout) from None
-        except _BROKEN as error:
+        except OSError as error:
             raise httpcore.WriteError(error) from None
 
     async def aclose(self) -> None:
-        await self._socket.aclose()
+        self._socket.raw.close()
 
     async def start_tls(
         self, ssl_context: ssl.SSLContext, server_hostname: str | None = None, timeout: float | None = None
     ) -> "_Stream":
         try:
             async with asyncio.timeout(timeout):
-                secured = await TLSStream.wrap(
-                    self._stream, hostname=server_hostname, ssl_context=ssl_context, standard_compatible=False
-                )
+                secured = _Tls(self._stream, ssl_context, server_hostname)
+                await secured.handshake()
         except BaseException as error:
             self._socket.raw.close()
-            if isinstance(error, (*_BROKEN, anyio.EndOfStream)):
+            if isinstance(error, OSError):
                 raise _not_connected(error) from None
             raise
         return _Stream(self._socket, secured)
@@ -104,7 +131,7 @@ class _Stream(httpcore.AsyncNetworkStream):
     def get_extra_info(self, info: str) -> Any:
         if info == "is_readable":
             return self._socket.is_readable()
-        return self._stream.extra(TLSAttribute.ssl_object, None) if info == "ssl_object" else None
+        return self._stream.session if info == "ssl_object" and isinstance(self._stream, _Tls) else None
 
 
 class _Backend(httpcore.AsyncNetworkBackend):

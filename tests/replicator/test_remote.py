@@ -1,4 +1,7 @@
 import asyncio
+import socket
+import ssl
+import threading
 
 import pytest
 
@@ -36,3 +39,24 @@ def test_https_with_a_client_certificate_and_an_authority_to_trust(lab, files): 
     ):
         with pytest.raises(CouchError, match=cause):
             asyncio.run(open_with(settings))
+
+
+def test_an_answer_over_https_is_read_though_the_server_hung_up_on_the_upload(files):  # noqa: F811
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(files["cert_file"], files["key_file"], files.get("password"))
+
+    def refuse(listener):
+        with context.wrap_socket(listener.accept()[0], server_side=True) as connection:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.recv(1000)
+            connection.sendall(b"HTTP/1.1 413 Too Large\r\ncontent-length: 0\r\n\r\n")
+
+    async def upload(url):
+        config = Config({})
+        spec = parse_spec({"source": url, "target": url, "retries_per_request": 0}, config)
+        async with Remote(spec.target, spec, config) as remote:
+            return await remote.request("POST", "_bulk_docs", body=bytes(12 << 20))
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=refuse, args=(listener,), daemon=True).start()
+        assert asyncio.run(upload(f"https://localhost:{listener.getsockname()[1]}/a")).status == 413
