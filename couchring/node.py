@@ -58,7 +58,7 @@ class Node:
         store = Store(disks, run)
         mirror = Mirror(store.journal)
         peers = Peers(seat.name, secret, run, env, lambda: mirror.epoch)
-        self._etcd = EtcdBackend(etcd, mirror, seat.name, env) if etcd else None
+        self._etcd = EtcdBackend(etcd, mirror, seat.name, env, problems) if etcd else None
         catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), peers)
         copies = LocalCopies(catalog, peers, store)
         self.site = site = Site(seat.name, env, config, store, peers, catalog, copies, problems)

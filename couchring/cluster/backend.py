@@ -9,7 +9,10 @@ class Backend(Protocol):
     """A lost race is a result. A store that cannot be reached is Unavailable."""
 
     async def commit(self, changes: list[Entry]) -> int | None:
-        """Make all the changes if every record still has the epoch given; return the new epoch, or None."""
+        """Make all the changes if every record still has the epoch given; return the new epoch, or None.
+
+        This node's copy has the changes by then.
+        """
 
     async def hold(self, role: str, seconds: int) -> bool:
         """Take or renew a role that one node has at a time. It lapses after `seconds` without a call."""

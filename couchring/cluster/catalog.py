@@ -8,7 +8,8 @@ from typing import Any
 from msgspec import Struct, json
 
 from couchring.cluster.backend import Backend
-from couchring.cluster.etcd_backend import generation_of, has_kept, knows_more
+from couchring.cluster.lineage import generation_of, knows_more, last_marked, records_of, went_back
+from couchring.cluster.marks import mark_entries, marks_in
 from couchring.cluster.messages import Call
 from couchring.cluster.mirror import Entry, Mirror
 from couchring.cluster.peers import Peers
@@ -18,7 +19,7 @@ from couchring.partition.shardmap import Database
 from couchring.tasks import Tasks, within
 
 _WATCH_SECONDS = 5.0
-"""How long a node waits for etcd to deliver a change that it has itself just made."""
+"""How long a node waits for etcd to deliver an epoch that it has heard of."""
 _HEAD_START_SECONDS = 0.05
 """How long a node that hears of a later epoch gives its own watch, before it asks a peer."""
 _MAX_RACES = 50
@@ -29,6 +30,8 @@ class CatalogNews(Struct, array_like=True):
     identity: Identity | None
     entries: list[Entry]
     whole: bool
+    marks: list[Entry] | None = None
+    """All of the sender's, with news that is not whole."""
 
 
 class CatalogSince(Call[CatalogNews]):
@@ -95,14 +98,11 @@ class Catalog:
 
         When this returns True, every node that is up has them.
         """
-        before = self.epoch
+        before = last_marked(self.mirror)
         epoch = await self.backend.commit(changes)
         if epoch is None:
             if all(self.mirror.entry(change.key).epoch == change.epoch for change in changes):
                 await within(1, self.mirror.advanced.next())
-            return False
-        await self._reach(epoch)
-        if not has_kept(self.mirror, epoch):
             return False
         await self.spread(before)
         latest = max(map(self._peers.epoch_of, self._peers.up()), default=0)
@@ -145,10 +145,11 @@ class Catalog:
         if not self.is_behind():
             return
         async with self._catching_up:
+            # The epochs after the last mark may have been those of a restored etcd, so ask for them too.
             for node in sorted(self._peers.up(), key=self._peers.epoch_of, reverse=True):
                 if self._peers.epoch_of(node) > self.epoch:
                     try:
-                        self._take(await self._peers.call(node, CatalogSince(self.epoch)))
+                        self._take(await self._peers.call(node, CatalogSince(last_marked(self.mirror))))
                     except Unavailable:
                         continue
 
@@ -161,7 +162,7 @@ class Catalog:
 
     async def _on_changed(self, call: CatalogChanged, sender: str) -> None:
         wanted = self._peers.epoch_of(sender)
-        if call.news is not None and call.since <= self.epoch:
+        if call.news is not None and call.since <= last_marked(self.mirror):
             self._take(call.news)
         await self.catch_up()
         # A copy that knows more than etcd's new filling takes no news until it has put that back.
@@ -175,15 +176,29 @@ class Catalog:
             self.mirror.changes_since(since) if generation_of(since) == generation_of(self.epoch) else None
         )
         entries = self.mirror.entries() if changes is None else changes
-        return CatalogNews(self.epoch, self.mirror.identity, entries, changes is None)
+        marks = None if changes is None else mark_entries(self.mirror)
+        return CatalogNews(self.epoch, self.mirror.identity, entries, changes is None, marks)
 
     def _take(self, news: CatalogNews) -> None:
-        if news.epoch <= self.epoch or (news.identity and knows_more(self.mirror, news.identity)):
+        if news.epoch <= self.epoch or self._lacks_changes(news):
             return
         if news.whole:
             self.mirror.replace(news.entries, news.epoch)
         else:
             self.mirror.apply(news.entries, news.epoch)
+
+    def _lacks_changes(self, news: CatalogNews) -> bool:
+        """Whether the sender follows an etcd that has lost some of what this node knows."""
+        mirror, theirs = self.mirror, news.identity
+        if theirs is None or mirror.identity is None:
+            return False
+        if theirs.generation == mirror.identity.generation:
+            if theirs.space != mirror.identity.space:
+                return True
+            if news.whole:
+                return went_back(records_of(mirror.entries()), records_of(news.entries))
+        marks = news.entries if news.whole else news.marks
+        return marks is not None and knows_more(mirror, theirs, marks_in(marks))
 
     def health(self) -> dict[str, Any]:
         return self.backend.health()

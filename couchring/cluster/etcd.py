@@ -20,6 +20,8 @@ MAX_OPERATIONS = 100
 _PAGE_KEYS = 1000
 _STALE_TOKEN = ("invalid auth token", "revision of auth store is old")
 """A token lapses with time, and at a restart of etcd or a change to its users."""
+_COMPACTED = "required revision has been compacted"
+_NO_SPACE = "database space exceeded"
 _FAILURES = (httpx.HTTPError, DecodeError)
 
 
@@ -31,7 +33,17 @@ class Pair(Struct):
 
 
 class Compacted(Exception):
-    """etcd has forgotten the revision that a watch asked for."""
+    """etcd has forgotten the revision that was asked for."""
+
+
+class OutOfSpace(Unavailable):
+    """etcd has reached its quota. It answers reads, and refuses every change until its alarm is disarmed."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The catalog cannot be changed, because etcd is out of space (database space exceeded). "
+            "Compact and defragment etcd, then run `etcdctl alarm disarm`."
+        )
 
 
 class EtcdApi(Protocol):
@@ -47,7 +59,8 @@ class EtcdApi(Protocol):
     async def get(self, key: str) -> tuple[Pair, int]:
         """The key, and the store's revision."""
 
-    async def list_prefix(self, prefix: str) -> tuple[list[Pair], int]: ...
+    async def list_prefix(self, prefix: str, at: int = 0) -> tuple[list[Pair], int]:
+        """As they are, or as they were `at` a revision, which raises Compacted if that is forgotten."""
 
     async def transact(
         self, unchanged: Sequence[Pair], changes: Sequence[Pair], lease: int = 0
@@ -61,7 +74,8 @@ class EtcdApi(Protocol):
     async def lease(self, lease: int, seconds: int) -> int:
         """Renew the lease, or grant a new one if it is 0 or has lapsed."""
 
-    async def version(self) -> str: ...
+    async def version(self) -> str:
+        """Empty if the member does not say. A proxy may pass on only the gateway's paths."""
 
     async def close(self) -> None: ...
 
@@ -83,13 +97,18 @@ class Etcd:
         found = answer.get("kvs")
         return _pair(found[0]) if found else Pair(key, None, 0), _revision(answer)
 
-    async def list_prefix(self, prefix: str) -> tuple[list[Pair], int]:
+    async def list_prefix(self, prefix: str, at: int = 0) -> tuple[list[Pair], int]:
         pairs: list[Pair] = []
-        request: dict[str, Any] = {**_span(prefix), "limit": _PAGE_KEYS}
+        request: dict[str, Any] = {**_span(prefix), "limit": _PAGE_KEYS, "revision": at}
         while True:
-            answer = await self._call("kv/range", request)
+            try:
+                answer = await self._call("kv/range", request)
+            except Compacted:
+                if at:
+                    raise
+                return await self.list_prefix(prefix)
             pairs += map(_pair, answer.get("kvs", ()))
-            request.setdefault("revision", _revision(answer))
+            request["revision"] = request["revision"] or _revision(answer)
             if not answer.get("more"):
                 return pairs, request["revision"]
             request["key"] = _text(pairs[-1].key + "\0")
@@ -138,7 +157,11 @@ class Etcd:
         return int((await self._call("lease/grant", {"TTL": seconds}))["ID"])
 
     async def version(self) -> str:
-        return str((await self._call("maintenance/status", {})).get("version", ""))
+        # `maintenance/status` would need etcd's root user.
+        try:
+            return str(json.decode((await self._http.get(f"{self.url}/version")).content)["etcdserver"])
+        except (*_FAILURES, KeyError, TypeError):
+            return ""
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -157,6 +180,8 @@ class Etcd:
         for url in list(self._urls):
             try:
                 return await self._post(url, path, request)
+            except OutOfSpace:
+                raise
             except (*_FAILURES, Unavailable) as error:
                 cause = f"{url}: {str(error) or type(error).__name__}"
             if self._urls[0] == url:
@@ -178,9 +203,16 @@ class Etcd:
 
     async def _send(self, url: str, path: str, request: dict[str, Any]) -> Any:
         reply = await self._http.post(f"{url}/v3/{path}", content=json.encode(request))
+        if reply.status_code == 404 and not reply.content.startswith(b"{"):
+            raise Unavailable(
+                "its JSON gateway is off, or this is not etcd's client port; "
+                "start etcd with --enable-grpc-gateway, or `enable-grpc-gateway: true` in its file"
+            )
         answer = json.decode(reply.content)
         if reply.status_code != 200 or not isinstance(answer, dict):
-            raise Unavailable(reply.text[:200])
+            if _COMPACTED in reply.text:
+                raise Compacted
+            raise OutOfSpace() if _NO_SPACE in reply.text else Unavailable(reply.text[:200])
         return answer
 
 

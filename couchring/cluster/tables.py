@@ -17,6 +17,15 @@ class Table(Generic[T]):
         self.decode: Callable[[bytes], T] = json.Decoder(record).decode
 
 
+class Mark(Struct, frozen=True, omit_defaults=True):
+    """The changes that one node has made to the catalog."""
+
+    counts: dict[str, int]
+    """How many, in each of its latest series. The names of series sort by age."""
+    epoch: int = 0
+    """Of the last one, once a filling has given the record another."""
+
+
 class Identity(Struct, frozen=True):
     id: str
     salt: str
@@ -29,6 +38,10 @@ class Identity(Struct, frozen=True):
     """The epoch of the copy that it was filled from."""
     earlier: tuple[int, ...] = ()
     """For each generation before that copy's, the latest epoch that some filling has taken in."""
+    marks: dict[str, Mark] | None = None
+    """Those of the copy that it was filled from, if they tell that copy's history from any other."""
+    grafted: tuple[str, ...] = ()
+    """The keys that the filling took from a restored etcd, and not from that copy."""
 
 
 class Member(Struct, frozen=True):
@@ -61,6 +74,7 @@ IDENTITY = Table("cluster", Identity)
 SELF = "identity"
 """The one name in IDENTITY."""
 MEMBERS = Table("node", Member)
+MARKS = Table("mark", Mark)
 DATABASES = Table("db", Database)
 RETIREMENTS = Table("retired", Retirement)
 """That of a whole database is named by the database's id."""

@@ -2,7 +2,12 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.harness import eventually, ok, refused
+import httpx
+import pytest
+from click.testing import CliRunner
+
+from couchring.cli.status import status as status_command
+from tests.harness import ADMIN, eventually, ok, refused
 from tests.scenarios.traffic import Follower, numbered
 
 
@@ -118,6 +123,79 @@ def test_a_node_with_an_old_catalog_does_not_undo_changes_by_refilling_first(lab
     for node in cluster:
         assert db.via(node).revisions() == revs
         refused(dropped.via(node).get(""), 404)
+
+
+@pytest.mark.parametrize(("ahead", "compacted"), [(True, True), (True, False), (False, False)])
+def test_an_etcd_restored_from_a_snapshot_undoes_nothing(lab, ahead, compacted):
+    cluster = lab.cluster(3)
+    one, two, three = cluster
+    split, dropped = one.create_db(q=1), one.create_db()
+    revs = split.save_all(numbered("doc", 100))
+    snapshot = cluster.etcd.snapshot()
+    wait_for_catalog(cluster, healthy=True)
+    dropped.drop()
+    ok(split.post("_reshard", json={"q": 2}), 202)
+    cluster.wait_settled()
+    since = one.create_db()
+    rev = since.save({"_id": "a"})
+    three.kill()
+    ok(one.http.delete(f"/_cluster/nodes/{three.name}"))
+    eventually(lambda: len(one.status()["nodes"]) == 2, "the removal")
+    epoch = one.status()["epoch"]
+
+    cluster.etcd.restore(snapshot, cluster.etcd.put() + 20 if ahead else 0, compacted)
+    eventually(lambda: all(node.status()["epoch"] >> 40 > epoch >> 40 for node in (one, two)), "the refill")
+    wait_for_catalog(cluster, healthy=True)
+
+    two.create_db("after")
+    for node in (one, two):
+        assert split.via(node).revisions() == revs
+        assert ok(split.via(node).get(""))["cluster"]["q"] == 2
+        assert since.via(node).revisions() == {"a": rev}
+        refused(dropped.via(node).get(""), 404)
+        assert [each["name"] for each in node.status()["nodes"]] == [one.name, two.name]
+    assert "etcd has gone back" in one.log() + two.log()
+
+
+def test_an_etcd_that_is_out_of_space_is_reported_until_it_has_room(lab):
+    cluster = lab.cluster(1, start=False)
+    etcd, (node,) = cluster.etcd, cluster
+    etcd.flags.append(f"--quota-backend-bytes={2 << 20}")
+    etcd.start()
+    db = node.start().create_db()
+
+    def refuses_a_large_value():
+        request = {"key": "eA==", "value": "eHh4" * 100_000}
+        return httpx.post(f"{etcd.url}/v3/kv/put", json=request, trust_env=False).status_code != 200
+
+    eventually(refuses_a_large_value, "etcd to fill up")
+    wait_for_catalog(cluster, healthy=False)
+    status = node.status()
+    assert not status["healthy"]
+    assert "out of space" in status["catalog"]["reason"]
+    assert [each["kind"] for each in status["problems"]] == ["etcd_out_of_space"]
+    assert "out of space" in refused(node.http.put("/another"), 503)
+    shown = CliRunner().invoke(
+        status_command, [str(node.http.base_url.copy_with(username=ADMIN[0], password=ADMIN[1]))]
+    )
+    assert (shown.exit_code, shown.output.count("out of space")) == (1, 1)
+    db.save({"_id": "a"})
+
+    deleted = etcd.call("kv/deleterange", key="eA==")
+    etcd.call("kv/compaction", revision=deleted["header"]["revision"], physical=True)
+    etcd.call("maintenance/defragment")
+    for alarm in etcd.call("maintenance/alarm", action="GET")["alarms"]:
+        etcd.call("maintenance/alarm", action="DEACTIVATE", **alarm)
+    eventually(lambda: node.status()["healthy"], "the problem to end")
+    node.create_db("another")
+
+
+def test_a_node_says_that_the_gateway_of_etcd_is_off(lab):
+    cluster = lab.cluster(1, start=False)
+    cluster.etcd.flags.append("--enable-grpc-gateway=false")
+    cluster.etcd.start()
+    node = cluster[0].start(wait=False)
+    eventually(lambda: "gateway is off" in node.log(), "the node to name the cause")
 
 
 def test_a_new_node_waits_for_an_etcd_that_is_still_starting(lab):

@@ -1,7 +1,8 @@
-"""etcd as one consistent store that can be out of reach, lose a reply, forget its history or be emptied."""
+"""etcd as one consistent store that can be out of reach, lose a reply or its history, or go back."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
+from dataclasses import dataclass
 from itertools import count
 from random import Random
 from typing import TypeVar
@@ -12,6 +13,15 @@ from couchring.tasks import Signal
 from tests.simulation.loop import VirtualLoop
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    revision: int
+    compacted: int
+    before_log: dict[str, Pair]
+    log: list[Pair]
+    leased: set[str]
 
 
 class EtcdServer:
@@ -37,12 +47,42 @@ class EtcdServer:
         self.revision, self.compacted = 1, 0
         self.pairs: dict[str, Pair] = {}
         self.log: list[Pair] = []
+        self._before_log: dict[str, Pair] = {}
         self._leases: dict[int, float] = {}
         self._leased: dict[str, int] = {}
         self.changed.fire()
 
     def compact(self) -> None:
         self.compacted, self.log = self.revision, []
+        self._before_log = dict(self.pairs)
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(
+            self.revision, self.compacted, dict(self._before_log), list(self.log), set(self._held())
+        )
+
+    def restore(self, snapshot: Snapshot, bump: int = 0, compacted: bool = False) -> None:
+        """`bump` stands for `--bump-revision`, and as well for so many changes to keys of other programs."""
+        self.empty()
+        self.revision, self.compacted = snapshot.revision, snapshot.compacted
+        self._before_log, self.log = dict(snapshot.before_log), list(snapshot.log)
+        self.pairs = self._as_of(self.revision)
+        self._leased = dict.fromkeys(self.pairs, 0)
+        self.delete(sorted(snapshot.leased))
+        self.revision += bump
+        if compacted:
+            self.compact()
+
+    def _held(self) -> list[str]:
+        return [key for key, lease in self._leased.items() if lease]
+
+    def _as_of(self, revision: int) -> dict[str, Pair]:
+        if revision < self.compacted:
+            raise Compacted
+        if revision > self.revision:
+            raise Unavailable("required revision is a future revision")
+        pairs = self._before_log | {pair.key: pair for pair in self.log if pair.revision <= revision}
+        return {key: pair for key, pair in pairs.items() if pair.value is not None}
 
     def set_unreachable(self, nodes: set[str]) -> None:
         self.unreachable = nodes
@@ -51,8 +91,9 @@ class EtcdServer:
     def get(self, key: str) -> Pair:
         return self.pairs.get(key) or Pair(key, None, 0)
 
-    def under(self, prefix: str) -> list[Pair]:
-        return [self.pairs[key] for key in sorted(self.pairs) if key.startswith(prefix)]
+    def under(self, prefix: str, at: int = 0) -> list[Pair]:
+        pairs = self._as_of(at) if at else self.pairs
+        return [pairs[key] for key in sorted(pairs) if key.startswith(prefix)]
 
     def transact(self, unchanged: Sequence[Pair], changes: Sequence[Pair], lease: int = 0) -> int | None:
         assert len({pair.key for pair in changes}) == len(changes), "etcd refuses a key given twice"
@@ -96,13 +137,13 @@ class EtcdClient:
     async def get(self, key: str) -> tuple[Pair, int]:
         return await self._call(lambda server: (server.get(key), server.revision))
 
-    async def list_prefix(self, prefix: str) -> tuple[list[Pair], int]:
-        return await self._call(lambda server: (server.under(prefix), server.revision))
+    async def list_prefix(self, prefix: str, at: int = 0) -> tuple[list[Pair], int]:
+        return await self._call(lambda server: (server.under(prefix, at), at or server.revision))
 
     async def transact(
         self, unchanged: Sequence[Pair], changes: Sequence[Pair], lease: int = 0
     ) -> int | None:
-        assert len(changes) <= MAX_OPERATIONS
+        assert len(changes) <= MAX_OPERATIONS + 1, "that many records, and a mark"
         return await self._call(lambda server: server.transact(unchanged, changes, lease))
 
     async def delete_prefix(self, prefix: str) -> None:

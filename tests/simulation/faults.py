@@ -8,6 +8,7 @@ from itertools import product
 from couchring.cluster.etcd_backend import HEAD
 from couchring.cluster.messages import State
 from tests.simulation.cluster import Cluster
+from tests.simulation.etcd import Snapshot
 from tests.simulation.history import Trouble
 from tests.simulation.machine import Images, Machine
 
@@ -15,7 +16,7 @@ NAMES = (
     *("crash", "power_cut", "blackout", "restart", "pause", "wipe", "roll_back", "slow_disk", "clock_jump"),
     *("partition", "one_way_partition", "broken_links", "packet_loss", "stall"),
     "twin",
-    *("etcd_outage", "etcd_flaky", "etcd_emptied"),
+    *("etcd_outage", "etcd_flaky", "etcd_emptied", "etcd_restored"),
 )
 
 
@@ -26,10 +27,13 @@ class Faults:
         self._cuts: list[set[tuple[str, str]]] = []
         self._stalling = self._twinned = False
         self._backups: dict[str, Images] = {}
+        self._snapshots: list[Snapshot] = []
         self.disk_lost = False
         """Two of three copies keep a write through the loss of one disk, so a run loses no more."""
 
     def back_up(self) -> None:
+        if HEAD in self._cluster.etcd.pairs:
+            self._snapshots.append(self._cluster.etcd.snapshot())
         machine = self._cluster.any()
         if not machine.is_blank:
             self._backups[machine.name] = machine.backup()
@@ -201,6 +205,16 @@ class Faults:
             self._cluster.note("etcd is emptied")
             self._cluster.etcd.empty()
             self._cluster.stirred.fire()
+
+    async def etcd_restored(self) -> None:
+        """Its revision ends up below that of the nodes, about the same, or far above."""
+        cluster, random = self._cluster, self._random
+        for snapshot in random.sample(self._snapshots, min(1, len(self._snapshots))):
+            lost = max(0, cluster.etcd.revision - snapshot.revision)
+            bump, compacted = random.choice([0, lost // 2, lost, lost + 3, 10**6]), random.random() < 0.5
+            cluster.note(f"etcd goes back to revision {snapshot.revision}, plus {bump}; {compacted=}")
+            cluster.etcd.restore(snapshot, bump, compacted)
+            cluster.stirred.fire()
 
     # Parts
 
