@@ -7,11 +7,11 @@ its changes are judged by their epochs.
 import logging
 from collections.abc import Callable
 
-from msgspec import json
+from msgspec import Struct, json
 
 from couchring.cluster.marks import Marks, covers, includes, is_mark, join, mark_entries, marks_in
 from couchring.cluster.mirror import Entry, Mirror
-from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, SETTINGS, Identity
+from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, SETTINGS, Identity, Table
 from couchring.partition.shardmap import Database
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,19 @@ IDENTITY_KEY = IDENTITY.prefix + SELF
 
 Records = dict[str, Entry]
 """A whole catalog, by key."""
+
+
+class _Subject(Struct):
+    db: str
+
+
+class _JobSubject(Struct):
+    """As much of a rebalancing job as says which database it moves."""
+
+    change: _Subject
+
+
+_JOBS = Table("job", _JobSubject)
 
 
 def generation_of(epoch: int) -> int:
@@ -114,10 +127,24 @@ def _merge(
                 merged[key] = mine
         elif new_here(mine) and mine.value != other.value and key != IDENTITY_KEY and not is_mark(key):
             merged[key] = _choose(mine, other, is_later(other)) if new_there(other) else mine
+    _match_jobs_to_maps(merged, ours, theirs)
     marks = marks_in(theirs.values())
     for key, mark in marks_in(ours.values()).items():
         marks[key] = join(marks.get(key, mark), mark)
     return merged | {key: Entry(key, json.encode(mark), mark.epoch) for key, mark in marks.items()}
+
+
+def _match_jobs_to_maps(merged: Records, ours: Records, theirs: Records) -> None:
+    """A job and its shard map change together. On the other side's map it would reuse the ids of copies."""
+    for key, job in (theirs | ours).items():
+        if not key.startswith(_JOBS.prefix):
+            continue
+        db = DATABASES.prefix + _JOBS.decode(job.value or b"").change.db
+        if db in ours and db in theirs and ours[db].value != theirs[db].value:
+            side = ours if merged[db] is ours[db] else theirs
+            merged.pop(key, None)
+            if key in side:
+                merged[key] = side[key]
 
 
 def _choose(mine: Entry, other: Entry, other_is_later: bool) -> Entry:
@@ -140,7 +167,7 @@ def _choose(mine: Entry, other: Entry, other_is_later: bool) -> Entry:
 def _progress(db: Database) -> tuple[int, ...]:
     """Rises as the data moves on to other copies."""
     newest_read = max(copy.id for shard in db.shards for copy in shard.copies)
-    return db.next_copy_id, newest_read, not db.filling, not db.shadow
+    return newest_read, db.next_copy_id, not db.filling, not db.shadow
 
 
 def _last_shared(ours: Records, theirs: Records) -> int:

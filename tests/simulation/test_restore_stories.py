@@ -7,8 +7,10 @@ from unittest.mock import patch
 import pytest
 
 from couchring.cluster.etcd_backend import PROBE_SECONDS, EtcdBackend
+from couchring.cluster.lineage import merge_restored, records_of
 from couchring.cluster.mirror import Entry
 from couchring.cluster.tables import DATABASES
+from couchring.rebalance.ledger import JOBS
 from tests.simulation.stories import story
 
 restores = pytest.mark.parametrize(
@@ -196,3 +198,28 @@ async def test_a_node_that_missed_a_deletion_and_a_compaction_sees_no_restore(cl
         await cluster.boot(machine)
     assert three.node.site.catalog.identity == identity
     await expect(cluster)
+
+
+@story(nodes=1)
+async def test_a_job_is_dropped_with_the_shard_map_that_it_belongs_to(cluster, one):
+    await make(cluster, "split", one)
+    await cluster.demand("PUT", "/_cluster/config/rebalance/step_delay", "1")
+    snapshot = cluster.etcd.snapshot()
+    images = one.backup()
+    await cluster.demand("POST", "/split/_reshard", {"q": 2})
+    await asyncio.sleep(1.5)
+    begun = records_of(one.node.site.catalog.mirror.entries())
+    one.crash()
+    one.restore(images)
+    cluster.etcd.restore(snapshot)
+    await cluster.boot(one)
+    await cluster.demand("POST", "/split/_reshard", {"q": 4})
+    await cluster.settle()
+    finished = records_of(one.node.site.catalog.mirror.entries())
+
+    def jobs(records):
+        return {key for key in records if key.startswith(JOBS.prefix)}
+
+    assert jobs(begun) - jobs(finished)
+    for merged in (merge_restored(begun, finished), merge_restored(finished, begun)):
+        assert (merged["db/split"], jobs(merged)) == (finished["db/split"], jobs(finished))
