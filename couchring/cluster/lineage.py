@@ -11,7 +11,7 @@ from msgspec import Struct, json
 
 from couchring.cluster.marks import Marks, covers, includes, is_mark, join, mark_entries, marks_in
 from couchring.cluster.mirror import Entry, Mirror
-from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, SETTINGS, Identity, Table
+from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, RETIREMENTS, SELF, SETTINGS, Identity, Table
 from couchring.partition.shardmap import Database
 
 log = logging.getLogger(__name__)
@@ -119,6 +119,8 @@ def _merge(
     is_later: Callable[[Entry], bool],
 ) -> Records:
     """A record is new if the other side has not seen it so. One that a side saw, and lacks, is deleted."""
+    recorded = ours.keys() | theirs.keys()
+    ours, theirs = _without_deleted(ours, recorded), _without_deleted(theirs, recorded)
     merged = {key: entry for key, entry in theirs.items() if key in ours or new_there(entry)}
     for key, mine in ours.items():
         other = theirs.get(key)
@@ -132,6 +134,16 @@ def _merge(
     for key, mark in marks_in(ours.values()).items():
         marks[key] = join(marks.get(key, mark), mark)
     return merged | {key: Entry(key, json.encode(mark), mark.epoch) for key, mark in marks.items()}
+
+
+def _without_deleted(records: Records, recorded: set[str]) -> Records:
+    """A database whose deletion is on record has lost its data, whatever the other side did to it."""
+    return {
+        key: entry
+        for key, entry in records.items()
+        if not key.startswith(DATABASES.prefix)
+        or RETIREMENTS.prefix + DATABASES.decode(entry.value or b"").id not in recorded
+    }
 
 
 def _match_jobs_to_maps(merged: Records, ours: Records, theirs: Records) -> None:
