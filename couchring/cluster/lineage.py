@@ -11,7 +11,16 @@ from msgspec import Struct, json
 
 from couchring.cluster.marks import Marks, covers, includes, is_mark, join, mark_entries, marks_in
 from couchring.cluster.mirror import Entry, Mirror
-from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, RETIREMENTS, SELF, SETTINGS, Identity, Table
+from couchring.cluster.tables import (
+    DATABASES,
+    IDENTITY,
+    MEMBERS,
+    RETIREMENTS,
+    SELF,
+    SETTINGS,
+    Identity,
+    Table,
+)
 from couchring.partition.shardmap import Database
 
 log = logging.getLogger(__name__)
