@@ -36,11 +36,7 @@ services:
     networks: { default: { ipv4_address: 172.29.84.13 } }
 
   etcd:
-    build:
-      context: .
-      dockerfile_inline: |
-        FROM debian:bookworm-slim
-        RUN apt-get update && apt-get install -y --no-install-recommends etcd-server
+    image: quay.io/coreos/etcd:v3.6.5
     command: >
       etcd --data-dir /data --auto-compaction-retention 1h
       --listen-client-urls http://0.0.0.0:2379 --advertise-client-urls http://etcd:2379

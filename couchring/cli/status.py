@@ -45,6 +45,9 @@ def status(url: str, as_json: bool) -> None:
         for problem in problems:
             where = "" if problem["subject"] == WHOLE_CLUSTER else f"{problem['node']}: "
             say(where + problem["message"])
+        reason = cluster["catalog"].get("reason")
+        if reason and all(problem["message"] != reason for problem in problems):
+            say(f"{cluster['node']}: {reason}")
     if down := what_is_down(cluster):
         raise Failed(f"down: {down}")
     if problems:

@@ -15,6 +15,11 @@ def wait_for_catalog(cluster, healthy):
     eventually(lambda: all(node.status()["catalog"]["healthy"] is healthy for node in cluster.live()))
 
 
+def shown_status(node):
+    url = node.http.base_url.copy_with(username=ADMIN[0], password=ADMIN[1])
+    return CliRunner().invoke(status_command, [str(url)])
+
+
 def test_with_etcd_stopped_only_changes_to_the_catalog_stop(lab):
     cluster = lab.cluster(3)
     one, two, three = cluster
@@ -25,6 +30,7 @@ def test_with_etcd_stopped_only_changes_to_the_catalog_stop(lab):
     wait_for_catalog(cluster, healthy=False)
     assert "etcd" in refused(one.http.put("/another"), 503)
     assert "etcd" in refused(two.http.delete(db.path), 503)
+    assert "etcd does not answer" in shown_status(one).output
     refused(three.http.get("/another"), 404)
 
     with ThreadPoolExecutor() as pool:
@@ -175,9 +181,7 @@ def test_an_etcd_that_is_out_of_space_is_reported_until_it_has_room(lab):
     assert "out of space" in status["catalog"]["reason"]
     assert [each["kind"] for each in status["problems"]] == ["etcd_out_of_space"]
     assert "out of space" in refused(node.http.put("/another"), 503)
-    shown = CliRunner().invoke(
-        status_command, [str(node.http.base_url.copy_with(username=ADMIN[0], password=ADMIN[1]))]
-    )
+    shown = shown_status(node)
     assert (shown.exit_code, shown.output.count("out of space")) == (1, 1)
     db.save({"_id": "a"})
 
