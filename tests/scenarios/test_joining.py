@@ -161,8 +161,8 @@ def test_a_copy_of_a_data_directory_is_refused_beside_its_original(lab):
 def test_a_copy_takes_over_from_a_dead_original_which_is_then_the_second(lab):
     cluster = lab.cluster(2)
     one, two = cluster
-    db = one.create_db()
     twin = copy_of(cluster, two)
+    db = one.create_db()
     two.kill()
     twin.start()
     eventually(lambda: one.status()["settled"], "a settled cluster")
