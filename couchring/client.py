@@ -13,9 +13,9 @@ from urllib.parse import unquote_plus
 import httpx
 from msgspec import DecodeError, Struct, json
 
-from couchring.connector import Connector
 from couchring.documents.paths import document_in
 from couchring.partition.ring import hash_of
+from couchring.runtime.connector import Connector
 
 MAX_CACHED_MAPS = 10_000
 

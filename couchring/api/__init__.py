@@ -1,1 +1,1 @@
-"""HTTP in, HTTP out: one module per resource, and no database logic."""
+"""The HTTP API. A handler parses a request, calls one thing, and renders the answer."""

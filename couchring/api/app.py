@@ -9,23 +9,30 @@ from time import perf_counter
 from starlette.types import Receive, Scope, Send
 
 from couchring import COUCHDB_VERSION, __version__
-from couchring.api import routing, strict
-from couchring.api.metrics import Metrics
-from couchring.api.reading import COPIES_HEADER
-from couchring.api.request import Request, parse_query, split_path
+from couchring.api.cluster import routing
+from couchring.api.documents.reading import COPIES_HEADER
+from couchring.api.request import Request
 from couchring.api.request_log import log_access, under_way
-from couchring.api.responses import JSON, AnyResponse, Response, error_response, wrapped
-from couchring.api.router import Route, Router
-from couchring.api.services import Services
-from couchring.api.vitals import Vitals
+from couchring.api.route import Route
+from couchring.api.strict import StrictReads
 from couchring.auth import cors
 from couchring.auth.access import authorize, authorize_listing, challenge
+from couchring.auth.authenticator import Authenticator
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.gate import Gate
 from couchring.cluster.messages import State
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import ALLOW_JSONP, MAX_ACTIVE_REQUESTS, PLUS_IS_SPACE
 from couchring.config.logs import ACCESS_LOG
+from couchring.config.values import Config
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
+from couchring.http.request import Buffers, parse_query, split_path
+from couchring.http.responses import JSON, AnyResponse, Response, error_response, wrapped
+from couchring.http.router import Router
+from couchring.monitoring.vitals import Vitals
+from couchring.runtime.chores import Chores
+from couchring.runtime.environment import Environment
 
 log = logging.getLogger(__name__)
 
@@ -36,16 +43,31 @@ _OVERRIDABLE = ("GET", "HEAD", "POST", "PUT", "DELETE", "COPY", "PATCH")
 
 
 class App:
-    def __init__(self, services: Services, routes: Iterable[Route], gate: Gate) -> None:
-        self._gate = gate
-        self._services, self._router = services, Router(routes)
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        peers: Peers,
+        catalog: Catalog,
+        chores: Chores,
+        zone: str,
+        authenticator: Authenticator,
+        vitals: Vitals,
+        buffers: Buffers,
+        gate: Gate,
+        strict: StrictReads,
+        ring: routing.RingRoutes,
+        routes: Iterable[Route],
+    ) -> None:
+        self._config, self._peers, self._catalog, self._chores = config, peers, catalog, chores
+        self._zone, self._authenticator, self._vitals, self._buffers = zone, authenticator, vitals, buffers
+        self._gate, self._strict, self._ring, self._router = gate, strict, ring, Router(routes)
         self._active = 0
-        self._request_ids = count(services.site.env.random.getrandbits(39))
-        self._vitals = Vitals(services.site, services.auth.authenticator)
-        self._metrics = Metrics(services, self._vitals)
+        self._request_ids = count(env.random.getrandbits(39))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, began = Request(scope, receive, self._services), perf_counter()
+        request = Request(scope, receive, self._config, self._buffers, self._catalog, self._zone)
+        began = perf_counter()
         # In the scope, so that a request which is rewritten into another shares them.
         scope["dispatch"], scope["held"] = self.dispatch, (held := [0])
         request_id = request.headers.get(b"x-couch-request-id")
@@ -53,9 +75,9 @@ class App:
             request_id = b"%010x" % next(self._request_ids)
         under_way.set(ids := [request_id])
         self._active += 1
-        self._services.site.store.chores.note_request()
+        self._chores.note_request()
         try:
-            if self._active > self._services.site.config[MAX_ACTIVE_REQUESTS]:
+            if self._active > self._config[MAX_ACTIVE_REQUESTS]:
                 raise Unavailable("This node has too many requests under way.")
             response = await self._answer(request)
         except CouchError as error:
@@ -67,26 +89,26 @@ class App:
             response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
         finally:
             self._active -= 1
-            self._services.buffers.used -= held[0]
+            self._buffers.used -= held[0]
         headers = response.raw_headers
-        if self._services.site.peers.state is State.LEAVING:
+        if self._peers.state is State.LEAVING:
             headers.append((b"connection", b"close"))
         headers += _SERVER, (b"x-couch-request-id", request_id)
         headers.append((b"x-couchdb-body-time", b"%d" % (request.body_seconds * 1000)))
         if request.copies_read and request.method in ("GET", "HEAD"):
             headers.append((COPIES_HEADER, b"%d" % request.copies_read))
         if b"origin" in request.headers and response.status_code != 204:
-            headers += cors.response_headers(request.headers, self._services.site.config)
+            headers += cors.response_headers(request.headers, self._config)
         seconds = perf_counter() - began
         self._vitals.count_request(scope["method"], response.status_code, seconds)
-        if self._services.site.config[ACCESS_LOG]:
+        if self._config[ACCESS_LOG]:
             log_access(request, response.status_code, seconds)
         await response(scope, receive, send)
         ids.clear()
 
     async def dispatch(self, request: Request) -> AnyResponse:
         """Route by `request.method` and `request.path`, for a user who is already known."""
-        site, path = self._services.site, request.path
+        path = request.path
         if len(path) > 1 and path[1].startswith(("_design/", "_local/")) and path[1] != "_design/":
             kind, _, name = path[1].partition("/")
             if kind == "_design" and request.method == "GET" and len(path) == 2:
@@ -99,32 +121,32 @@ class App:
         route, names = routes.get(request.method) or routes.get("*") or next(iter(routes.values()))
         request.params = dict(zip(names, values, strict=True))
         if "strict" in request.query:
-            await strict.confirm(request, route)
-        db = site.catalog.get(DATABASES, request.params["db"]) if route.access.needs_security else None
-        authorize(route.access, request.user, db.security if db else None, site.config)
+            await self._strict.confirm(request, route)
+        db = self._catalog.get(DATABASES, request.params["db"]) if route.access.needs_security else None
+        authorize(route.access, request.user, db.security if db else None, self._config)
         if db is None and route.access.needs_security:
             raise NoSuchDatabase
         if db is not None:
-            authorize_listing(db.name, path[1:], request.user, db.security, site.config)
+            authorize_listing(db.name, path[1:], request.user, db.security, self._config)
         if request.method not in routes and "*" not in routes:
             allowed = ",".join(sorted(routes))
             return error_response(MethodNotAllowed(f"Only {allowed} allowed"), [(b"allow", allowed.encode())])
         if routing.HEADER in request.headers and db is not None:
-            return await routing.routed(request, db, route.handler)
+            return await self._ring.routed(request, db, route.handler)
         return await route.handler(request)
 
     async def _answer(self, request: Request) -> AnyResponse:
-        scope, site = request.scope, self._services.site
-        if request.method == "OPTIONS" and (granted := cors.preflight(request.headers, site.config)):
+        scope = request.scope
+        if request.method == "OPTIONS" and (granted := cors.preflight(request.headers, self._config)):
             response = Response(b"", 204)
             response.raw_headers = list(granted)
             return response
-        if doubt := site.peers.doubt():
+        if doubt := self._peers.doubt():
             await doubt
-            await site.catalog.catch_up()
+            await self._catalog.catch_up()
         if self._gate.refusal:
             raise Unavailable(self._gate.refusal)
-        request.path = split_path(scope["raw_path"], site.config[PLUS_IS_SPACE])
+        request.path = split_path(scope["raw_path"], self._config[PLUS_IS_SPACE])
         if scope["query_string"]:
             request.query = parse_query(scope["query_string"])
         if (
@@ -133,19 +155,17 @@ class App:
         ):
             request.method = override or "POST"
         client = scope["client"][0] if scope["client"] else ""
-        identity = await self._services.auth.authenticator.identify(
-            request.headers, client, scope["scheme"] == "https"
-        )
+        identity = await self._authenticator.identify(request.headers, client, scope["scheme"] == "https")
         request.user = identity.user
         answer = await self.dispatch(request)
         if identity.set_cookie and not any(name == b"set-cookie" for name, _ in answer.raw_headers):
             answer.raw_headers.append((b"set-cookie", identity.set_cookie))
-        if "callback" in request.query and site.config[ALLOW_JSONP]:
+        if "callback" in request.query and self._config[ALLOW_JSONP]:
             return _as_jsonp(answer, request.query["callback"])
         return answer
 
     def _refusal(self, request: Request, error: CouchError) -> Response:
-        asked = challenge(request.headers, self._services.site.config) if error.status == 401 else None
+        asked = challenge(request.headers, self._config) if error.status == 401 else None
         return error_response(error, [(b"www-authenticate", asked)] if asked else ())
 
 

@@ -11,7 +11,7 @@ from couchring.auth.passwords import PasswordHash
 from couchring.config import auth as settings
 from couchring.config.values import Config
 from couchring.errors import BadRequest, Unavailable
-from couchring.tasks import Tasks
+from couchring.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
 

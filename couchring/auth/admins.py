@@ -5,11 +5,14 @@ from collections.abc import Callable
 
 from couchring.auth.authenticator import Authenticator
 from couchring.auth.passwords import PasswordHash
-from couchring.auth.settings import REMOVED_ADMINS, ChangeSetting, Settings
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.settings import REMOVED_ADMINS, ChangeSetting, Settings
 from couchring.cluster.tables import SETTINGS
 from couchring.config.auth import ADMINS
+from couchring.config.values import Config
 from couchring.errors import BadRequest, StartupError, Unavailable
+from couchring.runtime.environment import Environment
+from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -19,8 +22,17 @@ _STARTED_NOTE = "admins-started"
 
 
 class Admins:
-    def __init__(self, site: Site, settings: Settings, authenticator: Authenticator) -> None:
-        self._site, self._settings, self._authenticator = site, settings, authenticator
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        store: Store,
+        catalog: Catalog,
+        settings: Settings,
+        authenticator: Authenticator,
+    ) -> None:
+        self._config, self._env, self._store = config, env, store
+        self._catalog, self._settings, self._authenticator = catalog, settings, authenticator
 
     async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
         """With no admin given or known, make one up and `announce` it."""
@@ -31,26 +43,26 @@ class Admins:
                 raise StartupError(f"COUCHDB_USER and COUCHDB_PASSWORD: {error.reason}") from None
             except UnicodeEncodeError:
                 raise StartupError("COUCHDB_USER and COUCHDB_PASSWORD must be UTF-8") from None
-        elif not self._site.config.section(ADMINS):
-            password = self._site.env.random.randbytes(12).hex()
+        elif not self._config.section(ADMINS):
+            password = self._env.random.randbytes(12).hex()
             made = {"admin": await self._authenticator.hash_admin("admin", password)}
-            if await self._site.catalog.update(SETTINGS, ADMINS, lambda known: known or made) == made:
+            if await self._catalog.update(SETTINGS, ADMINS, lambda known: known or made) == made:
                 announce(("admin", password))
-        await self._site.store.set_note(_STARTED_NOTE, b"1")
+        await self._store.set_note(_STARTED_NOTE, b"1")
 
     async def ensure(self, name: str, password: str) -> None:
         """Make this an admin's password on every node. If it is already, open sessions go on."""
-        if await self._matches(self._site.config.text(ADMINS, name), password):
+        if await self._matches(self._config.text(ADMINS, name), password):
             return
         await self._settings.change_default(ADMINS, name, password)
-        if not await self._matches(self._site.config.text(ADMINS, name), password):
+        if not await self._matches(self._config.text(ADMINS, name), password):
             await self._settings.change(ChangeSetting(ADMINS, name, password))
 
     async def _take_from_environment(self, name: str, password: str) -> None:
         """Only a new value counts: neither a restart nor a new node undoes a change made through the API."""
-        store, note = self._site.store, f"admin/{name}"
+        store, note = self._store, f"admin/{name}"
         taken = store.note(note)
-        if taken and self._site.config.section(ADMINS) and await self._matches(taken.decode(), password):
+        if taken and self._config.section(ADMINS) and await self._matches(taken.decode(), password):
             return
         hashed = await self._authenticator.hash_admin(name, password)
         known = self._settings.defaults().get(ADMINS, {}).get(name)
@@ -75,7 +87,7 @@ class Admins:
             await store.set_note(f"assumed-{note}", None)
 
     def _was_removed(self, name: str) -> bool:
-        return bool(self._site.catalog.get(REMOVED_ADMINS, name) and self._site.config.section(ADMINS))
+        return bool(self._catalog.get(REMOVED_ADMINS, name) and self._config.section(ADMINS))
 
     async def _matches(self, hashed: str | None, password: str) -> bool:
         stored = PasswordHash.from_admin(hashed) if hashed else None

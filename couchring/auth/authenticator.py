@@ -27,13 +27,13 @@ Headers = Mapping[bytes, bytes]
 """With lower-case names."""
 
 
-class Identity(Struct, frozen=True):
+class Caller(Struct, frozen=True):
     user: User
     set_cookie: bytes | None = None
     """For a `Set-Cookie` header, unless the response has its own."""
 
 
-_NOBODY = Identity(ANONYMOUS)
+_NOBODY = Caller(ANONYMOUS)
 
 
 def client_address(headers: Headers, peer: str) -> str:
@@ -68,7 +68,7 @@ class Authenticator:
         self.on_outdated_hash: Callable[[str, PasswordHash, bytes], None] = lambda *_: None
         """Called with a user's name, hash and password when other settings made the hash."""
 
-    async def identify(self, headers: Headers, client: str, secure: bool = False) -> Identity:
+    async def identify(self, headers: Headers, client: str, secure: bool = False) -> Caller:
         """Wrong credentials raise; none, or an expired cookie, are anonymous. `secure` means HTTPS."""
         authorization = headers.get(b"authorization", b"")
         for handler in self._config[settings.AUTHENTICATION_HANDLERS]:
@@ -81,7 +81,7 @@ class Authenticator:
                     identity = await self._by_basic(authorization[6:], client_address(headers, client))
             elif handler == "jwt":
                 if authorization[:7].lower() == b"bearer ":
-                    identity = Identity(tokens.read_token(authorization[7:], self._config, self._now()))
+                    identity = Caller(tokens.read_token(authorization[7:], self._config, self._now()))
             else:
                 identity = self._by_proxy(headers)
             if identity is not None:
@@ -90,13 +90,13 @@ class Authenticator:
 
     async def login(
         self, name: str, password: str, client: str, secure: bool = False, token: str = ""
-    ) -> Identity:
+    ) -> Caller:
         """Start a session. `token` is the one-time code of a user who has a second factor."""
         account = await self._check_password(name, password.encode(), client)
         if account.totp is not None and not totp.accepts(account.totp, token, self._now()):
             self._lockout.record_failure(account, client)
             raise Unauthorized(INCORRECT)
-        return Identity(User(name, account.roles, "cookie"), self._cookie(account, secure))
+        return Caller(User(name, account.roles, "cookie"), self._cookie(account, secure))
 
     def forget_user(self, name: str) -> None:
         self.accounts.forget(name)
@@ -108,7 +108,7 @@ class Authenticator:
     async def stop(self) -> None:
         await self.accounts.stop()
 
-    async def _by_basic(self, encoded: bytes, client: str) -> Identity | None:
+    async def _by_basic(self, encoded: bytes, client: str) -> Caller | None:
         try:
             name, colon, password = binascii.a2b_base64(encoded.strip(), strict_mode=True).partition(b":")
         except binascii.Error:
@@ -123,9 +123,9 @@ class Authenticator:
         account = await self._check_password(text, password, client)
         if account.totp is not None:
             raise Unauthorized(INCORRECT)
-        return Identity(User(text, account.roles, "default"))
+        return Caller(User(text, account.roles, "default"))
 
-    async def _by_cookie(self, header: bytes, secure: bool) -> Identity | None:
+    async def _by_cookie(self, header: bytes, secure: bool) -> Caller | None:
         session = cookies.read_session(header)
         if session is None:
             return None
@@ -137,9 +137,9 @@ class Authenticator:
             return None
         self._refuse_conflicts(account)
         fresh = self._cookie(account, secure) if age > _REFRESH_AFTER else None
-        return Identity(User(account.name, account.roles, "cookie"), fresh)
+        return Caller(User(account.name, account.roles, "cookie"), fresh)
 
-    def _by_proxy(self, headers: Headers) -> Identity | None:
+    def _by_proxy(self, headers: Headers) -> Caller | None:
         config = self._config
         name = headers.get(config[settings.PROXY_NAME_HEADER].lower().encode())
         if not name:
@@ -152,7 +152,7 @@ class Authenticator:
                 return None
         roles = headers.get(config[settings.PROXY_ROLES_HEADER].lower().encode(), b"")
         try:
-            return Identity(User(name.decode(), words(roles.decode()), "proxy"))
+            return Caller(User(name.decode(), words(roles.decode()), "proxy"))
         except UnicodeDecodeError:
             raise BadRequest("The proxy's user name and roles must be UTF-8") from None
 

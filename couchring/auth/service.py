@@ -8,29 +8,47 @@ from couchring.auth import users
 from couchring.auth.admins import Admins
 from couchring.auth.admins import Login as Login
 from couchring.auth.authenticator import Authenticator
-from couchring.auth.settings import Settings
 from couchring.auth.system_databases import SystemDatabases
 from couchring.auth.users_database import UsersDatabase
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.peers import Peers
+from couchring.cluster.settings import Settings
 from couchring.cluster.tables import DATABASES
 from couchring.config.auth import AUTHENTICATION_DB
+from couchring.config.values import Config
+from couchring.databases.admin import Databases
 from couchring.partition.shardmap import Database
-from couchring.quorum.coordinator import Coordinator
+from couchring.quorum.notices import Notices
+from couchring.quorum.reader import Reader
+from couchring.quorum.writer import Writer
+from couchring.runtime.environment import Environment
+from couchring.storage.store import Store
 
 
 class Auth:
-    def __init__(self, site: Site, coordinator: Coordinator, secret: bytes) -> None:
-        self._site, self._secret = site, secret
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        notices: Notices,
+        reader: Reader,
+        writer: Writer,
+        databases: Databases,
+        secret: bytes,
+    ) -> None:
+        self._config, self._catalog, self._secret = config, catalog, secret
         self._key: bytes | None = None
-        self.authenticator = Authenticator(site.config, site.env.now, self._signing_key, self._find_user)
-        self.settings = Settings(site, self.authenticator.hash_admin)
-        self.admins = Admins(site, self.settings, self.authenticator)
-        self.system_databases = SystemDatabases(site, coordinator)
-        self.users = UsersDatabase(site, coordinator, self.authenticator.passwords)
+        self.authenticator = Authenticator(config, env.now, self._signing_key, self._find_user)
+        self.settings = Settings(config, store, peers, catalog, self.authenticator.hash_admin)
+        self.admins = Admins(config, env, store, catalog, self.settings, self.authenticator)
+        self.system_databases = SystemDatabases(config, catalog, reader, writer, databases)
+        self.users = UsersDatabase(config, catalog, reader, writer, self.authenticator.passwords)
         self.authenticator.on_outdated_hash = self.users.upgrade_hash
-        coordinator.writer.checks.append(self.users.check_write)
-        coordinator.notices.watch(self._user_ids, self._forget, self.authenticator.accounts.forget_all)
-        site.catalog.on_change(DATABASES, self._on_database)
+        notices.watch(self._user_ids, self._forget, self.authenticator.accounts.forget_all)
+        catalog.on_change(DATABASES, self._on_database)
 
     async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
         """After `settings.start`, which comes before the node meets its peers."""
@@ -44,14 +62,14 @@ class Auth:
 
     def _signing_key(self) -> bytes:
         if self._key is None:
-            self._key = hmac.digest(self._secret, self._site.catalog.identity.salt.encode(), "sha256")
+            self._key = hmac.digest(self._secret, self._catalog.identity.salt.encode(), "sha256")
         return self._key
 
     async def _find_user(self, name: str) -> dict[str, Any] | None:
         return await self.users.find(name)
 
     def _user_ids(self, db: str, ids: list[str]) -> list[str]:
-        if not users.is_users_database(db, self._site.config):
+        if not users.is_users_database(db, self._config):
             return []
         return [doc_id for doc_id in ids if doc_id.startswith(users.ID_PREFIX)]
 
@@ -60,5 +78,5 @@ class Auth:
             self.authenticator.forget_user(doc_id.removeprefix(users.ID_PREFIX))
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
-        if name == self._site.config[AUTHENTICATION_DB] and (old and old.id) != (new and new.id):
+        if name == self._config[AUTHENTICATION_DB] and (old and old.id) != (new and new.id):
             self.authenticator.accounts.forget_all()

@@ -6,17 +6,19 @@ from collections.abc import Iterable
 
 from couchring.auth.security import default_security
 from couchring.cluster.backend import LocalBackend
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.tables import DATABASES
 from couchring.config.auth import AUTHENTICATION_DB
 from couchring.config.core import MIN_NODES, N, Q
+from couchring.config.values import Config
+from couchring.databases.admin import Databases
 from couchring.documents.drafts import Draft
 from couchring.documents.user import SERVER
 from couchring.errors import NoSuchDatabase, PreconditionFailed, Unavailable
 from couchring.partition.shardmap import Database
-from couchring.quorum.coordinator import Coordinator
-from couchring.quorum.reader import Want
-from couchring.tasks import Tasks
+from couchring.quorum.reader import Reader, Want
+from couchring.quorum.writer import Writer
+from couchring.runtime.tasks import Tasks
 
 NAMES = ("_users", "_replicator")
 
@@ -37,47 +39,54 @@ _AUTH_FUNCTION = """function (doc, old, user) {
 
 
 class SystemDatabases:
-    def __init__(self, site: Site, coordinator: Coordinator) -> None:
-        self._site, self._coordinator = site, coordinator
+    def __init__(
+        self,
+        config: Config,
+        catalog: Catalog,
+        reader: Reader,
+        writer: Writer,
+        databases: Databases,
+    ) -> None:
+        self._config, self._catalog, self._reader = config, catalog, reader
+        self._writer, self._databases = writer, databases
         self._tasks = Tasks()
         self._pending = 0
         self._users_in = "_users"
-        coordinator.status.busy.append(self._is_busy)
 
     @property
     def is_alone(self) -> bool:
-        return isinstance(self._site.catalog.backend, LocalBackend)
+        return isinstance(self._catalog.backend, LocalBackend)
 
     async def start(self) -> None:
-        self._users_in = self._site.config[AUTHENTICATION_DB]
+        self._users_in = self._config[AUTHENTICATION_DB]
         if self.is_alone:
             with contextlib.suppress(Unavailable):
                 await self._prepare()
         self._prepare_soon(create=True)
-        self._site.catalog.on_change(DATABASES, self._on_database)
-        self._site.config.on_change(self._on_settings)
+        self._catalog.on_change(DATABASES, self._on_database)
+        self._config.on_change(self._on_settings)
 
     async def stop(self) -> None:
         await self._tasks.stop()
 
     def missing(self, names: Iterable[str] = NAMES) -> list[str]:
-        return [name for name in names if self._site.catalog.get(DATABASES, name) is None]
+        return [name for name in names if self._catalog.get(DATABASES, name) is None]
 
     async def create(self, names: Iterable[str] = NAMES) -> None:
-        config = self._site.config
+        config = self._config
         for name in self.missing(names):
             with contextlib.suppress(PreconditionFailed):
-                await self._coordinator.databases.create(name, config[Q], config[N], default_security(config))
+                await self._databases.create(name, config[Q], config[N], default_security(config))
 
-    def _is_busy(self) -> bool:
-        return self._pending > 0 and len(self._site.catalog.members()) >= self._site.config[MIN_NODES]
+    def is_busy(self) -> bool:
+        return self._pending > 0 and len(self._catalog.members()) >= self._config[MIN_NODES]
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
         if name in ("_users", self._users_in) and new is not None and (old is None or old.id != new.id):
             self._prepare_soon(create=False)
 
     def _on_settings(self) -> None:
-        if self._users_in != (name := self._site.config[AUTHENTICATION_DB]):
+        if self._users_in != (name := self._config[AUTHENTICATION_DB]):
             self._users_in = name
             self._prepare_soon(create=False)
 
@@ -98,7 +107,7 @@ class SystemDatabases:
 
     async def _gather(self) -> None:
         for _ in range(round(_GATHER_SECONDS / _STEP_SECONDS)):
-            if not self.missing() or len(self._site.catalog.members()) >= self._site.config[N]:
+            if not self.missing() or len(self._catalog.members()) >= self._config[N]:
                 return
             await asyncio.sleep(_STEP_SECONDS)
 
@@ -107,11 +116,11 @@ class SystemDatabases:
             await self.create()
         for name in dict.fromkeys(("_users", self._users_in)):
             with contextlib.suppress(NoSuchDatabase):
-                await self._add_design(self._site.catalog.database(name))
+                await self._add_design(self._catalog.database(name))
 
     async def _add_design(self, db: Database) -> None:
         """Set-up scripts wait for this design document as the sign that a users database is ready."""
-        if (await self._coordinator.reader.read(db, Want(_AUTH_DESIGN, bare=True))).doc is None:
+        if (await self._reader.read(db, Want(_AUTH_DESIGN, bare=True))).doc is None:
             fields = {"language": "javascript", "validate_doc_update": _AUTH_FUNCTION}
             draft = Draft(_AUTH_DESIGN, fields, [_AUTH_REV])
-            await self._coordinator.writer.write(db, [draft], SERVER, replicated=True)
+            await self._writer.write(db, [draft], SERVER, replicated=True)

@@ -10,8 +10,9 @@ from msgspec.structs import replace
 from couchring.auth import users
 from couchring.auth.passwords import PasswordHash, Passwords
 from couchring.auth.security import is_database_admin
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
 from couchring.config import auth as settings
+from couchring.config.values import Config
 from couchring.documents import json
 from couchring.documents.drafts import Draft
 from couchring.documents.model import DESIGN, Document
@@ -19,10 +20,9 @@ from couchring.documents.render import Extras, render
 from couchring.documents.user import SERVER, User
 from couchring.errors import BadRequest, Conflict, Forbidden, NoSuchDatabase, NotFound
 from couchring.partition.shardmap import Database
-from couchring.quorum.coordinator import Coordinator
-from couchring.quorum.reader import Want
-from couchring.quorum.writer import Write
-from couchring.tasks import Tasks
+from couchring.quorum.reader import Reader, Want
+from couchring.quorum.writer import Write, Writer
+from couchring.runtime.tasks import Tasks
 
 _UPGRADE_PAUSE_SECONDS = 5.0
 """Between upgrades for one user: a refused one, or nodes that differ, must not cost a hash a request."""
@@ -30,8 +30,10 @@ _UPGRADES_AT_ONCE = 1000
 
 
 class UsersDatabase:
-    def __init__(self, site: Site, coordinator: Coordinator, passwords: Passwords) -> None:
-        self._site, self._config, self._coordinator = site, site.config, coordinator
+    def __init__(
+        self, config: Config, catalog: Catalog, reader: Reader, writer: Writer, passwords: Passwords
+    ) -> None:
+        self._catalog, self._reader, self._writer, self._config = catalog, reader, writer, config
         self._passwords = passwords
         self._upgrading: dict[str, None] = {}
         self._tasks = Tasks()
@@ -109,12 +111,12 @@ class UsersDatabase:
         if PasswordHash.from_user(fields) == stored:
             draft = Draft(doc.id, dict(users.with_hash(fields, hashed)), [doc.winner.rev])
             draft.attachments = [replace(each, blob=b"") for each in doc.winner.attachments]
-            await self._coordinator.writer.write_one(db, draft, SERVER)
+            await self._writer.write_one(db, draft, SERVER)
 
     async def _open(self, name: str) -> tuple[Database, Document] | None:
         try:
-            db = self._site.catalog.database(self._config[settings.AUTHENTICATION_DB])
-            doc = (await self._coordinator.reader.read(db, Want(users.ID_PREFIX + name))).doc
+            db = self._catalog.database(self._config[settings.AUTHENTICATION_DB])
+            doc = (await self._reader.read(db, Want(users.ID_PREFIX + name))).doc
         except NoSuchDatabase:
             return None
         return (db, doc) if doc is not None and doc.live else None

@@ -5,13 +5,13 @@ import sys
 
 import click
 
-from couchring.cli.connection import allow_stale_option, locate
-from couchring.cli.output import Failed, count, json_option, progress, report, size
-from couchring.cli.transfer import files
-from couchring.cli.transfer.archive import Reader
-from couchring.cli.transfer.dump import Dumped, dump
-from couchring.cli.transfer.load import Destination, Loaded, check, load
 from couchring.config.core import MAX_N, MAX_Q
+from couchring.terminal import Failed, count, json_option, progress, report, size
+from couchring.transfer import files
+from couchring.transfer.archive import ArchiveReader
+from couchring.transfer.dump import Dumped, dump
+from couchring.transfer.load import Destination, Loaded, check, load
+from couchring.transfer.server import allow_stale_option, locate
 
 
 @click.command(
@@ -86,12 +86,12 @@ def restore(
             name, length = files.name_of(file), files.size_of(source)
             if only_check or length is not None:
                 with progress("Checking", length) as advance:
-                    await check(Reader(source, name, advance), destination)
+                    await check(ArchiveReader(source, name, advance), destination)
                 if only_check:
                     return None
                 source.seek(0)
             with progress("Restoring", length) as advance:
-                return await load(Reader(source, name, advance), destination)
+                return await load(ArchiveReader(source, name, advance), destination)
 
     if (done := asyncio.run(run())) is None:
         report({"ok": True}, as_json, "The backup is whole, and can be restored there.")

@@ -9,11 +9,11 @@ from pathlib import Path
 import click
 import uvloop
 
-from couchring.cli.balancer import Balancer, Health
-from couchring.cli.local_cluster import HIGHEST_PORT, Layout, LocalCluster, sole_use
-from couchring.cli.local_identity import Identity
+from couchring.dev.balancer import Balancer, Health
+from couchring.dev.cluster import HIGHEST_PORT, ClusterLayout, LocalCluster, sole_use
+from couchring.dev.identity import LocalIdentity
 from couchring.errors import StartupError
-from couchring.tasks import within
+from couchring.runtime.tasks import within
 
 POLL_SECONDS = 0.1
 START_SECONDS = 120.0
@@ -46,7 +46,7 @@ def dev(nodes: int, data: Path, port: int, port_step: int, internal_port: int, c
     The admin is COUCHDB_USER with COUCHDB_PASSWORD. Without them, the first start makes a password and
     prints it.
     """
-    layout = Layout(data, nodes, port, port_step, internal_port)
+    layout = ClusterLayout(data, nodes, port, port_step, internal_port)
     try:
         with layout.claim_ports() as listener, sole_use(data):
             uvloop.run(_run(layout, config, listener))
@@ -56,12 +56,12 @@ def dev(nodes: int, data: Path, port: int, port_step: int, internal_port: int, c
         raise click.ClickException(str(error)) from None
 
 
-async def _run(layout: Layout, config: Path | None, listener: socket.socket) -> None:
+async def _run(layout: ClusterLayout, config: Path | None, listener: socket.socket) -> None:
     loop = asyncio.get_running_loop()
     stopping = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         loop.add_signal_handler(number, stopping.set)
-    identity = Identity(layout.data, layout.internal_port)
+    identity = LocalIdentity(layout.data, layout.internal_port)
     cluster = LocalCluster(layout, config, identity.node_environment())
     balancer = Balancer(list(layout.node_ports.values()))
     try:
@@ -104,7 +104,7 @@ def _start_again(cluster: LocalCluster) -> None:
     click.echo(f"Starting {', '.join(started)}." if started else "Nothing is stopped.")
 
 
-def _banner(layout: Layout, identity: Identity) -> str:
+def _banner(layout: ClusterLayout, identity: LocalIdentity) -> str:
     def file(name: str) -> str:
         return shlex.quote(str(layout.data / name))
 

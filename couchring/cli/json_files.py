@@ -5,13 +5,13 @@ import sys
 
 import click
 
-from couchring.cli.connection import allow_stale_option, locate_database
-from couchring.cli.output import Failed, count, json_option, progress, report, warn
-from couchring.cli.transfer import databases, files
-from couchring.cli.transfer.exporting import LAYOUTS, export
-from couchring.cli.transfer.importing import Imported, Importer
-from couchring.cli.transfer.records import Fault, Format, Records
-from couchring.cli.transfer.text import Text
+from couchring.terminal import Failed, count, json_option, progress, report, warn
+from couchring.transfer import databases, files
+from couchring.transfer.exporting import LAYOUTS, export
+from couchring.transfer.importing import Imported, Importer
+from couchring.transfer.records import Fault, Format, Records
+from couchring.transfer.server import allow_stale_option, locate_database
+from couchring.transfer.text import Text
 
 
 @click.command("import", epilog="Example: couchring import http://admin@127.0.0.1:5984/orders orders.jsonl")

@@ -7,14 +7,14 @@ from dataclasses import asdict
 
 import click
 
-from couchring.cli.connection import CONFIG, Server, allow_stale_option, get, locate_server
-from couchring.cli.output import Failed, count, json_option, progress, say, show_json, show_table, warn
-from couchring.cli.transfer import databases
-from couchring.cli.transfer.migration import Compared, Migration, Tally
 from couchring.errors import CouchError
+from couchring.javascript.engine import JavaScript
 from couchring.replicator.remote import Passing
-from couchring.tasks import within
-from couchring.views.javascript.engine import JavaScript
+from couchring.runtime.tasks import within
+from couchring.terminal import Failed, count, json_option, progress, say, show_json, show_table, warn
+from couchring.transfer import databases
+from couchring.transfer.migration import Compared, DocumentTotals, Migration
+from couchring.transfer.server import CONFIG, Server, allow_stale_option, get, locate_server
 
 _FOLLOW_SECONDS = 1.0
 _CUT_OVER = (signal.SIGINT, signal.SIGTERM)
@@ -174,7 +174,7 @@ def _show(results: list[Compared], failures: dict[str, str]) -> None:
 
 
 def _verdict(result: Compared) -> str:
-    def some(tally: Tally, what: str) -> str:
+    def some(tally: DocumentTotals, what: str) -> str:
         return f"{tally.count:,} {what}, such as {', '.join(map(repr, tally.examples[:3]))}" * bool(
             tally.count
         )

@@ -5,9 +5,9 @@ import asyncio
 import click
 from msgspec import json
 
-from couchring.cli.connection import get, locate_server, segment
-from couchring.cli.output import json_option, report, say, show_json, show_table, size, warn
 from couchring.cli.status import Fields
+from couchring.terminal import json_option, report, say, show_json, show_table, size, warn
+from couchring.transfer.server import get, locate_server, segment
 
 _RESTORE_MILLISECONDS = 24 * 3600 * 1000
 """The node answers once the whole database is back."""

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import click
 
-from couchring.cli.connection import cluster_at, get, locate_database, segment, send
-from couchring.cli.output import Failed, count, json_option, progress, report
 from couchring.cli.status import OPEN_STATES, Fields, show_plan, what_is_down
 from couchring.cluster.problems import WHOLE_CLUSTER
 from couchring.config.core import MAX_N, MAX_Q
 from couchring.partition.ring import even_ranges, range_name
 from couchring.replicator.remote import Remote
+from couchring.terminal import Failed, count, json_option, progress, report
+from couchring.transfer.server import cluster_at, get, locate_database, segment, send
 
 _POLL_SECONDS = 0.25
 _STALL_SECONDS = 5.0

@@ -13,17 +13,17 @@ from typing import Any
 import click
 import uvloop
 
-from couchring.api.listener import reserve
 from couchring.auth.service import Login
-from couchring.cli import logs
-from couchring.cli.lifecycle import Lifecycle, Plan, Rescue
-from couchring.cluster.etcd import Etcd
-from couchring.cluster.membership import Seat, ask_for_etcd
+from couchring.cluster.etcd.client import Etcd
+from couchring.cluster.membership import NodeProfile, ask_for_etcd
 from couchring.cluster.tls import etcd_context
 from couchring.config.http import BIND_ADDRESS, PORT
 from couchring.config.ini import ineffective_keys, read_ini
 from couchring.config.values import Config
 from couchring.errors import StartupError
+from couchring.http.listener import reserve
+from couchring.node import logs
+from couchring.node.lifecycle import Lifecycle, NodeOptions, Rescue
 
 log = logging.getLogger(__name__)
 
@@ -86,18 +86,18 @@ def serve(salvage: bool, salvage_from: Path | None, accept_loss: bool, **flags: 
     prints it. Members of a cluster share COUCHRING_SECRET.
     """
     _allow_many_connections()
-    lifecycle = Lifecycle(_plan(Flags(**flags)))
+    lifecycle = Lifecycle(_options(Flags(**flags)))
     lifecycle.rescue(Rescue(salvage, salvage_from, accept_loss))
     uvloop.run(lifecycle.run())
 
 
-def _plan(flags: Flags) -> Plan:
+def _options(flags: Flags) -> NodeOptions:
     admin, secret, config = _admin(), _secret(flags), _read_config(flags)
     bind = flags.bind or config[BIND_ADDRESS]
     port = reserve(bind, config[PORT] if flags.port is None else flags.port)
     etcd = partial(_etcd, flags, config, secret, _etcd_login()) if flags.clustered else None
-    return Plan(
-        _seat(flags, bind, port), port, flags.data, flags.config, config, secret, admin, _announce, etcd
+    return NodeOptions(
+        _profile(flags, bind, port), port, flags.data, flags.config, config, secret, admin, _announce, etcd
     )
 
 
@@ -136,7 +136,7 @@ def _read_config(flags: Flags) -> Config:
     return config
 
 
-def _seat(flags: Flags, bind: str, port: int) -> Seat:
+def _profile(flags: Flags, bind: str, port: int) -> NodeProfile:
     if flags.etcd and flags.join:
         raise StartupError("give --etcd or --join, not both")
     if flags.clustered and not (flags.name and flags.peer_port):
@@ -149,7 +149,7 @@ def _seat(flags: Flags, bind: str, port: int) -> Seat:
         raise StartupError(f"with --bind {bind}, say with --advertise where other nodes reach this one")
     host = flags.advertise or ("127.0.0.1" if bind in _EVERY_ADDRESS else bind)
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    return Seat(
+    return NodeProfile(
         flags.name or SINGLE_NAME, url, host, flags.peer_port or 0, flags.zone, bind, flags.new_secret
     )
 

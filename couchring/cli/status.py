@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from couchring.cli.connection import cluster_at, get, segment, send
-from couchring.cli.output import Failed, count, json_option, report, say, show_json, show_table, size
 from couchring.cluster.problems import WHOLE_CLUSTER
 from couchring.replicator.remote import Remote
+from couchring.terminal import Failed, count, json_option, report, say, show_json, show_table, size
+from couchring.transfer.server import cluster_at, get, segment, send
 
 Fields = dict[str, Any]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import click
 
-from couchring.cli.connection import get, locate, segment, send
-from couchring.cli.output import Failed, count, json_option, progress, report, say
 from couchring.cli.reshape import wait_until_settled
 from couchring.cli.status import Fields
 from couchring.replicator.remote import Remote
+from couchring.terminal import Failed, count, json_option, progress, report, say
+from couchring.transfer.server import get, locate, segment, send
 
 _SHARD_MILLISECONDS = 6 * 3600 * 1000
 """A node reads a whole shard before it answers."""

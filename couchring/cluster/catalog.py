@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import Struct, json
 
 from couchring.cluster.backend import Backend
-from couchring.cluster.lineage import generation_of, knows_more, last_marked, records_of, went_back
+from couchring.cluster.etcd.lineage import generation_of, knows_more, last_marked, records_of, went_back
 from couchring.cluster.marks import mark_entries, marks_in
 from couchring.cluster.messages import Call
 from couchring.cluster.mirror import Entry, Mirror
@@ -16,7 +16,7 @@ from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES, MEMBERS, Identity, Member, T, Table
 from couchring.errors import NoSuchDatabase, Unavailable
 from couchring.partition.shardmap import Database
-from couchring.tasks import Tasks, within
+from couchring.runtime.tasks import Tasks, within
 
 _WATCH_SECONDS = 5.0
 """How long a node waits for etcd to deliver an epoch that it has heard of."""
@@ -35,12 +35,14 @@ class CatalogNews(Struct, array_like=True):
 
 
 class CatalogSince(Call[CatalogNews]):
+    wire_name = "CatalogSince"
     epoch: int
 
 
 class CatalogChanged(Call[None]):
     """Answered once the receiver has the sender's epoch on disk."""
 
+    wire_name = "CatalogChanged"
     since: int
     news: CatalogNews | None
 

@@ -78,7 +78,7 @@ _encode = msgpack.Encoder().encode
 _decode_frame = msgpack.Decoder(_Frame).decode
 
 
-class Owner(Protocol):
+class LinkOwner(Protocol):
     """The node at this end."""
 
     def standing(self) -> tuple[int, State]: ...
@@ -101,7 +101,9 @@ class Owner(Protocol):
 
 
 class Link(asyncio.Protocol):
-    def __init__(self, owner: Owner, secret: bytes, nonce: bytes, dialled: bool, bulk: bool = False) -> None:
+    def __init__(
+        self, owner: LinkOwner, secret: bytes, nonce: bytes, dialled: bool, bulk: bool = False
+    ) -> None:
         self._loop = asyncio.get_running_loop()
         self.dialled, self.bulk = dialled, bulk
         self.peer = ""
@@ -136,7 +138,7 @@ class Link(asyncio.Protocol):
         self._last_number += 1
         self._calls[self._last_number] = reply, type(message), len(payload)
         self.unanswered_bytes += len(payload)
-        self._queue(_Item(_CALL, self._last_number, type(message).__name__, Raw(payload)))
+        self._queue(_Item(_CALL, self._last_number, message.wire_name, Raw(payload)))
         return reply
 
     def flush(self, hello: Hello | None = None) -> None:

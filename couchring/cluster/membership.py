@@ -11,18 +11,22 @@ from msgspec.structs import replace
 
 from couchring import __version__
 from couchring.cluster import twins
-from couchring.cluster.catalog import CatalogChanged, CatalogSince
-from couchring.cluster.etcd_backend import RETRY_SECONDS, EtcdBackend, new_identity
+from couchring.cluster.catalog import Catalog, CatalogChanged, CatalogSince
+from couchring.cluster.etcd.backend import RETRY_SECONDS, EtcdBackend, new_identity
 from couchring.cluster.gate import Gate
 from couchring.cluster.messages import PROTOCOL, State
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
+from couchring.cluster.releases import Releases
 from couchring.cluster.secret import SecretCheck
-from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
 from couchring.config.core import SILENCE_SECONDS
-from couchring.connector import Connector
 from couchring.errors import StartupError, Unavailable
 from couchring.partition.shardmap import Copy, Shard
-from couchring.tasks import Tasks
+from couchring.runtime.connector import Connector
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import Tasks
+from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +40,7 @@ _REVIEW_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
-class Seat:
+class NodeProfile:
     """Who a node is, and where others find it."""
 
     name: str
@@ -50,18 +54,28 @@ class Seat:
 
 
 class Membership:
-    def __init__(self, seat: Seat, site: Site, gate: Gate, secret: bytes) -> None:
-        catalog, peers = site.catalog, site.peers
-        self._seat, self._catalog, self._peers, self._gate = seat, catalog, peers, gate
-        self._store, self._env = site.store, site.env
-        self._secret = SecretCheck(secret, catalog, peers, gate, site.problems, site.env)
+    def __init__(
+        self,
+        profile: NodeProfile,
+        env: Environment,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        problems: Problems,
+        releases: Releases,
+        gate: Gate,
+        secret: bytes,
+    ) -> None:
+        self._profile, self._catalog, self._peers, self._gate = profile, catalog, peers, gate
+        self._store, self._env = store, env
+        self._secret = SecretCheck(secret, catalog, peers, gate, problems, env)
         self._twins = twins.Twins(catalog, peers, gate)
-        self._releases = site.releases
+        self._releases = releases
         self._vacated: Member | None = None
         """The record at whose address this node has just looked for a twin."""
         self._returning = False
         self._tried: set[str] = set()
-        peers.set_claim(replace(peers.claim, host=seat.host, port=seat.peer_port))
+        peers.set_claim(replace(peers.claim, host=profile.host, port=profile.peer_port))
         self._tasks = Tasks()
         catalog.on_change(MEMBERS, lambda *_: self._learn_addresses())
 
@@ -84,7 +98,7 @@ class Membership:
         if not self._returning:
             await self._wait_for(etcd)
         self._peers.cluster = self._catalog.identity.id
-        self._secret.prepare(self._seat.new_secret)
+        self._secret.prepare(self._profile.new_secret)
         await load_settings()
         self._learn_addresses()
         await self._look_for_twin()
@@ -94,10 +108,10 @@ class Membership:
         self._peers.answer_only(CatalogSince, CatalogChanged)
         self._tried = set(self._peers.addresses) if self._returning else set()
         try:
-            await self._peers.start((self._seat.bind, self._seat.peer_port))
+            await self._peers.start((self._profile.bind, self._profile.peer_port))
         except OSError as error:
             raise StartupError(
-                f"cannot listen on peer port {self._seat.peer_port}: {error.strerror}"
+                f"cannot listen on peer port {self._profile.peer_port}: {error.strerror}"
             ) from None
         await self._catalog.catch_up()
         if self._is_at_home(await self._own_record()) and not self._secret.is_wrong(starting=True):
@@ -210,11 +224,13 @@ class Membership:
         self._peers.set_claim(replace(self._peers.claim, moves=moves))
 
     def _record(self) -> Member | None:
-        return self._catalog.get(MEMBERS, self._seat.name)
+        return self._catalog.get(MEMBERS, self._profile.name)
 
     async def _own_record(self) -> Member:
-        seat = self._seat
-        ours = Member(seat.name, seat.host, seat.peer_port, seat.url, seat.zone, await self._disk())
+        profile = self._profile
+        ours = Member(
+            profile.name, profile.host, profile.peer_port, profile.url, profile.zone, await self._disk()
+        )
         return replace(ours, protocol=PROTOCOL, release=__version__)
 
     def _is_at_home(self, ours: Member) -> bool:
@@ -231,7 +247,7 @@ class Membership:
         return (self._store.note("disk") or b"").hex()
 
     async def _note_lost_disk(self) -> None:
-        known = self._catalog.members().get(self._seat.name)
+        known = self._catalog.members().get(self._profile.name)
         if known is not None and known.disk != await self._disk():
             log.warning("this node has come back with an empty disk, and refills from the other copies")
             await self._store.set_note(REFILLING_NOTE, b"1")
@@ -241,11 +257,11 @@ class Membership:
         return identity is not None and identity.generation > 0
 
     def _store_name(self) -> str:
-        return (self._store.note("name") or self._seat.name.encode()).decode()
+        return (self._store.note("name") or self._profile.name.encode()).decode()
 
     async def _take_name(self) -> None:
         """A node alone may change its name, as it does to become the first member of a cluster."""
-        old, new, mirror = self._store_name(), self._seat.name, self._catalog.mirror
+        old, new, mirror = self._store_name(), self._profile.name, self._catalog.mirror
         if old != new:
             if self._has_used_etcd():
                 raise StartupError(f"this data directory belongs to cluster member {old}, not {new}")
@@ -260,7 +276,7 @@ class Membership:
     def _learn_addresses(self) -> None:
         members = self._catalog.members().values()
         self._peers.addresses = {each.name: (each.host, each.peer_port) for each in members}
-        self._peers.addresses.pop(self._seat.name, None)
+        self._peers.addresses.pop(self._profile.name, None)
 
 
 def _is_given_up(known: Member, ours: Member) -> bool:

@@ -1,8 +1,8 @@
-"""What nodes say to each other. A call is a struct whose class names it and the type of its reply."""
+"""What nodes say to each other. A call is a struct with a fixed name and the type of its reply."""
 
 from enum import IntEnum
 from functools import cache
-from typing import Any, Generic, TypeVar, get_args
+from typing import Any, ClassVar, Generic, TypeVar, get_args
 
 from msgspec import Struct, msgpack
 
@@ -15,7 +15,12 @@ FIRST_PROTOCOL, FIRST_RELEASE = 1, "0.1.0"
 
 
 class Call(Struct, Generic[R], array_like=True):
-    """Subclass `Call[Reply]`. Nodes of two releases talk during an upgrade, so add fields only at the end."""
+    """Subclass `Call[Reply]`, and give it a `wire_name`. docs/protocol.md lists every call.
+
+    Nodes of two releases talk during an upgrade, so the name never changes, and fields are added at the end.
+    """
+
+    wire_name: ClassVar[str]
 
 
 class DatabaseCall(Call[R], array_like=True):

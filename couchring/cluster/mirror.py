@@ -7,10 +7,10 @@ from typing import Any
 from msgspec import Struct
 
 from couchring.cluster.tables import IDENTITY, SELF, Identity, T, Table
+from couchring.runtime.tasks import Signal
 from couchring.storage import keys
 from couchring.storage.disk import prefix_end
 from couchring.storage.journal import Journal
-from couchring.tasks import Signal
 
 REMEMBERED_CHANGES = 10_000
 """A peer that is further behind than this gets the whole catalog."""

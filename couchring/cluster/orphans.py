@@ -6,17 +6,20 @@ from itertools import islice
 
 from msgspec import Struct
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import orphan_note
 from couchring.cluster.messages import Call
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
 from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.errors import DiskError
 from couchring.partition.shardmap import Database, is_hint
+from couchring.runtime.tasks import Signal
 from couchring.storage import keys
 from couchring.storage.compaction import drop_unused_blobs
 from couchring.storage.disk import prefix_end
 from couchring.storage.records import Meta
-from couchring.tasks import Signal
+from couchring.storage.store import Store
 
 PROBLEM = "orphaned_copy"
 
@@ -37,20 +40,20 @@ class Orphan(Struct, array_like=True):
 
 
 class ListOrphans(Call[list[Orphan]]):
-    pass
+    wire_name = "ListOrphans"
 
 
 class LocalOrphans:
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, store: Store, peers: Peers, catalog: Catalog, problems: Problems) -> None:
+        self._store, self._peers, self._catalog, self._problems = store, peers, catalog, problems
         self._suspects: dict[bytes, None] = {}
         """The keys of the databases that have, or may have, orphans here."""
         self._due: dict[bytes, None] = {}
         self._swept = False
         self._changed, self._reviewed = Signal(), Signal()
-        site.catalog.on_change(DATABASES, self._on_database)
-        site.catalog.on_change(RETIREMENTS, self._on_retirement)
-        site.peers.serve(ListOrphans, lambda *_: self._list())
+        catalog.on_change(DATABASES, self._on_database)
+        catalog.on_change(RETIREMENTS, self._on_retirement)
+        peers.serve(ListOrphans, lambda *_: self._list())
 
     @property
     def busy(self) -> bool:
@@ -72,7 +75,7 @@ class LocalOrphans:
             await changed.wait()
 
     def find(self, key: bytes) -> Orphan | None:
-        store = self._site.store
+        store = self._store
         found = [(prefix, meta) for prefix, meta in store.copies_of(key) if self._is_orphan(prefix, meta)]
         if not found:
             return None
@@ -86,17 +89,17 @@ class LocalOrphans:
         )
 
     async def _list(self) -> list[Orphan]:
-        await self._site.catalog.catch_up()
+        await self._catalog.catch_up()
         while self.busy:
             await self._reviewed.next().wait()
         return [orphan for key in self._suspects if (orphan := self.find(key))]
 
     def _is_orphan(self, prefix: bytes, meta: Meta) -> bool:
-        db, copy_id = self._site.catalog.get(DATABASES, meta.database), keys.copy_id(prefix)
+        db, copy_id = self._catalog.get(DATABASES, meta.database), keys.copy_id(prefix)
         # A hint goes to whichever copies have its range.
         if db is not None and prefix.startswith(db.key) and (is_hint(copy_id) or copy_id in db.shard_of_copy):
             return False
-        return self._site.store.journal.get(keys.META + prefix) is not None
+        return self._store.journal.get(keys.META + prefix) is not None
 
     def _on_database(self, _name: str, old: Database | None, new: Database | None) -> None:
         if old is not None and (new is None or new.map_id != old.map_id):
@@ -114,32 +117,31 @@ class LocalOrphans:
 
     async def _sweep(self) -> None:
         start = b""
-        while page := list(islice(self._site.store.copies(start), _COPIES_PER_SLICE)):
+        while page := list(islice(self._store.copies(start), _COPIES_PER_SLICE)):
             start = prefix_end(page[-1][0])
             for prefix, meta in page:
                 if self._is_orphan(prefix, meta):
                     self._look_at(prefix[: keys.DATABASE_KEY_BYTES])
-            await self._site.store.chores.rest()
+            await self._store.chores.rest()
         notes = keys.NODE + orphan_note("").encode()
-        for note in self._site.store.disks.data.keys(notes, prefix_end(notes)):
+        for note in self._store.disks.data.keys(notes, prefix_end(notes)):
             self._look_at(bytes.fromhex(note[len(notes) :].decode()))
 
     async def _review(self, key: bytes) -> None:
-        site = self._site
         try:
             # A copy's first write may still be on its way to the disk.
-            await site.store.journal.durable()
+            await self._store.journal.durable()
         finally:
             del self._due[key]
         if orphan := self.find(key):
             self._suspects[key] = None
-            site.problems.report(PROBLEM, orphan.db_id, _message(site.name, orphan))
+            self._problems.report(PROBLEM, orphan.db_id, _message(self._peers.name, orphan))
             return
         self._suspects.pop(key, None)
-        site.problems.clear(PROBLEM, key.hex())
-        if site.store.note(note := orphan_note(key.hex())) is not None:
-            await site.store.set_note(note, None)
-            await drop_unused_blobs(site.store, key)
+        self._problems.clear(PROBLEM, key.hex())
+        if self._store.note(note := orphan_note(key.hex())) is not None:
+            await self._store.set_note(note, None)
+            await drop_unused_blobs(self._store, key)
 
 
 def _message(node: str, orphan: Orphan) -> str:

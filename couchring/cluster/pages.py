@@ -13,7 +13,7 @@ T = TypeVar("T")
 Row = tuple[bytes, bytes]
 """A sort key and a payload. The key must be the same on every copy, so that a scan can go on anywhere."""
 
-Mark = tuple[int, int, int, int]
+ShardSeq = tuple[int, int, int, int]
 """A copy's range, line and sequence number: its part of an `update_seq`."""
 
 
@@ -27,7 +27,7 @@ class Cursor(Struct, array_like=True):
     """Names the scan, so that a node can keep a snapshot for it."""
     last: bool
     """A full page will be the last that is asked for."""
-    insist: bool
+    force_lead: bool
 
 
 class Page(Struct, array_like=True):
@@ -37,7 +37,7 @@ class Page(Struct, array_like=True):
     """Where to go on: the last key looked at, which need not have made a row. None at the end."""
     total: int = 0
     offset: int = 0
-    marks: list[Mark] = []
+    seqs: list[ShardSeq] = []
     counts: dict[str, int] = {}
     """Anything else that adds up over nodes, such as documents examined."""
 

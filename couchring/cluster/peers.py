@@ -16,9 +16,9 @@ from couchring import __version__
 from couchring.cluster.link import NONCE_BYTES, UNREGISTERED, Claim, Hello, Link
 from couchring.cluster.messages import PROTOCOL, Call, R, State
 from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILENCE_SECONDS
-from couchring.environment import Environment, Listener
 from couchring.errors import CouchError, PeerDown, Unavailable
-from couchring.tasks import Signal, Tasks, report, within
+from couchring.runtime.environment import Environment, Listener
+from couchring.runtime.tasks import Signal, Tasks, report, within
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _PAUSE_SECONDS = SILENCE_SECONDS - 2 * HEARTBEAT_SECONDS
 
 
 class Ping(Call[None]):
-    pass
+    wire_name = "Ping"
 
 
 class Peers:
@@ -86,12 +86,12 @@ class Peers:
 
     def serve(self, kind: type[C], handler: Callable[[C, str], Any]) -> None:
         """The handler gets the call and the sender's name, and returns the reply or an awaitable of it."""
-        assert kind.__name__ not in self._handlers, f"two calls are named {kind.__name__}"
-        self._handlers[kind.__name__] = msgpack.Decoder(kind).decode, handler
+        assert kind.wire_name not in self._handlers, f"two calls are named {kind.wire_name}"
+        self._handlers[kind.wire_name] = msgpack.Decoder(kind).decode, handler
 
     def answer_only(self, *kinds: type[Call[Any]]) -> None:
         """Before `start`. Calls of other kinds wait for `answer_all`."""
-        self._only = {Ping.__name__, *(kind.__name__ for kind in kinds)}
+        self._only = {Ping.__name__, *(kind.wire_name for kind in kinds)}
 
     def answer_all(self) -> None:
         self._only = None
@@ -276,7 +276,7 @@ class Peers:
             listener()
 
     async def _call_self(self, message: Call[R]) -> R:
-        result = self._handlers[type(message).__name__][1](message, self.name)
+        result = self._handlers[message.wire_name][1](message, self.name)
         reply: R = await result if isawaitable(result) else result
         return reply
 

@@ -2,11 +2,13 @@
 
 import asyncio
 
-from couchring.cluster.etcd import MAX_OPERATIONS
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.etcd.client import MAX_OPERATIONS
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import RETIREMENTS, Retirement
 from couchring.errors import Unavailable
-from couchring.tasks import Signal, report
+from couchring.runtime.tasks import Signal, report
+from couchring.storage.store import Store
 
 KEPT = 1000
 """The latest stay although every member has seen them, for a disk that is restored from a snapshot."""
@@ -17,12 +19,12 @@ _PAUSE_SECONDS = 1.0
 
 
 class RetirementPruner:
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        self._count = sum(1 for _ in site.catalog.names(RETIREMENTS))
+    def __init__(self, store: Store, peers: Peers, catalog: Catalog) -> None:
+        self._store, self._peers, self._catalog = store, peers, catalog
+        self._count = sum(1 for _ in catalog.names(RETIREMENTS))
         self._changed = Signal()
-        site.catalog.on_change(RETIREMENTS, self._on_retirement)
-        site.peers.on_view(self._changed.fire)
+        catalog.on_change(RETIREMENTS, self._on_retirement)
+        peers.on_view(self._changed.fire)
 
     async def run(self) -> None:
         while True:
@@ -42,22 +44,22 @@ class RetirementPruner:
         self._changed.fire()
 
     def _wanted(self) -> int:
-        peers = self._site.peers
+        peers = self._peers
         return KEPT if all(map(peers.is_up, peers.addresses)) else KEPT_FOR_ABSENT
 
     def _is_our_turn(self) -> bool:
         """Two that prune at once only waste effort."""
-        peers = self._site.peers
+        peers = self._peers
         return not any(node < peers.name and peers.is_up(node) for node in peers.addresses)
 
     async def _prune(self) -> None:
-        catalog, peers = self._site.catalog, self._site.peers
+        catalog, peers = self._catalog, self._peers
         epoch, by_age = catalog.epoch, []
         for count, name in enumerate(catalog.names(RETIREMENTS), 1):
             if (proof := catalog.get(RETIREMENTS, name)) and proof.epoch < epoch:
                 by_age.append((proof.epoch, name))
             if count % MAX_OPERATIONS == 0:
-                await self._site.store.chores.rest()
+                await self._store.chores.rest()
         await catalog.spread()
         # A member that has only just come back is up, but may not have read the records yet.
         seen = all(peers.epoch_of(node) >= epoch for node in peers.addresses)

@@ -10,14 +10,14 @@ from contextlib import suppress
 from msgspec import Struct
 
 from couchring.cluster.catalog import Catalog
-from couchring.cluster.etcd_backend import RETRY_SECONDS
+from couchring.cluster.etcd.backend import RETRY_SECONDS
 from couchring.cluster.gate import Gate
 from couchring.cluster.mirror import Entry
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.cluster.tables import MEMBERS, Table
-from couchring.environment import Environment
 from couchring.errors import StartupError, Unavailable
+from couchring.runtime.environment import Environment
 
 log = logging.getLogger(__name__)
 

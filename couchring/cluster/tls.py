@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 from couchring.config import core
 from couchring.config.values import Config
-from couchring.environment import TcpNetwork
 from couchring.errors import StartupError
+from couchring.runtime.environment import TcpNetwork
 
 log = logging.getLogger(__name__)
 

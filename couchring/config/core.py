@@ -50,7 +50,7 @@ SYNC_SECONDS = 0.5
 REROUTE_SECONDS = 10.0
 """How long a request goes on looking for a lead while nodes disagree about who that is."""
 
-INSIST_SECONDS = 0.5
+FORCE_LEAD_SECONDS = 0.5
 """After so long, a coordinator makes the copy that it can reach lead, even if that sees a better one."""
 
 QUORUM_WORDS = ("one", "quorum", "all", "local_quorum")

@@ -14,7 +14,7 @@ from couchring.documents.tree import EMPTY, ancestry, graft
 from couchring.errors import BadRequest, Conflict, PreconditionFailed, TooLarge
 
 
-class Kind(IntEnum):
+class EditKind(IntEnum):
     EDIT = 0
     """A new revision on top of `path[0]`, or the first one."""
     REPLICATED = 1
@@ -30,7 +30,7 @@ class Kind(IntEnum):
 
 class Edit(Struct, array_like=True, gc=False):
     id: str
-    kind: Kind
+    kind: EditKind
     path: list[str]
     rev: str = ""
     """The resulting revision, where the coordinator could work it out. That spares the lead a parse."""
@@ -51,14 +51,14 @@ def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
     # Worked out even where it is not used, because it is also the check on nesting and numbers.
     rev = next_rev(path[0] if path else "", draft.deleted, draft.fields, attachments)
     if draft.id.startswith(LOCAL):
-        return Edit(draft.id, Kind.LOCAL, [], _next_local_rev(draft), draft.deleted, body)
+        return Edit(draft.id, EditKind.LOCAL, [], _next_local_rev(draft), draft.deleted, body)
     if replicated and not path:
         raise BadRequest("When `new_edits: false`, the document needs `_rev` or `_revisions` specified")
     if replicated:
-        return Edit(draft.id, Kind.REPLICATED, path, path[0], draft.deleted, body, attachments)
+        return Edit(draft.id, EditKind.REPLICATED, path, path[0], draft.deleted, body, attachments)
     if attachments and not all(attachment.blob for attachment in attachments):
         rev = ""
-    return Edit(draft.id, Kind.EDIT, path[:1], rev, draft.deleted, body, attachments)
+    return Edit(draft.id, EditKind.EDIT, path[:1], rev, draft.deleted, body, attachments)
 
 
 def _next_local_rev(draft: Draft) -> str:
@@ -101,7 +101,7 @@ def apply_resolution(
     if {leaf.rev for leaf in tree.leaves if not leaf.deleted} != set(edit.path):
         raise Conflict
     revisions: list[Revision] = []
-    closing = Edit(edit.id, Kind.EDIT, edit.path, deleted=True)
+    closing = Edit(edit.id, EditKind.EDIT, edit.path, deleted=True)
     for parent in edit.path:
         tree, revision = _grow(tree, closing if revisions else edit, parent, contents, limit)
         revisions.append(revision)
@@ -164,7 +164,7 @@ def _resolve(edit: Edit, base: Revision | None, number: int) -> tuple[Attachment
     resolved = []
     for attachment in edit.attachments:
         if attachment.blob:
-            revpos = attachment.revpos if edit.kind is Kind.REPLICATED and attachment.revpos else number
+            revpos = attachment.revpos if edit.kind is EditKind.REPLICATED and attachment.revpos else number
             blob = blobs.setdefault((attachment.digest, attachment.stored_length), attachment.blob)
             resolved.append(replace(attachment, revpos=revpos, blob=blob))
         elif (kept := by_name.get(attachment.name)) and attachment.revpos in (0, kept.revpos):

@@ -9,16 +9,20 @@ from dataclasses import dataclass, field
 
 from msgspec import json
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import Call, State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import AUDIT_HOURS
+from couchring.config.values import Config
 from couchring.errors import Misrouted
 from couchring.handoff.transfer import Transfer
 from couchring.partition.shardmap import Database
+from couchring.runtime.tasks import Signal, Tasks, report, within
 from couchring.storage import keys
 from couchring.storage.disk import prefix_end
-from couchring.tasks import Signal, Tasks, report, within
+from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +41,7 @@ _ROUTINE_NOTE = "audit-routine"
 
 
 class Audit(Call[None]):
+    wire_name = "Audit"
     db: str
 
 
@@ -52,18 +57,25 @@ class OwedCheck:
 
 
 class Auditor:
-    def __init__(self, site: Site, transfer: Transfer) -> None:
-        self._site, self._transfer = site, transfer
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        problems: Problems,
+        transfer: Transfer,
+    ) -> None:
+        self._config, self._store, self._peers = config, store, peers
+        self._catalog, self._problems, self._transfer = catalog, problems, transfer
         base = keys.NODE + _OWED_NOTE.encode()
         self._owed = {
-            key[len(base) :].decode(): OwedCheck(
-                json.decode(site.store.journal.get(key) or b"", type=set[str])
-            )
-            for key in site.store.journal.disk.keys(base, prefix_end(base), False)
+            key[len(base) :].decode(): OwedCheck(json.decode(store.journal.get(key) or b"", type=set[str]))
+            for key in store.journal.disk.keys(base, prefix_end(base), False)
         }
         self._wanted = Signal()
         self._tasks = Tasks()
-        site.peers.serve(Audit, lambda call, _: self._owe(call.db))
+        peers.serve(Audit, lambda call, _: self._owe(call.db))
 
     @property
     def busy(self) -> bool:
@@ -78,21 +90,21 @@ class Auditor:
 
     async def audit_everywhere(self, db: Database) -> None:
         """Start a check of every copy. A node that is down is asked when it is back."""
-        asked = await self._site.peers.broadcast(Audit(db.name))
+        asked = await self._peers.broadcast(Audit(db.name))
         if unasked := {copy.node for shard in db.shards for copy in shard.copies} - asked.keys():
             await self._owe(db.name, *unasked)
 
     async def audit(self, db: Database) -> int:
         """Check this node's copies against every other that is up. Returns how many documents they lacked."""
-        site, lacking = self._site, 0
+        lacking = 0
         check = self._owed.get(db.name) or OwedCheck()
         for shard in db.shards:
-            if ours := shard.copy_on(site.name):
+            if ours := shard.copy_on(self._peers.name):
                 others = [c for c in shard.copies if c != ours and (ours.id, c.id) not in check.compared]
                 if others:
                     await self._transfer.catch_up(db, ours.id)
                 for other in others:
-                    if site.peers.is_up(other.node):
+                    if self._peers.is_up(other.node):
                         lacking += await self._transfer.verify(db, ours.id, other)
                         check.compared.add((ours.id, other.id))
                     else:
@@ -106,7 +118,7 @@ class Auditor:
         earlier = self._owed.get(name) or OwedCheck()
         self._owed[name] = check = OwedCheck(earlier.unasked | set(unasked))
         self._wanted.fire()
-        await self._site.store.set_note(_OWED_NOTE + name, json.encode(sorted(check.unasked)))
+        await self._store.set_note(_OWED_NOTE + name, json.encode(sorted(check.unasked)))
 
     async def _serve_requests(self) -> None:
         now = asyncio.get_running_loop().time
@@ -119,58 +131,56 @@ class Auditor:
             await within(_RETRY_SECONDS if self._owed else None, wanted)
 
     def _absent(self) -> set[str]:
-        peers = self._site.peers
+        peers = self._peers
         return {node for node in peers.addresses if not peers.is_up(node)}
 
     def _serves(self, node: str) -> bool:
-        return self._site.peers.state_of(node) is State.SERVING
+        return self._peers.state_of(node) is State.SERVING
 
     async def _try(self, name: str, check: OwedCheck) -> None:
-        site = self._site
         try:
             if await self._runs_to_its_end(name, check) and self._owed[name] is check:
                 del self._owed[name]
-                site.problems.clear(_PROBLEM, name)
-                await site.store.set_note(_OWED_NOTE + name, None)
+                self._problems.clear(_PROBLEM, name)
+                await self._store.set_note(_OWED_NOTE + name, None)
         except Misrouted:
             check.awaited.clear()
         except Exception as error:
             report(error)
             check.awaited.clear()
             # What fails while a node starts, stops or refills will mend by itself.
-            check.failures += all(map(self._serves, [site.name, *site.peers.up()]))
+            check.failures += all(map(self._serves, [self._peers.name, *self._peers.up()]))
             if check.failures >= _QUICK_TRIES:
                 check.not_before = asyncio.get_running_loop().time() + _SLOW_RETRY_SECONDS
                 message = f"The digest check of {name} keeps failing, and is tried every minute: {error!r}."
-                site.problems.report(_PROBLEM, name, f"{message} 'couchring verify' compares its copies.")
+                self._problems.report(_PROBLEM, name, f"{message} 'couchring verify' compares its copies.")
 
     async def _runs_to_its_end(self, name: str, check: OwedCheck) -> bool:
-        site = self._site
-        db = site.catalog.get(DATABASES, name)
+        db = self._catalog.get(DATABASES, name)
         if db is None:
             return True
-        check.unasked -= (await site.peers.tell(sorted(check.unasked - self._absent()), Audit(name))).keys()
+        check.unasked -= (await self._peers.tell(sorted(check.unasked - self._absent()), Audit(name))).keys()
         check.awaited = set(check.unasked)
         await self.audit(db)
-        check.awaited &= site.catalog.members().keys()
-        return not check.awaited and site.catalog.get(DATABASES, name) in (db, None)
+        check.awaited &= self._catalog.members().keys()
+        return not check.awaited and self._catalog.get(DATABASES, name) in (db, None)
 
     async def _routine(self) -> None:
-        loop, site, reconfigured = asyncio.get_running_loop(), self._site, Signal()
-        site.config.on_change(reconfigured.fire)
+        loop, reconfigured = asyncio.get_running_loop(), Signal()
+        self._config.on_change(reconfigured.fire)
         while True:
-            start = site.store.note(_ROUTINE_NOTE) if site.config[AUDIT_HOURS] else None
-            if start is None and await within(site.config[AUDIT_HOURS] * 3600 or None, reconfigured.next()):
+            start = self._store.note(_ROUTINE_NOTE) if self._config[AUDIT_HOURS] else None
+            if start is None and await within(self._config[AUDIT_HOURS] * 3600 or None, reconfigured.next()):
                 continue
             start = start or b""
-            while site.peers.addresses and (name := next(site.catalog.names(DATABASES, start), None)):
+            while self._peers.addresses and (name := next(self._catalog.names(DATABASES, start), None)):
                 began, start = loop.time(), name.encode() + b"\0"
                 await self._check_routinely(name)
                 await asyncio.sleep((loop.time() - began) * _REST_FACTOR)
             self._note_routine(None)
 
     async def _check_routinely(self, name: str) -> None:
-        if name in self._owed or (db := self._site.catalog.get(DATABASES, name)) is None:
+        if name in self._owed or (db := self._catalog.get(DATABASES, name)) is None:
             return
         self._note_routine(name.encode())
         try:
@@ -180,7 +190,7 @@ class Auditor:
             await self._owe(name)
 
     def _note_routine(self, name: bytes | None) -> None:
-        journal = self._site.store.journal
+        journal = self._store.journal
         with journal.unhurried():
             journal.staged[keys.NODE + _ROUTINE_NOTE.encode()] = name
             journal.commit_soon()

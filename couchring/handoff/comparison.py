@@ -6,7 +6,7 @@ from hashlib import blake2b
 
 from msgspec import UNSET, Struct, UnsetType
 
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.documents.model import Document
 from couchring.handoff.blob_check import BlobReport, CheckBlobs
 from couchring.handoff.messages import Digest, Fetch, Pull
@@ -43,27 +43,24 @@ class _State(Struct, frozen=True):
     """A hash of a local document, whose revision says nothing about its body."""
 
 
-async def compare_copies(site: Site, db: Database, shard: Shard, attachments: bool = False) -> Comparison:
-    up = [copy for copy in shard.copies if site.peers.is_up(copy.node)]
+async def compare_copies(peers: Peers, db: Database, shard: Shard, attachments: bool = False) -> Comparison:
+    up = [copy for copy in shard.copies if peers.is_up(copy.node)]
     down = [copy.node for copy in shard.copies if copy not in up]
-    differences = await _Search(site, db, shard, up).run() if len(up) > 1 else []
-    blobs = await _check_blobs(site, db, up) if attachments else UNSET
+    differences = await _Search(peers, db, shard, up).run() if len(up) > 1 else []
+    blobs = await _check_blobs(peers, db, up) if attachments else UNSET
     return Comparison(range_name(shard.range), [copy.node for copy in up], down, differences, blobs)
 
 
-async def _check_blobs(site: Site, db: Database, copies: list[Copy]) -> BlobReport:
+async def _check_blobs(peers: Peers, db: Database, copies: list[Copy]) -> BlobReport:
     reports = await asyncio.gather(
-        *(
-            site.peers.call(copy.node, CheckBlobs(db.name, db.map_id, copy.id, MAX_DIFFERENCES))
-            for copy in copies
-        )
+        *(peers.call(copy.node, CheckBlobs(db.name, db.map_id, copy.id, MAX_DIFFERENCES)) for copy in copies)
     )
     return BlobReport(sum(each.read for each in reports), [bad for each in reports for bad in each.bad])
 
 
 class _Search:
-    def __init__(self, site: Site, db: Database, shard: Shard, copies: list[Copy]) -> None:
-        self._peers, self._db, self._span, self._copies = site.peers, db, shard.range, copies
+    def __init__(self, peers: Peers, db: Database, shard: Shard, copies: list[Copy]) -> None:
+        self._peers, self._db, self._span, self._copies = peers, db, shard.range, copies
 
     async def run(self) -> list[Difference]:
         found: dict[str, Difference] = {}

@@ -4,14 +4,17 @@ A hint is an ordinary copy that is in no shard map. It is offered to its target 
 once it has been pulled.
 """
 
-from couchring.cluster.site import Site
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
 from couchring.partition.shardmap import FIRST_HINT_ID, Copy, Database, Shard
+from couchring.runtime.environment import Environment
 from couchring.storage.copy import ShardCopy
+from couchring.storage.store import Store
 
 
-def stand_in(site: Site, shard: Shard, down: Copy) -> str | None:
+def stand_in(peers: Peers, shard: Shard, down: Copy) -> str | None:
     """The next node after the one that is down that is up and holds no copy of the shard."""
-    others = [node for node in site.peers.up() if node in site.peers.addresses and not shard.copy_on(node)]
+    others = [node for node in peers.up() if node in peers.addresses and not shard.copy_on(node)]
     return min(others, key=lambda node: (node < down.node, node), default=None)
 
 
@@ -22,19 +25,19 @@ def targets_of(db: Database, hint: ShardCopy) -> list[Copy]:
 
 
 class Hints:
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, env: Environment, store: Store, copies: LocalCopies) -> None:
+        self._env, self._store, self._copies = env, store, copies
         self._open: dict[tuple[bytes, int], int] = {}
         """The hint that takes the writes for each target."""
 
     def open(self, db: Database, target: int) -> ShardCopy:
         if (db.key, target) not in self._open:
-            self._open[db.key, target] = FIRST_HINT_ID + self._site.env.random.getrandbits(31)
-        hint = self._site.copies.open(db, self._open[db.key, target])
+            self._open[db.key, target] = FIRST_HINT_ID + self._env.random.getrandbits(31)
+        hint = self._copies.open(db, self._open[db.key, target])
         hint.next.hint_for, hint.next.hint_range = target, db.shard_of_copy[target].range
         return hint
 
     def drop(self, db: Database, hint: ShardCopy) -> None:
         if self._open.get((db.key, hint.committed.hint_for)) == hint.id:
             del self._open[db.key, hint.committed.hint_for]
-        self._site.store.drop(hint.prefix)
+        self._store.drop(hint.prefix)

@@ -25,6 +25,7 @@ class Backlog(Struct, array_like=True):
 class Pull(DatabaseCall[Backlog]):
     """List what changed in a range of the copy `source` after a checkpoint."""
 
+    wire_name = "Pull"
     source: int
     span: Range
     since: Position
@@ -38,6 +39,7 @@ class Pull(DatabaseCall[Backlog]):
 class Reached(DatabaseCall[None]):
     """The copy `target` had, by its sequence number `seq`, all that `source` had at `since`."""
 
+    wire_name = "Reached"
     source: int
     span: Range
     since: Position
@@ -57,11 +59,13 @@ class Fetched(Struct, array_like=True):
 
 
 class Fetch(DatabaseCall[Fetched]):
+    wire_name = "Fetch"
     source: int
     ids: list[str]
 
 
 class FetchChunk(Call[bytes | None]):
+    wire_name = "FetchChunk"
     blob_key: bytes
     index: int
 
@@ -69,6 +73,7 @@ class FetchChunk(Call[bytes | None]):
 class FetchTrails(DatabaseCall[tuple[int, dict[int, list[Trail]]]]):
     """With the source's latest line, to tell which history its own numbers in them are of."""
 
+    wire_name = "FetchTrails"
     source: int
     only: list[int] | None = None
     """For these other copies."""
@@ -77,6 +82,7 @@ class FetchTrails(DatabaseCall[tuple[int, dict[int, list[Trail]]]]):
 class Translate(DatabaseCall[list[Piece]]):
     """Where a position on some other copy falls in this one's history. Empty if it has never heard of it."""
 
+    wire_name = "Translate"
     copy: int
     piece: Piece
 
@@ -84,12 +90,14 @@ class Translate(DatabaseCall[list[Piece]]):
 class CountSeen(DatabaseCall[int]):
     """How many of these states, from the first on, a reader has had who has come this far on `copy`."""
 
+    wire_name = "CountSeen"
     copy: int
     read: list[Piece]
     listed: list[Listed]
 
 
 class Digest(DatabaseCall[list[int]]):
+    wire_name = "Digest"
     copy: int
     span: Range
 
@@ -108,12 +116,14 @@ class Parcel(Struct, array_like=True):
 class Replicate(DatabaseCall[None]):
     """Answered once the parcels are on disk."""
 
+    wire_name = "Replicate"
     parcels: list[Parcel]
 
 
 class Repair(DatabaseCall[None]):
     """A read has found that `target` lacks what `source` has."""
 
+    wire_name = "Repair"
     target: int
     source: int
     listed: list[Listed]
@@ -130,8 +140,11 @@ class Offer(Struct, array_like=True):
 class Announce(Call[list[int]]):
     """These copies have changed. Answered once the receiver has pulled them, with the places of failures."""
 
+    wire_name = "Announce"
     offers: list[Offer]
 
 
 class Surveyed(Call[None]):
     """The receiver has pulled all that the sender had when their link was made."""
+
+    wire_name = "Surveyed"

@@ -4,7 +4,8 @@ import asyncio
 from contextlib import suppress
 from itertools import chain, islice
 
-from couchring.cluster.site import Site
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
 from couchring.config.core import PAGE_ROWS
 from couchring.documents.reconcile import includes
 from couchring.errors import CouchError, Unavailable
@@ -20,10 +21,10 @@ from couchring.storage.records import Position
 
 
 class Positions:
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        site.copies.serve(Translate, self._on_translate)
-        site.copies.serve(CountSeen, self._on_count_seen)
+    def __init__(self, peers: Peers, copies: LocalCopies) -> None:
+        self._peers, self._copies = peers, copies
+        copies.serve(Translate, self._on_translate)
+        copies.serve(CountSeen, self._on_count_seen)
 
     async def translate(self, db: Database, copy: ShardCopy, piece: Piece) -> list[Piece]:
         """Pieces of this copy's history that cover the same range. Reading on from them misses nothing."""
@@ -56,7 +57,7 @@ class Positions:
 
     async def _ask(self, db: Database, other: Copy, piece: Piece) -> list[Piece]:
         try:
-            return await self._site.peers.call(other.node, Translate(db.name, db.map_id, other.id, piece))
+            return await self._peers.call(other.node, Translate(db.name, db.map_id, other.id, piece))
         except Unavailable:
             return []
 
@@ -71,14 +72,14 @@ class Positions:
             while page := list(islice(changes, PAGE_ROWS)):
                 ours = [change for change in page if wanted is None or wanted(change.id)]
                 call = CountSeen(db.name, db.map_id, other.id, read, [(each.id, each.stamp) for each in ours])
-                seen = await self._site.peers.call(other.node, call)
+                seen = await self._peers.call(other.node, call)
                 if seen < len(ours):
                     return Piece(*piece.range, line, ours[seen].seq - 1)
                 piece = Piece(*piece.range, line, page[-1].seq)
         return piece
 
     def _on_count_seen(self, db: Database, call: CountSeen, _sender: str) -> int:
-        copy = self._site.copies.open(db, call.copy)
+        copy = self._copies.open(db, call.copy)
         read = [(each, own.seq) for each in call.read if (own := copy.own(Position(each.line, each.seq)))]
         for count, (doc_id, stamp) in enumerate(call.listed):
             doc, at = copy.document(doc_id), db.hash_of(doc_id)
@@ -88,7 +89,7 @@ class Positions:
         return len(call.listed)
 
     async def _on_translate(self, db: Database, call: Translate, _sender: str) -> list[Piece]:
-        return await self._from_own_records(db, self._site.copies.open(db, call.copy), call.piece)
+        return await self._from_own_records(db, self._copies.open(db, call.copy), call.piece)
 
 
 def _along_trails(copy: ShardCopy, piece: Piece) -> list[tuple[Range, int, dict[int, int]]]:

@@ -4,7 +4,8 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 from msgspec import Struct
 
-from couchring.cluster.site import Site
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
 from couchring.documents.model import Attachment, Document
 from couchring.documents.reconcile import includes, reconcile
 from couchring.handoff.blobs import BlobTransfer
@@ -13,6 +14,7 @@ from couchring.handoff.messages import Fetch, Listed, Parcel, Repair, Replicate
 from couchring.partition.shardmap import Copy, Database
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import NO_STAMP
+from couchring.storage.store import Store
 
 Throttle = Callable[[int, int], Awaitable[None]]
 """Is told of so many documents and bytes moved, and waits for as long as that deserves."""
@@ -27,10 +29,13 @@ class Taken(Struct):
 
 
 class Receiver:
-    def __init__(self, site: Site, blobs: BlobTransfer, hints: Hints) -> None:
-        self._site, self._blobs, self._hints = site, blobs, hints
-        site.copies.serve(Replicate, self._on_replicate)
-        site.copies.serve(Repair, self._on_repair)
+    def __init__(
+        self, store: Store, peers: Peers, copies: LocalCopies, blobs: BlobTransfer, hints: Hints
+    ) -> None:
+        self._store, self._peers, self._copies = store, peers, copies
+        self._blobs, self._hints = blobs, hints
+        copies.serve(Replicate, self._on_replicate)
+        copies.serve(Repair, self._on_repair)
 
     def lacking(self, copy: ShardCopy, listed: Iterable[Listed]) -> list[str]:
         # A write on the line of this very run is one that the copy made itself.
@@ -54,15 +59,15 @@ class Receiver:
         step = _IDS_PER_FETCH if throttle is None else _IDS_PER_THROTTLED_FETCH
         while at < len(ids):
             call = Fetch(db.name, db.map_id, source.id, ids[at : at + step])
-            fetched = await self._site.peers.call_bulk(source.node, call)
+            fetched = await self._peers.call_bulk(source.node, call)
             at += fetched.answered
             docs = [doc for doc in fetched.docs if newest is None or doc.is_local or doc.seq <= newest]
-            with self._site.store.blobs.pinned() as pins:
+            with self._store.blobs.pinned() as pins:
                 await self._blobs.ensure(db, _attachments(docs), [source.node], pins)
-                self._site.copies.check(db)
+                self._copies.check(db)
                 for doc in docs:
                     _absorb(copy, doc, fetched.line, db.revs_limit)
-                await self._site.store.journal.durable()
+                await self._store.journal.durable()
             taken.documents += len(docs)
             taken.passed_over += len(fetched.docs) - len(docs)
             if throttle is not None:
@@ -75,7 +80,7 @@ class Receiver:
         return self._replicate(db, call, sender)
 
     async def _replicate_with_blobs(self, db: Database, call: Replicate, sender: str) -> None:
-        with self._site.store.blobs.pinned() as pins:
+        with self._store.blobs.pinned() as pins:
             for parcel in call.parcels:
                 await self._blobs.ensure(db, _attachments(parcel.docs), [sender], pins)
             await self._replicate(db, call, sender)
@@ -87,20 +92,18 @@ class Receiver:
             copy = self._target(db, parcel)
             if ids := [doc.id for doc in parcel.docs if not _absorb(copy, doc, parcel.line, db.revs_limit)]:
                 incomplete.append((copy, Copy(parcel.source, sender), ids))
-        return self._complete(db, incomplete) if incomplete else self._site.store.journal.durable()
+        return self._complete(db, incomplete) if incomplete else self._store.journal.durable()
 
     async def _complete(self, db: Database, incomplete: list[tuple[ShardCopy, Copy, list[str]]]) -> None:
         for copy, source, ids in incomplete:
             await self.take(db, copy, source, ids)
-        await self._site.store.journal.durable()
+        await self._store.journal.durable()
 
     def _target(self, db: Database, parcel: Parcel) -> ShardCopy:
-        return (
-            self._hints.open(db, parcel.target) if parcel.hint else self._site.copies.open(db, parcel.target)
-        )
+        return self._hints.open(db, parcel.target) if parcel.hint else self._copies.open(db, parcel.target)
 
     async def _on_repair(self, db: Database, call: Repair, _sender: str) -> None:
-        copy = self._site.copies.open(db, call.target)
+        copy = self._copies.open(db, call.target)
         source = next(each for each in db.shard_of_copy[call.source].copies if each.id == call.source)
         await self.take(db, copy, source, self.lacking(copy, call.listed))
 

@@ -1,6 +1,10 @@
 """The parts of handoff on one node, put together."""
 
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
+from couchring.config.values import Config
 from couchring.handoff.audit import Auditor
 from couchring.handoff.blob_check import BlobChecker
 from couchring.handoff.blobs import BlobTransfer
@@ -11,20 +15,31 @@ from couchring.handoff.source import Source
 from couchring.handoff.standing import Standing
 from couchring.handoff.sync import Sync
 from couchring.handoff.transfer import Transfer
+from couchring.runtime.environment import Environment
+from couchring.storage.store import Store
 
 
 class Handoff:
-    def __init__(self, site: Site) -> None:
-        hints = Hints(site)
-        self.blobs = BlobTransfer(site)
-        self.receiver = Receiver(site, self.blobs, hints)
-        self.transfer = Transfer(site, self.receiver)
-        self.positions = Positions(site)
-        self.sync = Sync(site, self.transfer, hints)
-        self.auditor = Auditor(site, self.transfer)
-        self._source = Source(site)
-        self._blob_checker = BlobChecker(site)
-        self.standing = Standing(site, self.auditor)
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        copies: LocalCopies,
+        problems: Problems,
+    ) -> None:
+        hints = Hints(env, store, copies)
+        self.blobs = BlobTransfer(store, peers)
+        self.receiver = Receiver(store, peers, copies, self.blobs, hints)
+        self.transfer = Transfer(store, peers, copies, self.receiver)
+        self.positions = Positions(peers, copies)
+        self.sync = Sync(store, peers, catalog, copies, self.transfer, hints)
+        self.auditor = Auditor(config, store, peers, catalog, problems, self.transfer)
+        self._source = Source(store, peers, copies)
+        self._blob_checker = BlobChecker(store, peers, copies)
+        self.standing = Standing(store, peers, catalog, problems, self.auditor)
 
     def start(self) -> None:
         self.sync.start()

@@ -5,7 +5,8 @@ from contextlib import nullcontext, suppress
 from hashlib import blake2b
 from itertools import chain, islice
 
-from couchring.cluster.site import Site
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
 from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.documents.model import Document
 from couchring.errors import DiskError
@@ -25,6 +26,7 @@ from couchring.partition.shardmap import Database, is_hint
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position, decode_document, encode
+from couchring.storage.store import Store
 
 BUCKETS = 1024
 """In a digest. A difference costs a listing of one bucket's share of the range."""
@@ -47,21 +49,21 @@ def range_filter(db: Database, copy_id: int, span: Range) -> Callable[[str], boo
 
 
 class Source:
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        site.copies.serve(Pull, self._list, chore=True)
-        site.copies.serve(Reached, self._note_reached, chore=True)
-        site.copies.serve(Fetch, self._fetch, chore=True)
-        site.copies.serve(Digest, self._digest, chore=True)
-        site.copies.serve(FetchTrails, self._trails, chore=True)
-        site.peers.serve(FetchChunk, self._chunk)
+    def __init__(self, store: Store, peers: Peers, copies: LocalCopies) -> None:
+        self._store, self._copies = store, copies
+        copies.serve(Pull, self._list, chore=True)
+        copies.serve(Reached, self._note_reached, chore=True)
+        copies.serve(Fetch, self._fetch, chore=True)
+        copies.serve(Digest, self._digest, chore=True)
+        copies.serve(FetchTrails, self._trails, chore=True)
+        peers.serve(FetchChunk, self._chunk)
 
     async def _settled(self, db: Database, copy_id: int) -> ShardCopy:
         """What this copy has accepted as lead must be in the answer, or the next lead would miss it."""
-        copy = self._site.copies.open(db, copy_id)
+        copy = self._copies.open(db, copy_id)
         if copy.next != copy.committed:
             with suppress(DiskError):
-                await self._site.store.journal.durable()
+                await self._store.journal.durable()
         return copy
 
     async def _list(self, db: Database, call: Pull, _sender: str) -> Backlog:
@@ -86,18 +88,18 @@ class Source:
         return Backlog(listed, reached, more, ledger.lines_of(copy, recent=bool(call.since.line)), head.seq)
 
     def _note_reached(self, db: Database, call: Reached, _sender: str) -> None:
-        if not is_hint(call.source) and not self._site.store.trouble:
-            copy = self._site.copies.open(db, call.source)
+        if not is_hint(call.source) and not self._store.trouble:
+            copy = self._copies.open(db, call.source)
             since = copy.own(call.since) or Position()
             marks = [(theirs, min(ours, since.seq)) for ours, theirs in (*call.steps, (since.seq, call.seq))]
             more_to_come = not call.steps and copy.seq - since.seq > PAGE_ROWS
-            with self._site.store.journal.unhurried() if more_to_come else nullcontext():
+            with self._store.journal.unhurried() if more_to_come else nullcontext():
                 ledger.mark(copy, call.target, call.span, call.lines, marks)
 
     def _trails(
         self, db: Database, call: FetchTrails, _sender: str
     ) -> tuple[int, dict[int, list[trails.Trail]]]:
-        copy = self._site.copies.open(db, call.source)
+        copy = self._copies.open(db, call.source)
         if call.only is None:
             return copy.committed.line, ledger.all_trails(copy)
         return copy.committed.line, {other: ledger.trails_for(copy, other) for other in call.only}
@@ -119,7 +121,7 @@ class Source:
         return Fetched(copy.line, docs, answered)
 
     def _chunk(self, call: FetchChunk, _sender: str) -> bytes | None:
-        blobs = self._site.store.blobs
+        blobs = self._store.blobs
         return blobs.chunk(call.blob_key, call.index) if blobs.has(call.blob_key) else None
 
     async def _digest(self, db: Database, call: Digest, _sender: str) -> list[int]:
@@ -134,7 +136,7 @@ class Source:
                 spent += _SCANS_PER_DIGESTED
             if spent >= _SCANNED_PER_SLICE:
                 spent = 0
-                await self._site.store.chores.rest()
+                await self._store.chores.rest()
         return sums
 
 

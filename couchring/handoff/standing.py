@@ -3,15 +3,18 @@
 import asyncio
 import logging
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.membership import REFILLING_NOTE
 from couchring.cluster.messages import State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
 from couchring.cluster.tables import DATABASES, MEMBERS
 from couchring.errors import DiskDamaged, Unavailable
 from couchring.handoff.audit import Auditor
 from couchring.handoff.messages import Surveyed
 from couchring.partition.ring import range_name
-from couchring.tasks import Signal, Tasks
+from couchring.runtime.tasks import Signal, Tasks
+from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -25,25 +28,28 @@ _RETRY_SECONDS = 1.0
 
 
 class Standing:
-    def __init__(self, site: Site, auditor: Auditor) -> None:
-        self._site, self._auditor = site, auditor
+    def __init__(
+        self, store: Store, peers: Peers, catalog: Catalog, problems: Problems, auditor: Auditor
+    ) -> None:
+        self._store, self._peers, self._catalog = store, peers, catalog
+        self._problems, self._auditor = problems, auditor
         self._surveyed: set[str] = set()
         """The peers whose backlog this node has pulled since their link was made."""
         self._tasks = Tasks()
         self._started = False
         self._reviewed = Signal()
-        site.peers.serve(Surveyed, self._on_surveyed)
-        site.peers.on_link(self._surveyed.discard)
-        site.peers.on_view(self.review)
-        site.catalog.on_change(MEMBERS, lambda *_: self.review())
-        site.catalog.on_change(DATABASES, lambda *_: self._reviewed.fire())
+        peers.serve(Surveyed, self._on_surveyed)
+        peers.on_link(self._surveyed.discard)
+        peers.on_view(self.review)
+        catalog.on_change(MEMBERS, lambda *_: self.review())
+        catalog.on_change(DATABASES, lambda *_: self._reviewed.fire())
 
     def start(self) -> None:
         self._started = True
-        if self._site.store.note(REFILLING_NOTE):
+        if self._store.note(REFILLING_NOTE):
             self._tasks.spawn(self._refill())
-        elif self._site.store.note(LOSS_ACCEPTED_NOTE):
-            self._tasks.spawn(self._site.store.set_note(LOSS_ACCEPTED_NOTE, None))
+        elif self._store.note(LOSS_ACCEPTED_NOTE):
+            self._tasks.spawn(self._store.set_note(LOSS_ACCEPTED_NOTE, None))
         self.review()
 
     async def stop(self) -> None:
@@ -55,21 +61,21 @@ class Standing:
         self.review()
 
     def review(self) -> None:
-        peers = self._site.peers
+        peers = self._peers
         if not self._started or peers.state is State.LEAVING:
             return
         self._reviewed.fire()
         up = [node for node in peers.addresses if peers.is_up(node)]
         majority = 2 * (len(up) + 1) > len(peers.addresses) + 1
-        if trouble := self._site.store.trouble:
+        if trouble := self._store.trouble:
             self._report_damage()
             # Alone, it goes on answering what it still can.
             damaged = isinstance(trouble, DiskDamaged) and bool(peers.addresses)
             peers.set_state(max(peers.state, State.REFILLING if damaged else State.CATCHING_UP))
-        elif peers.name not in self._site.catalog.members():
+        elif peers.name not in self._catalog.members():
             # A removed node gets no more writes. It may pass requests on, but its copies must never be read.
             peers.set_state(State.REFILLING)
-        elif self._site.store.note(REFILLING_NOTE):
+        elif self._store.note(REFILLING_NOTE):
             peers.set_state(State.REFILLING)
         elif peers.state is State.REFILLING:
             # It is a member again, and any other may hold writes that it was not sent.
@@ -81,60 +87,59 @@ class Standing:
             peers.set_state(State.SERVING)
 
     def _report_damage(self) -> None:
-        if isinstance(trouble := self._site.store.trouble, DiskDamaged):
+        if isinstance(trouble := self._store.trouble, DiskDamaged):
             advice = "Unless it refills from other nodes, restore a backup or start it once with --salvage."
-            self._site.problems.report("damaged_disk", "", f"{trouble.reason}. {advice}")
+            self._problems.report("damaged_disk", "", f"{trouble.reason}. {advice}")
 
     async def _refill(self) -> None:
-        site = self._site
         while not await self._is_refilled():
             pass
-        if not site.store.trouble and site.peers.state is State.REFILLING:
+        if not self._store.trouble and self._peers.state is State.REFILLING:
             log.info("this node has been refilled")
-            site.problems.replace("lost_shard", {})
+            self._problems.replace("lost_shard", {})
             for note in (LOSS_ACCEPTED_NOTE, SALVAGED_NOTE, REFILLING_NOTE):
-                await site.store.set_note(note, None)
-            if not site.store.trouble and site.peers.state is State.REFILLING:
-                site.peers.set_state(State.CATCHING_UP)
+                await self._store.set_note(note, None)
+            if not self._store.trouble and self._peers.state is State.REFILLING:
+                self._peers.set_state(State.CATCHING_UP)
 
     async def _is_refilled(self) -> bool:
         """If not, this returns when there is reason to ask again."""
-        site, peers, reviewed = self._site, self._site.peers, self._reviewed.next()
-        view, accepted = peers.view, site.store.note(LOSS_ACCEPTED_NOTE)
+        peers, reviewed = self._peers, self._reviewed.next()
+        view, accepted = peers.view, self._store.note(LOSS_ACCEPTED_NOTE)
         # Any member may hold the only other copy of a write that this node once acknowledged.
         sources = [node for node in peers.addresses if peers.is_up(node) or not accepted]
         pulled = self._surveyed.issuperset(sources)
         if (accepted or await self._has_good_sources()) and pulled and view == peers.view:
-            return not site.store.note(SALVAGED_NOTE) or await self._fill_holes()
+            return not self._store.note(SALVAGED_NOTE) or await self._fill_holes()
         await reviewed.wait()
         return False
 
     async def _has_good_sources(self) -> bool:
         """Whether each shard here has a copy on a node that kept its data. Reports those that cannot."""
-        site, state_of = self._site, self._site.peers.state_of
+        state_of = self._peers.state_of
         lost: dict[str, str] = {}
         good = True
         # The catalog lists only what is on disk.
-        await site.store.journal.durable()
-        for count, name in enumerate(site.catalog.names(DATABASES), 1):
-            db = site.catalog.get(DATABASES, name)
+        await self._store.journal.durable()
+        for count, name in enumerate(self._catalog.names(DATABASES), 1):
+            db = self._catalog.get(DATABASES, name)
             for shard in db.shards if db else ():
-                if shard.copy_on(site.name):
+                if shard.copy_on(self._peers.name):
                     states = {state_of(copy.node) for copy in shard.copies}
                     good &= min(states) < State.REFILLING
                     if states == {State.REFILLING}:
                         lost[name] = (
                             f"Every copy of shard {range_name(shard.range)} of {name} is lost or damaged, so "
-                            f"it answers 503. Start node {site.name} once with --salvage if it has a "
+                            f"it answers 503. Start node {self._peers.name} once with --salvage if it has a "
                             "damaged-TIME folder, or once with --accept-loss to go on without the data."
                         )
             if count % _DATABASES_PER_SLICE == 0:
                 await asyncio.sleep(0)
-        site.problems.replace("lost_shard", lost)
+        self._problems.replace("lost_shard", lost)
         return good
 
     async def _fill_holes(self) -> bool:
-        catalog = self._site.catalog
+        catalog = self._catalog
         try:
             for name in list(catalog.names(DATABASES)):
                 if db := catalog.get(DATABASES, name):

@@ -9,7 +9,9 @@ from collections import defaultdict
 from contextlib import suppress
 from itertools import islice
 
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import SYNC_SECONDS
 from couchring.errors import Misrouted, PeerDown
@@ -19,9 +21,10 @@ from couchring.handoff.messages import Announce, Offer, Surveyed
 from couchring.handoff.transfer import Transfer
 from couchring.partition.ring import overlap
 from couchring.partition.shardmap import Copy, Database, is_hint
+from couchring.runtime.tasks import Signal, Tasks, report, within
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
-from couchring.tasks import Signal, Tasks, report, within
+from couchring.storage.store import Store
 
 _OFFERS_PER_CALL = 200
 _PULLS_AT_ONCE = 16
@@ -53,8 +56,17 @@ class _Outbox:
 
 
 class Sync:
-    def __init__(self, site: Site, transfer: Transfer, hints: Hints) -> None:
-        self._site, self._transfer, self._hints = site, transfer, hints
+    def __init__(
+        self,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        copies: LocalCopies,
+        transfer: Transfer,
+        hints: Hints,
+    ) -> None:
+        self._store, self._peers, self._catalog = store, peers, catalog
+        self._copies, self._transfer, self._hints = copies, transfer, hints
         self._changed: dict[bytes, str] = {}
         self._outboxes: defaultdict[str, _Outbox] = defaultdict(_Outbox)
         self._hints_offered: dict[bytes, str] = {}
@@ -62,10 +74,9 @@ class Sync:
         self._round_ended = Signal()
         self._pulls = asyncio.Semaphore(_PULLS_AT_ONCE)
         self._tasks = Tasks()
-        site.store.on_commit(self._on_commit)
-        site.peers.on_link(self._on_link)
-        site.peers.serve(Announce, self._on_announce)
-        site.catalog.on_change(DATABASES, self._on_map)
+        peers.on_link(self._on_link)
+        peers.serve(Announce, self._on_announce)
+        catalog.on_change(DATABASES, self._on_map)
 
     def start(self) -> None:
         self._tasks.every(SYNC_SECONDS, self._on_timer)
@@ -76,11 +87,11 @@ class Sync:
     async def flush(self, seconds: float) -> dict[str, int]:
         """Offer now what has changed; after at most so long, say how many copies each node still lacks."""
         loop = asyncio.get_running_loop()
-        await self._site.store.journal.durable()
+        await self._store.journal.durable()
         tick, deadline = self._sort_changes(), loop.time() + seconds
         while True:
             behind = {node: len(box.behind(tick)) or not box.surveyed for node, box in self._boxes().items()}
-            waiting = [node for node, count in behind.items() if count and self._site.peers.is_up(node)]
+            waiting = [node for node, count in behind.items() if count and self._peers.is_up(node)]
             if not waiting or loop.time() >= deadline:
                 return {node: int(count) for node, count in behind.items() if count}
             for node in waiting:
@@ -95,10 +106,10 @@ class Sync:
     # Offering
 
     def _boxes(self) -> dict[str, _Outbox]:
-        peers = self._site.peers
+        peers = self._peers
         return {node: self._outboxes[node] for node in (peers.name, *peers.addresses)}
 
-    def _on_commit(self, copy: ShardCopy, _ids: list[str]) -> None:
+    def on_commit(self, copy: ShardCopy, _ids: list[str]) -> None:
         self._changed[copy.prefix] = copy.database
 
     def _on_link(self, node: str) -> None:
@@ -108,14 +119,12 @@ class Sync:
 
     def _on_map(self, name: str, old: Database | None, new: Database | None) -> None:
         if old is not None and new is not None and old.id == new.id and old.map_id != new.map_id:
-            self._changed.update((prefix, name) for prefix, _ in self._site.store.copies_of(new.key))
+            self._changed.update((prefix, name) for prefix, _ in self._store.copies_of(new.key))
 
     async def _on_timer(self) -> None:
         self._sort_changes()
         now, boxes = asyncio.get_running_loop().time(), self._boxes()
-        for node in [
-            node for node in self._outboxes if node not in boxes and not self._site.peers.is_up(node)
-        ]:
+        for node in [node for node in self._outboxes if node not in boxes and not self._peers.is_up(node)]:
             del self._outboxes[node]
         for node, box in boxes.items():
             if (box.owed or not box.surveyed) and now >= box.due:
@@ -131,12 +140,12 @@ class Sync:
         return self._tick
 
     def _database(self, prefix: bytes, name: str) -> Database | None:
-        db = self._site.catalog.get(DATABASES, name)
+        db = self._catalog.get(DATABASES, name)
         return db if db is not None and prefix.startswith(db.key) else None
 
     def _targets(self, db: Database, copy_id: int) -> list[Copy]:
         if is_hint(copy_id):
-            hint = self._site.copies.open(db, copy_id)
+            hint = self._copies.open(db, copy_id)
             return targets_of(db, hint) if hint.committed.hint_for else []
         shard = db.shard_of_copy.get(copy_id)
         written = db.written_copies(shard.range) if shard else []
@@ -145,7 +154,7 @@ class Sync:
 
     def _start_round(self, node: str) -> None:
         box = self._outboxes[node]
-        if box.round is None and self._site.peers.is_up(node):
+        if box.round is None and self._peers.is_up(node):
             box.round = self._tasks.spawn(self._round(node, box))
 
     async def _round(self, node: str, box: _Outbox) -> None:
@@ -159,7 +168,7 @@ class Sync:
                     await self._offer(node, box, page)
                 if not box.surveyed and not box.behind(0) and link == box.links:
                     box.surveyed = True
-                    await self._site.peers.call(node, Surveyed())
+                    await self._peers.call(node, Surveyed())
         finally:
             for prefix, (name, tick) in box.offered.items():
                 box.owe(prefix, name, tick)
@@ -169,11 +178,11 @@ class Sync:
             self._round_ended.fire()
 
     async def _survey(self, node: str, box: _Outbox) -> None:
-        if node == self._site.name and not self._site.peers.addresses:
+        if node == self._peers.name and not self._peers.addresses:
             return
-        await self._site.catalog.catch_up()
-        await self._site.store.journal.durable()
-        for count, (prefix, meta) in enumerate(self._site.store.copies(), 1):
+        await self._catalog.catch_up()
+        await self._store.journal.durable()
+        for count, (prefix, meta) in enumerate(self._store.copies(), 1):
             box.owe(prefix, meta.database, 0)
             if count % _OFFERS_PER_CALL == 0:
                 await asyncio.sleep(0)
@@ -183,11 +192,11 @@ class Sync:
         for prefix, (name, _) in page.items():
             db, copy_id = self._database(prefix, name), keys.copy_id(prefix)
             if db is not None and any(target.node == node for target in self._targets(db, copy_id)):
-                copy = self._site.copies.open(db, copy_id)
+                copy = self._copies.open(db, copy_id)
                 span = copy.committed.hint_range if is_hint(copy_id) else db.shard_of_copy[copy_id].range
                 offers.append(Offer(name, db.map_id, copy_id, span, copy.head))
                 prefixes.append(prefix)
-        failed = await self._site.peers.call(node, Announce(offers)) if offers else await asyncio.sleep(0, [])
+        failed = await self._peers.call(node, Announce(offers)) if offers else await asyncio.sleep(0, [])
         for index in failed:
             box.owe(prefixes[index], *page[prefixes[index]])
         for prefix in page:
@@ -199,7 +208,7 @@ class Sync:
     def _drop_delivered_hints(self) -> None:
         for prefix, name in list(self._hints_offered.items()):
             if db := self._database(prefix, name):
-                hint = self._site.copies.open(db, keys.copy_id(prefix))
+                hint = self._copies.open(db, keys.copy_id(prefix))
                 lacking = (self._outboxes[target.node].lacks(prefix) for target in targets_of(db, hint))
                 if prefix in self._changed or hint.next != hint.committed or any(lacking):
                     continue
@@ -209,7 +218,7 @@ class Sync:
     # Pulling what is offered
 
     async def _on_announce(self, call: Announce, sender: str) -> list[int]:
-        await self._site.catalog.catch_up()
+        await self._catalog.catch_up()
         pulls = {
             at: self._accept(offer, sender) for at, offer in enumerate(call.offers) if self._is_news(offer)
         }
@@ -221,23 +230,23 @@ class Sync:
 
     def _takers(self, db: Database, offer: Offer) -> list[int]:
         written = db.written_copies(offer.span)
-        return [copy.id for copy in written if copy.node == self._site.name and copy.id != offer.source]
+        return [copy.id for copy in written if copy.node == self._peers.name and copy.id != offer.source]
 
     def _is_news(self, offer: Offer) -> bool:
-        db = self._site.catalog.get(DATABASES, offer.db)
+        db = self._catalog.get(DATABASES, offer.db)
         if db is None or db.map_id != offer.map_id:
             return True
-        takers = (self._site.copies.open(db, copy_id) for copy_id in self._takers(db, offer))
+        takers = (self._copies.open(db, copy_id) for copy_id in self._takers(db, offer))
         return any(ledger.checkpoint(copy, offer.source).reached != offer.head for copy in takers)
 
     async def _accept(self, offer: Offer, sender: str) -> None:
         async with self._pulls:
-            db = self._site.catalog.database(offer.db)
+            db = self._catalog.database(offer.db)
             if db.map_id != offer.map_id:
                 raise Misrouted(f"The shard map of {db.name} has changed.")
             for copy_id in self._takers(db, offer):
                 if span := overlap(offer.span, db.shard_of_copy[copy_id].range):
                     if db.shadow:
                         # Two layouts pull from each other, up to nine times the usual round: spread it out.
-                        await self._site.store.chores.rest()
+                        await self._store.chores.rest()
                     await self._transfer.pull(db, copy_id, Copy(offer.source, sender), span)

@@ -9,8 +9,9 @@ from contextlib import contextmanager, nullcontext, suppress
 
 from msgspec.structs import replace
 
+from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.config.core import PAGE_ROWS
 from couchring.errors import DiskError, PeerDown, Unavailable
 from couchring.handoff import ledger, trails
@@ -18,12 +19,13 @@ from couchring.handoff.ledger import Checkpoint
 from couchring.handoff.messages import Backlog, Digest, FetchTrails, Pull, Reached
 from couchring.handoff.receiver import Receiver, Throttle
 from couchring.handoff.trails import Piece
-from couchring.locks import KeyedLock
 from couchring.partition.ring import Range, overlap
 from couchring.partition.shardmap import Copy, Database, Shard, is_hint
+from couchring.runtime.locks import KeyedLock
 from couchring.storage.copy import ShardCopy
 from couchring.storage.journal import Journal
 from couchring.storage.records import Position
+from couchring.storage.store import Store
 
 _GENTLE_PAGE_ROWS = 128
 """A fill or a comparison is in no hurry, and works in slices that a request beside it hardly notices."""
@@ -36,14 +38,14 @@ _FINELY_MARKED_ROWS = 32 * _GENTLE_PAGE_ROWS
 class Transfer:
     """Every method works on a copy of this node, and raises Misrouted if the shard map changes meanwhile."""
 
-    def __init__(self, site: Site, receiver: Receiver) -> None:
-        self._site, self._receiver = site, receiver
+    def __init__(self, store: Store, peers: Peers, copies: LocalCopies, receiver: Receiver) -> None:
+        self._store, self._peers, self._copies, self._receiver = store, peers, copies, receiver
         # One source at a time: the second then has little left to send.
         self._pulling: KeyedLock[bytes] = KeyedLock()
 
     async def pull(self, db: Database, copy_id: int, source: Copy, span: Range) -> None:
         """Get everything that the source has in the range at this moment."""
-        copy = self._site.copies.open(db, copy_id)
+        copy = self._copies.open(db, copy_id)
         # Requests wait for a copy that may lead, and for no other.
         pace = None if any(copy_id == each.id for each in db.shard_at(span[0]).copies) else self._as_chore
         async with self._pulling(copy.prefix):
@@ -61,7 +63,7 @@ class Transfer:
             shared = overlap(span, db.shard_of_copy[source.id].range)
             if source.id != copy_id and shared is not None:
                 try:
-                    if not self._site.peers.is_up(source.node):
+                    if not self._peers.is_up(source.node):
                         raise PeerDown(source.node)
                     await self.pull(db, copy_id, source, shared)
                 except (PeerDown, DiskError):
@@ -71,10 +73,10 @@ class Transfer:
 
     async def fill(self, db: Database, copy_id: int, throttle: Throttle | None = None) -> None:
         """Bring a copy in the `filling` layout up to now, with what it needs to translate old tokens."""
-        copy = self._site.copies.open(db, copy_id)
+        copy = self._copies.open(db, copy_id)
         async with self._pulling(copy.prefix):
             # The choice of a source reads checkpoints from disk, and an attempt cut short leaves one staged.
-            await self._site.store.journal.durable()
+            await self._store.journal.durable()
             for shard in db.shards:
                 if span := overlap(shard.range, db.shard_of_copy[copy_id].range):
                     await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle)
@@ -84,21 +86,21 @@ class Transfer:
 
         Only the copy that one was filled from has a trail of those, and it may be about to go.
         """
-        copy = self._site.copies.open(db, copy_id)
+        copy = self._copies.open(db, copy_id)
         serving = {each.id for shard in db.shards for each in shard.copies}
-        shard = next(each for each in db.shadow if Copy(copy_id, self._site.name) in each.copies)
+        shard = next(each for each in db.shadow if Copy(copy_id, self._peers.name) in each.copies)
         new = [each.id for each in shard.copies if each.id != copy_id and each.id not in serving]
         for old in db.written_copies(shard.range) if new else ():
             if old.id in serving and old.id != copy_id:
                 with suppress(PeerDown, DiskError):
                     call = FetchTrails(db.name, db.map_id, old.id, new)
-                    line, theirs = await self._site.peers.call(old.node, call)
+                    line, theirs = await self._peers.call(old.node, call)
                     through = [trail for trail in ledger.trails_for(copy, old.id) if trail.seen(line, 0)]
                     if through:
                         opening = ledger.opening(copy, through[-1], line)
                         for sibling, each in theirs.items():
                             _extend_back(copy, sibling, trails.inherit(each, through[-1], opening))
-        await self._site.store.journal.durable()
+        await self._store.journal.durable()
 
     async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
         """Compare the documents themselves, whatever the checkpoints say, and get any that are lacking.
@@ -106,28 +108,28 @@ class Transfer:
         Afterwards the copy has all that the source had when the call began. Returns how many were lacking,
         which includes any write that was still on its way.
         """
-        copy = self._site.copies.open(db, copy_id)
+        copy = self._copies.open(db, copy_id)
         span = overlap(db.shard_of_copy[copy_id].range, db.shard_of_copy[source.id].range)
         if span is None:
             return 0
         theirs, ours = await asyncio.gather(
-            self._site.peers.call(source.node, Digest(db.name, db.map_id, source.id, span)),
-            self._site.peers.call(self._site.name, Digest(db.name, db.map_id, copy_id, span)),
+            self._peers.call(source.node, Digest(db.name, db.map_id, source.id, span)),
+            self._peers.call(self._peers.name, Digest(db.name, db.map_id, copy_id, span)),
         )
         buckets = [bucket for bucket, digest in enumerate(theirs) if digest != ours[bucket]]
         since, more, lacking = Position(), bool(buckets), 0
         while more:
             call = Pull(db.name, db.map_id, source.id, span, since, [], buckets, _GENTLE_PAGE_ROWS)
-            backlog = await self._site.peers.call_bulk(source.node, call)
+            backlog = await self._peers.call_bulk(source.node, call)
             ids = self._receiver.lacking(copy, backlog.listed)
             taken = await self._receiver.take(db, copy, source, ids, self._as_chore)
             since, more, lacking = backlog.reached, backlog.more, lacking + taken.documents
             # One write on its way makes a digest differ, so this walk of the whole source is common.
-            await self._site.store.chores.rest()
+            await self._store.chores.rest()
         return lacking
 
     async def _as_chore(self, _documents: int, _size: int) -> None:
-        await self._site.store.chores.rest()
+        await self._store.chores.rest()
 
     async def _pull_page(
         self,
@@ -143,13 +145,13 @@ class Transfer:
         known = [] if before.reached.line else _whole_histories(db, copy)
         rows = PAGE_ROWS if throttle is None else _GENTLE_PAGE_ROWS
         call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
-        backlog = await self._site.peers.call(source.node, call)
+        backlog = await self._peers.call(source.node, call)
         if throttle is not None and backlog.more:
-            await self._site.store.chores.rest()
+            await self._store.chores.rest()
         ids = self._receiver.lacking(copy, backlog.listed)
         alike = in_order and not before.is_ahead_of(backlog.lines)
         after = replace(before, span=span, tried=backlog.reached if alike else before.tried)
-        journal = self._site.store.journal
+        journal = self._store.journal
         with _noting_first(journal, copy, source, before, after) if alike and ids else nullcontext():
             newest = backlog.reached.seq if in_order else None
             taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
@@ -168,12 +170,12 @@ class Transfer:
             reached = Reached(
                 db.name, db.map_id, source.id, span, backlog.reached, copy.id, lines, copy.seq, steps
             )
-            await self._site.peers.call(source.node, reached)
+            await self._peers.call(source.node, reached)
         return backlog
 
     def _source_in(self, copy: ShardCopy, shard: Shard) -> Copy:
         """The one that it has begun with, else the lead."""
-        begun, state = ledger.checkpoints(copy), self._site.peers.state_of
+        begun, state = ledger.checkpoints(copy), self._peers.state_of
         usable = [each for each in shard.copies if state(each.node) < State.REFILLING]
         if not usable:
             raise Unavailable("No copy of the range is up to fill a new one from.")
@@ -200,14 +202,12 @@ class Transfer:
             lost += backlog.head - head - (PAGE_ROWS if hurry else _GENTLE_PAGE_ROWS // 2)
         through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
         if alone and through and not ledger.checkpoint(copy, source.id).is_ahead_of(backlog.lines):
-            _, inherited = await self._site.peers.call(
-                source.node, FetchTrails(db.name, db.map_id, source.id)
-            )
+            _, inherited = await self._peers.call(source.node, FetchTrails(db.name, db.map_id, source.id))
             opening = ledger.opening(copy, through[-1], backlog.lines[-1].id)
             for other, each in inherited.items():
                 if other != copy.id:
                     _replace_trails(copy, other, span, trails.inherit(each, through[-1], opening))
-        await self._site.store.journal.durable()
+        await self._store.journal.durable()
 
 
 @contextmanager

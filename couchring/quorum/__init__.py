@@ -1,1 +1,1 @@
-"""The per-request coordinator: write, read and repair, scatter and merge, changes."""
+"""Writing and reading documents on N copies, at the coordinator and at the lead."""

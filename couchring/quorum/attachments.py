@@ -1,22 +1,24 @@
 """Attachments at the coordinator: storing what a client sends, and streaming it back from any node."""
 
 import zlib
-from collections.abc import AsyncIterable, AsyncIterator
+from collections.abc import AsyncIterable, AsyncIterator, Callable
 from fnmatch import fnmatchcase
 from hashlib import md5
 
 from msgspec.structs import replace
 
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
 from couchring.config.core import COMPRESSIBLE_TYPES, COMPRESSION_LEVEL, MAX_ATTACHMENT_SIZE
+from couchring.config.values import Config
 from couchring.documents.drafts import Draft
 from couchring.documents.gzip import GZIP_WINDOW, Inflater, inflate
 from couchring.documents.model import Attachment
 from couchring.errors import BadRequest, TooLarge
 from couchring.handoff.blobs import BlobTransfer
 from couchring.partition.shardmap import Database
-from couchring.quorum.compactor import Compactor
+from couchring.runtime.environment import Environment
 from couchring.storage.blobs import BLOB_NAME_BYTES, Pins
+from couchring.storage.store import Store
 
 _SLICE_BYTES = 64 << 10
 """Compressing this much holds the loop for a few milliseconds."""
@@ -28,16 +30,25 @@ async def pieces_of(data: bytes) -> AsyncIterator[bytes]:
 
 
 class Attachments:
-    def __init__(self, site: Site, blobs: BlobTransfer, compactor: Compactor) -> None:
-        self._site, self._blobs, self._compactor = site, blobs, compactor
-        self.pinned = site.store.blobs.pinned
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        store: Store,
+        catalog: Catalog,
+        blobs: BlobTransfer,
+        note_upload: Callable[[Database], None],
+    ) -> None:
+        self._config, self._env, self._store = config, env, store
+        self._catalog, self._blobs, self._note_upload = catalog, blobs, note_upload
+        self.pinned = store.blobs.pinned
         """Wraps a write that stores attachments. Its value is the `pins` of the methods here."""
 
     async def store(
         self, db: Database, attachment: Attachment, pieces: AsyncIterable[bytes], gzipped: bool, pins: Pins
     ) -> Attachment:
         """Put the bytes on this node's disk, for the copies to fetch. Returns the attachment completed."""
-        config, blob = self._site.config, self._site.env.random.randbytes(BLOB_NAME_BYTES)
+        config, blob = self._config, self._env.random.randbytes(BLOB_NAME_BYTES)
         compress = not gzipped and self._is_compressible(attachment.content_type)
         deflater = zlib.compressobj(config[COMPRESSION_LEVEL], wbits=GZIP_WINDOW) if compress else None
         inflater = Inflater() if gzipped else None
@@ -63,8 +74,8 @@ class Attachments:
             yield noted(deflater.flush() if deflater else b"")
 
         pins.add(db.key + blob)
-        self._compactor.note_upload(db)
-        await self._site.store.blobs.write(db.key + blob, stored())
+        self._note_upload(db)
+        await self._store.blobs.write(db.key + blob, stored())
         return replace(
             attachment,
             digest=digest.digest(),
@@ -90,7 +101,7 @@ class Attachments:
 
     async def hold(self, db: Database, doc_id: str, attachments: list[Attachment], pins: Pins) -> None:
         """Have a document's attachments on this node, so that a draft of another can refer to them."""
-        self._compactor.note_upload(db)
+        self._note_upload(db)
         await self._blobs.ensure(db, attachments, self._holders(db, doc_id), pins)
 
     def stored(
@@ -105,9 +116,9 @@ class Attachments:
         return inflate(stored) if attachment.gzipped else stored
 
     def _holders(self, db: Database, doc_id: str) -> list[str]:
-        return [copy.node for copy in self._site.catalog.current(db).shard_of(doc_id).copies]
+        return [copy.node for copy in self._catalog.current(db).shard_of(doc_id).copies]
 
     def _is_compressible(self, content_type: str) -> bool:
-        config, kind = self._site.config, content_type.partition(";")[0].strip().lower()
+        config, kind = self._config, content_type.partition(";")[0].strip().lower()
         patterns = config[COMPRESSIBLE_TYPES] if config[COMPRESSION_LEVEL] else ()
         return any(fnmatchcase(kind, pattern.lower()) for pattern in patterns)

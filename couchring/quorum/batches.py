@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any
 
-from couchring.tasks import Tasks
+from couchring.runtime.tasks import Tasks
 
 MAX_UNFINISHED = 1000
 """Past this many, a client waits for room."""

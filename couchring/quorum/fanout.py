@@ -4,8 +4,9 @@ import asyncio
 from functools import partial
 
 from couchring.cluster.messages import State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.config.core import REQUEST_TIMEOUT
+from couchring.config.values import Config
 from couchring.documents.model import Document
 from couchring.errors import Interrupted, Misrouted
 from couchring.handoff.hints import stand_in
@@ -13,8 +14,9 @@ from couchring.handoff.messages import Parcel, Replicate
 from couchring.partition.shardmap import Database, Shard
 from couchring.quorum.leads import Leads
 from couchring.quorum.quorums import Quorum
+from couchring.runtime.tasks import report
 from couchring.storage.copy import ShardCopy
-from couchring.tasks import report
+from couchring.storage.store import Store
 
 _SLOWEST_BYTES_PER_SECOND = 2 << 20
 """An attachment gets this much longer to reach the copies."""
@@ -35,8 +37,11 @@ class Tally:
 
 
 class Fanout:
-    def __init__(self, site: Site, leads: Leads, db: Database, quorum: Quorum) -> None:
-        self._site, self._leads, self._db, self._quorum = site, leads, db, quorum
+    def __init__(
+        self, config: Config, store: Store, peers: Peers, leads: Leads, db: Database, quorum: Quorum
+    ) -> None:
+        self._config, self._store, self._peers = config, store, peers
+        self._leads, self._db, self._quorum = leads, db, quorum
         self._routes: dict[tuple[int, int], tuple[list[Document], tuple[Tally, ...]]] = {}
         self._parcels: dict[str, list[Parcel]] = {}
         self._tallies: list[Tally] = []
@@ -60,17 +65,17 @@ class Fanout:
 
     async def finish(self, everyone: bool, blob_bytes: int) -> int:
         """Wait for the lead's disk and the quorum, or for `everyone`. Returns how many copies answered."""
-        site, db = self._site, self._db
+        db = self._db
         self._everyone = everyone
         for node, parcels in self._parcels.items():
             self._waiting.add(node)
-            call = site.peers.send(node, Replicate(db.name, db.map_id, parcels))
+            call = self._peers.send(node, Replicate(db.name, db.map_id, parcels))
             call.add_done_callback(partial(self._on_answer, node))
-        await site.store.journal.durable()
-        if site.name not in self._parcels:
-            self._acknowledge(site.name)
+        await self._store.journal.durable()
+        if self._peers.name not in self._parcels:
+            self._acknowledge(self._peers.name)
         if not self._is_decided():
-            seconds = site.config[REQUEST_TIMEOUT] + blob_bytes / _SLOWEST_BYTES_PER_SECOND
+            seconds = self._config[REQUEST_TIMEOUT] + blob_bytes / _SLOWEST_BYTES_PER_SECOND
             timer = asyncio.get_running_loop().call_later(seconds, self._wake)
             try:
                 await self._done
@@ -81,14 +86,14 @@ class Fanout:
         return min((tally.acknowledged for tally in self._tallies), default=1)
 
     def _route(self, lead: ShardCopy, shadow: Shard | None) -> tuple[list[Document], tuple[Tally, ...]]:
-        peers, shard = self._site.peers, self._db.shard_of_copy[lead.id]
+        peers, shard = self._peers, self._db.shard_of_copy[lead.id]
         layouts = (shard, shadow) if shadow else (shard,)
         docs: list[Document] = []
         for copy in dict.fromkeys(shard.copies + shadow.copies) if shadow else shard.copies:
             if copy.id == lead.id:
                 continue
             down = not peers.is_up(copy.node)
-            if node := stand_in(self._site, shard, copy) if down else copy.node:
+            if node := stand_in(self._peers, shard, copy) if down else copy.node:
                 self._parcels.setdefault(node, []).append(Parcel(copy.id, lead.id, lead.line, docs, down))
         tallies = tuple(Tally(each, *self._quorum.need(each, self._leads.zone_of)) for each in layouts)
         self._tallies += tallies
@@ -107,12 +112,12 @@ class Fanout:
             self._wake()
 
     def _acknowledge(self, node: str) -> None:
-        if self._site.peers.state_of(node) is State.REFILLING:
+        if self._peers.state_of(node) is State.REFILLING:
             return
         sent = self._parcels.get(node, ())
         for tally in self._tallies:
             copy = tally.shard.copy_on(node)
-            if copy and (node == self._site.name or any(p.target == copy.id and not p.hint for p in sent)):
+            if copy and (node == self._peers.name or any(p.target == copy.id and not p.hint for p in sent)):
                 tally.acknowledged += 1
                 tally.counted += node in tally.nodes
 

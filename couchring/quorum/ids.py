@@ -2,7 +2,7 @@
 
 from couchring.config.core import UUID_ALGORITHM, UUID_SUFFIX
 from couchring.config.values import Config
-from couchring.environment import Environment
+from couchring.runtime.environment import Environment
 
 _COUNTER_END = 0xFFF000
 

@@ -8,17 +8,20 @@ also tells the old lead, which hears the puller's state before it answers, to st
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
 
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import Call, R, State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import MEMBERS
-from couchring.config.core import INSIST_SECONDS, REROUTE_SECONDS
+from couchring.config.core import FORCE_LEAD_SECONDS, REROUTE_SECONDS
 from couchring.errors import DiskError, Interrupted, Misrouted, Unavailable
 from couchring.handoff.transfer import Transfer
-from couchring.locks import KeyedLock
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.majority import readable_copies, require_majority
+from couchring.runtime.locks import KeyedLock
 from couchring.storage.copy import ShardCopy
+from couchring.storage.store import Store
 
 RETRYABLE = (Misrouted, Interrupted)
 
@@ -29,13 +32,13 @@ _DISK_SECONDS = 0.01
 class Attempts:
     """One request's search for leads that will have it."""
 
-    __slots__ = ("_paused", "_site", "insist", "interrupted")
+    __slots__ = ("_catalog", "_paused", "force_lead", "interrupted")
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
         self._paused = 0.0
         """Only pauses count: an attempt may rightly take long, as when it waits for an index."""
-        self.insist = False
+        self.force_lead = False
         self.interrupted = False
         """An earlier attempt may have been carried out."""
 
@@ -44,21 +47,24 @@ class Attempts:
         if self._paused > (_DISK_SECONDS if isinstance(error, DiskError) else REROUTE_SECONDS):
             raise error
         self.interrupted |= isinstance(error, Interrupted)
-        await self._site.catalog.catch_up()
+        await self._catalog.catch_up()
         pause = min(self._paused + 0.002, 0.05)
         await asyncio.sleep(pause)
         self._paused += pause
-        now = self._site.catalog.current(db)
-        self.insist = (
-            self._paused > INSIST_SECONDS and isinstance(error, Misrouted) and now.map_id == db.map_id
+        now = self._catalog.current(db)
+        self.force_lead = (
+            self._paused > FORCE_LEAD_SECONDS and isinstance(error, Misrouted) and now.map_id == db.map_id
         )
         return now
 
 
 class Leads:
-    def __init__(self, site: Site, transfer: Transfer) -> None:
-        self._site, self._transfer = site, transfer
-        self._state_of = site.peers.state_of
+    def __init__(
+        self, store: Store, peers: Peers, catalog: Catalog, copies: LocalCopies, transfer: Transfer
+    ) -> None:
+        self._store, self._peers, self._catalog = store, peers, catalog
+        self._copies, self._transfer = copies, transfer
+        self._state_of = peers.state_of
         self._claiming: KeyedLock[bytes] = KeyedLock()
 
     def lead_of(self, shard: Shard) -> Copy:
@@ -82,7 +88,7 @@ class Leads:
         return grouped
 
     def zone_of(self, node: str) -> str:
-        member = self._site.catalog.get(MEMBERS, node)
+        member = self._catalog.get(MEMBERS, node)
         return member.zone if member else ""
 
     async def ask(
@@ -92,40 +98,40 @@ class Leads:
 
         `make` gets the map, the copies that the node leads, and whether to insist.
         """
-        attempts = Attempts(self._site)
+        attempts = Attempts(self._catalog)
         while True:
             grouped = self.by_node(db.shards if at is None else [db.shard_at(at)])
             try:
                 return await self.call_each(
-                    [(node, make(db, ids, attempts.insist)) for node, ids in grouped.items()]
+                    [(node, make(db, ids, attempts.force_lead)) for node, ids in grouped.items()]
                 )
             except RETRYABLE as error:
                 db = await attempts.again(db, error)
 
     async def call_each(self, calls: Sequence[tuple[str, Call[R]]]) -> list[R]:
-        peers = self._site.peers
+        peers = self._peers
         if len(calls) == 1:
             return [await peers.call(*calls[0])]
         return await asyncio.gather(*(peers.send(node, call) for node, call in calls))
 
-    async def claim(self, db: Database, copy_ids: Iterable[int], insist: bool = False) -> list[ShardCopy]:
+    async def claim(self, db: Database, copy_ids: Iterable[int], force_lead: bool = False) -> list[ShardCopy]:
         """This node's copies, fit to lead until the caller's next await. Raises Misrouted if one should not.
 
         A coordinator insists when it cannot reach the lead that this node sees.
         """
-        peers = self._site.peers
+        peers = self._peers
         if doubt := peers.doubt():
             await doubt
-        self._site.copies.check(db)
-        copies = [self._site.store.copy(db, copy_id) for copy_id in copy_ids]
-        if insist:
+        self._copies.check(db)
+        copies = [self._store.copy(db, copy_id) for copy_id in copy_ids]
+        if force_lead:
             for copy in copies:
                 copy.led_in = None
         while stale := [copy for copy in copies if copy.led_in != (peers.view, db.map_id)]:
-            await asyncio.gather(*(self._catch_up(db, copy, insist) for copy in stale))
+            await asyncio.gather(*(self._catch_up(db, copy, force_lead) for copy in stale))
             # Or two claims under different maps would undo each other's work for ever.
-            self._site.copies.check(db)
-        if insist:
+            self._copies.check(db)
+        if force_lead:
             # Good for this call only: the real lead goes on taking writes.
             for copy in copies:
                 copy.led_in = None
@@ -140,21 +146,21 @@ class Leads:
 
     async def _gather(self, db: Database, copy_id: int) -> None:
         shard = db.shard_of_copy[copy_id]
-        before = readable_copies(self._site, shard)
+        before = readable_copies(self._peers, shard)
         require_majority(db, shard, before)
         unreached = await self._transfer.catch_up(db, copy_id)
         # A node may have come back in between with an empty disk.
-        after = readable_copies(self._site, shard)
+        after = readable_copies(self._peers, shard)
         require_majority(db, shard, [each for each in before if each in after and each not in unreached])
 
-    async def _catch_up(self, db: Database, copy: ShardCopy, insist: bool) -> None:
-        peers = self._site.peers
+    async def _catch_up(self, db: Database, copy: ShardCopy, force_lead: bool) -> None:
+        peers = self._peers
         async with self._claiming(copy.prefix):
             view, shard = peers.view, db.shard_of_copy[copy.id]
             if copy.led_in == (view, db.map_id):
                 return
             lead = self.lead_of(shard)
-            if lead.id != copy.id and not (insist and peers.state is not State.REFILLING):
+            if lead.id != copy.id and not (force_lead and peers.state is not State.REFILLING):
                 raise Misrouted(f"Node {lead.node}, not {peers.name}, leads shard {range_name(shard.range)}.")
             if len(shard.copies) > 1 or db.shadow:
                 await self._transfer.catch_up(db, copy.id)

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import State
-from couchring.cluster.peers import Ping
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers, Ping
 from couchring.cluster.tables import DATABASES
 from couchring.errors import Unavailable
 from couchring.partition.ring import range_name
@@ -13,8 +13,8 @@ from couchring.partition.shardmap import Copy, Database, Shard
 _NOT_MET = "quorum_not_met"
 
 
-def readable_copies(site: Site, shard: Shard) -> list[Copy]:
-    return [copy for copy in shard.copies if site.peers.state_of(copy.node) < State.REFILLING]
+def readable_copies(peers: Peers, shard: Shard) -> list[Copy]:
+    return [copy for copy in shard.copies if peers.state_of(copy.node) < State.REFILLING]
 
 
 def require_majority(db: Database, shard: Shard, heard: Collection[Copy]) -> None:
@@ -22,31 +22,31 @@ def require_majority(db: Database, shard: Shard, heard: Collection[Copy]) -> Non
         raise Unavailable(shortfall, error=_NOT_MET)
 
 
-def require_copies(site: Site, db: Database) -> None:
+def require_copies(peers: Peers, db: Database) -> None:
     for shard in db.shards:
-        require_majority(db, shard, readable_copies(site, shard))
+        require_majority(db, shard, readable_copies(peers, shard))
 
 
-async def confirm_catalog(site: Site, *, name_a_shard: bool) -> None:
+async def confirm_catalog(peers: Peers, catalog: Catalog, *, name_a_shard: bool) -> None:
     """On return, this node's catalog is as new as that of a majority of the members was at the call."""
-    peers, catalog = site.peers, site.catalog
+    peers, catalog = peers, catalog
     # Every answer carries its sender's epoch.
-    heard = {site.name, *await peers.tell(peers.up(), Ping())}
+    heard = {peers.name, *await peers.tell(peers.up(), Ping())}
     latest = max(map(peers.epoch_of, heard))
     await catalog.catch_up()
     members = catalog.members()
     silent = sorted(members.keys() - heard)
     if 2 * len(silent) >= len(members):
-        reason = f"Node {site.name} cannot confirm its catalog with a majority: no answer from "
-        example = _first_shortfall(site) if name_a_shard else ""
+        reason = f"Node {peers.name} cannot confirm its catalog with a majority: no answer from "
+        example = _first_shortfall(peers, catalog) if name_a_shard else ""
         raise Unavailable(f"{reason}{', '.join(silent)}. {example}".strip(), error=_NOT_MET)
     if catalog.epoch < latest:
-        raise Unavailable(f"The catalog of node {site.name} is behind that of its peers.", error=_NOT_MET)
+        raise Unavailable(f"The catalog of node {peers.name} is behind that of its peers.", error=_NOT_MET)
 
 
-def _first_shortfall(site: Site) -> str:
-    databases = site.catalog.records(DATABASES).values()
-    found = (_shortfall(db, shard, readable_copies(site, shard)) for db in databases for shard in db.shards)
+def _first_shortfall(peers: Peers, catalog: Catalog) -> str:
+    databases = catalog.records(DATABASES).values()
+    found = (_shortfall(db, shard, readable_copies(peers, shard)) for db in databases for shard in db.shards)
     return next(filter(None, found), "")
 
 

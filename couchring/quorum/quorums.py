@@ -1,5 +1,6 @@
 """How many copies a request waits for, and which of them count. No I/O."""
 
+from collections import Counter
 from collections.abc import Callable
 
 from msgspec import Struct
@@ -44,3 +45,7 @@ def missed(answered: int, needed: int, consequence: str) -> Unavailable:
     return Unavailable(
         f"Only {answered} of the {needed} copies needed {consequence}.", error="quorum_not_met"
     )
+
+
+class MissedQuorums(Counter[str]):
+    """How many of each kind of request, "read" and "write", had fewer copies than they asked for."""

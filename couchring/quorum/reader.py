@@ -8,10 +8,12 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall, State
-from couchring.cluster.peers import discard
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers, discard
 from couchring.config.core import HEDGE_SECONDS, PAGE_BYTES, REQUEST_TIMEOUT
+from couchring.config.values import Config
 from couchring.documents.model import Document, Revision, Stamp
 from couchring.documents.reconcile import includes, reconcile
 from couchring.documents.tree import ancestry, stemmed
@@ -20,7 +22,7 @@ from couchring.handoff.messages import Repair
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
-from couchring.quorum.quorums import DEFAULT, Quorum, missed
+from couchring.quorum.quorums import DEFAULT, MissedQuorums, Quorum, missed
 from couchring.storage.reader import CopyReader
 
 _IDS_PER_CALL = 250
@@ -50,18 +52,29 @@ class Found(Struct):
 class ReadDocuments(DatabaseCall[list[Document | None]]):
     """A large answer stops early."""
 
+    wire_name = "ReadDocuments"
     wants: list[tuple[int, Want]]
 
 
 class ReadStamps(DatabaseCall[list[Stamp | None]]):
+    wire_name = "ReadStamps"
     ids: list[tuple[int, str]]
 
 
 class Reader:
-    def __init__(self, site: Site, leads: Leads) -> None:
-        self._site, self._leads = site, leads
-        site.copies.serve(ReadDocuments, self._on_read)
-        site.copies.serve(ReadStamps, self._on_stamps)
+    def __init__(
+        self,
+        config: Config,
+        peers: Peers,
+        catalog: Catalog,
+        copies: LocalCopies,
+        missed_quorums: MissedQuorums,
+        leads: Leads,
+    ) -> None:
+        self._config, self._peers, self._catalog = config, peers, catalog
+        self._copies, self._missed_quorums, self._leads = copies, missed_quorums, leads
+        copies.serve(ReadDocuments, self._on_read)
+        copies.serve(ReadStamps, self._on_stamps)
 
     async def read(self, db: Database, want: Want, quorum: Quorum = DEFAULT) -> Found:
         attempts = None
@@ -69,12 +82,12 @@ class Reader:
             try:
                 shard = db.shard_of(want.id)
                 if len(shard.copies) == 1 and self._can_read_here(shard.copies[0]):
-                    return Found(_load(db, self._site.copies.open(db, shard.copies[0].id), want), 1)
+                    return Found(_load(db, self._copies.open(db, shard.copies[0].id), want), 1)
                 copies, needed = self._choose(shard, quorum)
                 found = await self._read_agreed(db, want, copies[:needed]) if len(copies) >= needed else None
                 return found or await self._read_all(db, want, shard, quorum)
             except RETRYABLE as error:
-                attempts = attempts or Attempts(self._site)
+                attempts = attempts or Attempts(self._catalog)
                 db = await attempts.again(db, error)
 
     async def read_many(
@@ -82,7 +95,7 @@ class Reader:
     ) -> AsyncIterator[Document | None]:
         """In the order asked, with one message to each node for a batch of documents."""
         for start in range(0, len(wants), _IDS_PER_CALL):
-            db = self._site.catalog.current(db)
+            db = self._catalog.current(db)
             batch = wants[start : start + _IDS_PER_CALL]
             agreed = await self._read_batch(db, batch, quorum)
             rest = [at for at in range(len(batch)) if at not in agreed]
@@ -95,7 +108,7 @@ class Reader:
             await asyncio.sleep(0)
 
     def _can_read_here(self, copy: Copy) -> bool:
-        return copy.node == self._site.name and self._site.peers.state is State.SERVING
+        return copy.node == self._peers.name and self._peers.state is State.SERVING
 
     def _choose(self, shard: Shard, quorum: Quorum) -> tuple[list[Copy], int]:
         """The copies that count and can answer, the best first, and how many of them must.
@@ -103,7 +116,7 @@ class Reader:
         This node's comes first and then the lead's, which feeds and queries may have shown a write from
         that no other copy has yet.
         """
-        peers = self._site.peers
+        peers = self._peers
         needed, nodes = quorum.need(shard, self._leads.zone_of)
         ranked = []
         for at, copy in enumerate(shard.copies):
@@ -115,17 +128,21 @@ class Reader:
 
     async def _read_agreed(self, db: Database, want: Want, copies: list[Copy]) -> Found | None:
         """None unless they all answer soon, and alike."""
-        site, first = self._site, copies[0]
+        first = copies[0]
         calls: list[asyncio.Future[Any]] = [
-            site.peers.send(copy.node, ReadStamps(db.name, db.map_id, [(copy.id, want.id)]))
+            self._peers.send(copy.node, ReadStamps(db.name, db.map_id, [(copy.id, want.id)]))
             for copy in copies[1:]
         ]
-        if first.node != site.name:
-            calls.append(site.peers.send(first.node, ReadDocuments(db.name, db.map_id, [(first.id, want)])))
+        if first.node != self._peers.name:
+            calls.append(self._peers.send(first.node, ReadDocuments(db.name, db.map_id, [(first.id, want)])))
         answers = await _promptly(calls, HEDGE_SECONDS) if calls else []
         if None in answers:
             return None
-        doc = _load(db, site.copies.open(db, first.id), want) if first.node == site.name else answers.pop()[0]
+        doc = (
+            _load(db, self._copies.open(db, first.id), want)
+            if first.node == self._peers.name
+            else answers.pop()[0]
+        )
         stamp = doc and doc.stamps[0]
         if any(answer[0] != stamp for answer in answers) or (want.revs and _lacks_content(doc, want)):
             return None
@@ -145,7 +162,7 @@ class Reader:
                 chosen[shard.begin] = copies[:needed] if len(copies) >= needed or not quorum.strict else []
             for rank, copy in enumerate(chosen[shard.begin]):
                 (checks if rank else reads).setdefault(copy.node, []).append((at, copy.id))
-        send = self._site.peers.send
+        send = self._peers.send
         calls: list[asyncio.Future[Any]] = [
             *(
                 send(node, ReadDocuments(db.name, db.map_id, [(copy, wants[at]) for at, copy in each]))
@@ -156,7 +173,7 @@ class Reader:
                 for node, each in checks.items()
             ),
         ]
-        answers = await _promptly(calls, self._site.config[REQUEST_TIMEOUT])
+        answers = await _promptly(calls, self._config[REQUEST_TIMEOUT])
         docs: dict[int, Document | None] = {}
         for asked, answer in zip(reads.values(), answers, strict=False):
             docs.update((at, doc) for (at, _), doc in zip(asked, answer or (), strict=False))
@@ -169,7 +186,7 @@ class Reader:
     async def _read_all(self, db: Database, want: Want, shard: Shard, quorum: Quorum) -> Found:
         """Ask every copy for the document, merge the answers, and have those that are behind repaired."""
         self._leads.lead_of(shard)
-        peers = self._site.peers
+        peers = self._peers
         needed, nodes = quorum.need(shard, self._leads.zone_of)
         needed = min(needed, len(nodes))
         # The merged tree's winner may be a leaf that wins on no single copy.
@@ -181,7 +198,7 @@ class Reader:
         }
         answers = await self._collect(calls, needed, nodes)
         counted = sum(copy.node in nodes for copy in answers)
-        self._site.missed_quorums["read"] += counted < needed
+        self._missed_quorums["read"] += counted < needed
         if not answers or (quorum.strict and counted < needed):
             raise missed(counted, needed, f"answered for shard {range_name(shard.range)} of {db.name}")
         for (target, ours), (source, theirs) in permutations(answers.items(), 2):
@@ -199,7 +216,7 @@ class Reader:
         while waiting := [call for call in calls if not call.done()]:
             answered = (copy for call, copy in calls.items() if call.done() and not call.exception())
             enough = sum(copy.node in nodes for copy in answered) >= needed
-            seconds = HEDGE_SECONDS if enough else self._site.config[REQUEST_TIMEOUT]
+            seconds = HEDGE_SECONDS if enough else self._config[REQUEST_TIMEOUT]
             done, _ = await asyncio.wait(waiting, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
             if not done:
                 break
@@ -216,14 +233,14 @@ class Reader:
         docs: list[Document | None] = []
         size = 0
         for copy_id, want in call.wants:
-            docs.append(doc := _load(db, self._site.copies.open(db, copy_id), want))
+            docs.append(doc := _load(db, self._copies.open(db, copy_id), want))
             size += sum(len(revision.body) for revision in doc.revisions) if doc else 0
             if size > 4 * PAGE_BYTES:
                 break
         return docs
 
     def _on_stamps(self, db: Database, call: ReadStamps, _sender: str) -> list[Stamp | None]:
-        stamps = (self._site.copies.open(db, copy_id).stamps(doc_id) for copy_id, doc_id in call.ids)
+        stamps = (self._copies.open(db, copy_id).stamps(doc_id) for copy_id, doc_id in call.ids)
         return [each[0] if each else None for each in stamps]
 
 

@@ -1,23 +1,26 @@
-"""A write at the coordinator: check the drafts, make the edits, and hand them to the courier."""
+"""A write at the coordinator: check the drafts, make the edits, and hand them to the dispatcher."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
 from couchring import errors
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
 from couchring.config.core import MAX_DOCUMENT_SIZE
+from couchring.config.values import Config
 from couchring.documents.drafts import Draft
-from couchring.documents.edits import Edit, Kind, seal
+from couchring.documents.edits import Edit, EditKind, seal
 from couchring.documents.model import LOCAL, Document, Revision
 from couchring.documents.tree import ancestry
 from couchring.documents.user import User
 from couchring.errors import CouchError, Unavailable
 from couchring.partition.shardmap import Database
-from couchring.quorum.courier import Courier
+from couchring.quorum.attachments import Attachments
+from couchring.quorum.dispatcher import Dispatcher
 from couchring.quorum.lead_writes import Outcome, Written
 from couchring.quorum.notices import Notices
 from couchring.quorum.quorums import DEFAULT, Quorum
 from couchring.quorum.reader import Reader, Want
+from couchring.storage.blobs import Pins
 
 
 @dataclass
@@ -64,10 +67,20 @@ WriteCheck = Callable[[Write], Awaitable[None]]
 
 
 class Writer:
-    def __init__(self, site: Site, courier: Courier, reader: Reader, notices: Notices) -> None:
-        self._site, self._courier, self._reader, self._notices = site, courier, reader, notices
-        self.checks: list[WriteCheck] = []
-        """Run in order before anything is written. A check may change a draft's fields."""
+    def __init__(
+        self,
+        config: Config,
+        catalog: Catalog,
+        dispatcher: Dispatcher,
+        reader: Reader,
+        notices: Notices,
+        attachments: Attachments,
+    ) -> None:
+        self._attachments = attachments
+        self._config, self._catalog, self._dispatcher = config, catalog, dispatcher
+        self._reader, self._notices = reader, notices
+        self.checks: Sequence[WriteCheck] = ()
+        """Run in order before anything is written, and may change a draft's fields. `Node` lists them."""
 
     async def write(
         self,
@@ -76,16 +89,26 @@ class Writer:
         user: User,
         quorum: Quorum = DEFAULT,
         replicated: bool = False,
+        validate: bool = True,
     ) -> Written:
-        """One outcome for each draft. Their attachments must be stored, and pinned, on this node."""
-        return await self.commit(db, await self.prepare(db, drafts, user, replicated), quorum)
+        """One outcome for each draft. Attachments that are not inline must be stored and pinned here."""
+        if not any(draft.uploads for draft in drafts):
+            return await self.commit(db, await self.prepare(db, drafts, user, replicated, validate), quorum)
+        with self._attachments.pinned() as pins:
+            await self.store_uploads(db, drafts, pins)
+            return await self.commit(db, await self.prepare(db, drafts, user, replicated, validate), quorum)
+
+    async def store_uploads(self, db: Database, drafts: list[Draft], pins: Pins) -> None:
+        for draft in drafts:
+            if draft.uploads:
+                await self._attachments.store_inline(db, draft, pins)
 
     async def prepare(
         self, db: Database, drafts: list[Draft], user: User, replicated: bool, validate: bool = True
     ) -> list[Edit | Outcome]:
         """The first half of `write`, which changes nothing: for each draft its edit, or why it is refused."""
         write = await self._checked(Write(db, drafts, user, replicated, self._reader, validate))
-        refused, max_bytes = write.refused, self._site.config[MAX_DOCUMENT_SIZE]
+        refused, max_bytes = write.refused, self._config[MAX_DOCUMENT_SIZE]
         return [
             Outcome(error=errors.pack(refused[at])) if at in refused else seal(draft, replicated, max_bytes)
             for at, draft in enumerate(drafts)
@@ -113,19 +136,19 @@ class Writer:
         write = await self._checked(Write(db, drafts, user, False, self._reader))
         if write.refused:
             raise write.refused[min(write.refused)]
-        edit = seal(merged, False, self._site.config[MAX_DOCUMENT_SIZE])
-        edit.kind, edit.path = Kind.RESOLVE, edit.path + losers
+        edit = seal(merged, False, self._config[MAX_DOCUMENT_SIZE])
+        edit.kind, edit.path = EditKind.RESOLVE, edit.path + losers
         return await self.submit(db, [edit], quorum)
 
     async def purge(self, db: Database, revs: dict[str, list[str]], quorum: Quorum = DEFAULT) -> Written:
         return await self.submit(
-            db, [Edit(doc_id, Kind.PURGE, each) for doc_id, each in revs.items()], quorum
+            db, [Edit(doc_id, EditKind.PURGE, each) for doc_id, each in revs.items()], quorum
         )
 
     async def submit(self, db: Database, edits: list[Edit], quorum: Quorum) -> Written:
         """For edits that need no checks."""
         try:
-            written = await self._courier.deliver(self._site.catalog.current(db), edits, quorum)
+            written = await self._dispatcher.deliver(self._catalog.current(db), edits, quorum)
         finally:
             if news := self._notices.concerning(db.name, [edit.id for edit in edits]):
                 await self._notices.spread(db.name, news)

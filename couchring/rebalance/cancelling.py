@@ -6,8 +6,8 @@ from contextlib import suppress
 from msgspec import Struct
 from msgspec.structs import replace
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.mirror import Entry
-from couchring.cluster.site import Site
 from couchring.cluster.tables import DATABASES
 from couchring.errors import Conflict, NotFound
 from couchring.partition.shardmap import Database
@@ -17,6 +17,7 @@ from couchring.rebalance.members import Members
 from couchring.rebalance.orders import Order, open_orders
 from couchring.rebalance.runner import entries
 from couchring.rebalance.steps import STEPS, Job, roll_back
+from couchring.runtime.environment import Environment
 
 
 class Cancelled(Struct):
@@ -27,9 +28,12 @@ class Cancelled(Struct):
 
 
 class Cancelling:
-    def __init__(self, site: Site, ledger: Ledger, commands: Commands, members: Members) -> None:
-        self._site, self._ledger, self._commands, self._members = site, ledger, commands, members
-        self._change = site.catalog.change
+    def __init__(
+        self, env: Environment, catalog: Catalog, ledger: Ledger, commands: Commands, members: Members
+    ) -> None:
+        self._env, self._catalog, self._ledger = env, catalog, ledger
+        self._commands, self._members = commands, members
+        self._change = catalog.change
 
     async def cancel(self, job_or_order: str) -> Cancelled:
         for order in open_orders(self._ledger):
@@ -64,7 +68,7 @@ class Cancelling:
                 if spared := not job.by_hand and (ledger.round_due() or ledger.evacuation_due()):
                     rounds = replace(ledger.rounds, spared=tuple(sorted({*ledger.rounds.spared, name})))
                     made.append(self._change(ROUNDS, ONLY, rounds))
-                made += entries(self._site, job, db)
+                made += entries(self._env, self._catalog, job, db)
             unlisted = [self._change(JOBS, job_id, None)] if forget else []
             return list({entry.key: entry for entry in made + unlisted}.values())
 
@@ -95,8 +99,8 @@ class Cancelling:
             return staying and job.change.db not in ledger.requests
 
         if order.db is not None:
-            db = self._site.catalog.database(order.db)
-            await self._commands.commit(lambda: self._without_request(self._site.catalog.current(db)))
+            db = self._catalog.database(order.db)
+            await self._commands.commit(lambda: self._without_request(self._catalog.current(db)))
             rolled_back = await self._roll_back(serves_it)
             return self._outcome(self._after_reshard(db.name, db.id), rolled_back, serves_it)
         if order.node is not None:
@@ -129,7 +133,7 @@ class Cancelling:
         return replace(db, q=min(request.former_q, len(db.shards)), n=request.former_n), made
 
     def _rolled_back(self, job: Job, db: Database) -> tuple[Job, Database]:
-        return roll_back(job, db, "cancelled", "Cancelled by the operator.", int(self._site.env.now()))
+        return roll_back(job, db, "cancelled", "Cancelled by the operator.", int(self._env.now()))
 
     async def _roll_back(self, chosen: Callable[[Job], bool]) -> list[str]:
         """Those of the open jobs that still can, one at a time: there may be more than fit in a commit."""
@@ -142,7 +146,7 @@ class Cancelling:
                 db = ledger.database_of(job.change.db, job.change.db_id)
                 if db is None or not STEPS[job.step].reversible:
                     return []
-                return entries(self._site, *self._rolled_back(job, db))
+                return entries(self._env, self._catalog, *self._rolled_back(job, db))
 
             with suppress(NotFound):
                 await self._commands.commit(changes)

@@ -6,7 +6,7 @@ from msgspec import Struct, field
 
 from couchring.errors import Unavailable
 from couchring.partition.shardmap import Copy, Database, Shard
-from couchring.rebalance.model import Sliced
+from couchring.rebalance.planning.model import Sliced
 
 
 class Share(Struct):

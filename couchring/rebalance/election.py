@@ -7,22 +7,26 @@ compare-and-swap.
 import asyncio
 from collections.abc import Callable
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.config.rebalance import LEASE_SECONDS
 from couchring.errors import Unavailable
 from couchring.rebalance.ledger import Ledger
 from couchring.rebalance.members import Members
 from couchring.rebalance.owner import Owner
-from couchring.tasks import within
+from couchring.runtime.tasks import within
 
 _ROLE = "rebalance"
 _RENEW_SECONDS = LEASE_SECONDS / 4
 
 
 class Election:
-    def __init__(self, site: Site, ledger: Ledger, members: Members, new_owner: Callable[[], Owner]) -> None:
-        self._site, self._ledger, self._members, self._new_owner = site, ledger, members, new_owner
+    def __init__(
+        self, peers: Peers, catalog: Catalog, ledger: Ledger, members: Members, new_owner: Callable[[], Owner]
+    ) -> None:
+        self._peers, self._catalog, self._ledger = peers, catalog, ledger
+        self._members, self._new_owner = members, new_owner
         self.owner: Owner | None = None
 
     async def run(self) -> None:
@@ -44,19 +48,19 @@ class Election:
     def _stands(self) -> bool:
         """A node serves only while it sees most of the cluster. Any other would keep a better owner out."""
         ledger = self._ledger
-        member = ledger.members.get(self._site.name)
-        if self._site.peers.state != State.SERVING or member is None or member.state == "removed":
+        member = ledger.members.get(self._peers.name)
+        if self._peers.state != State.SERVING or member is None or member.state == "removed":
             return False
-        litter = ledger.litter() or ledger.spent_requests()
-        return bool(ledger.plan_due() or ledger.open_jobs() or litter or self._members.overdue())
+        expired_jobs = ledger.expired_jobs() or ledger.spent_requests()
+        return bool(ledger.plan_due() or ledger.open_jobs() or expired_jobs or self._members.overdue())
 
     def _place_in_line(self) -> int:
         """Those further back ask less often, so that etcd's load hardly grows with the cluster."""
-        return 1 + sum(node < self._site.name for node in self._site.peers.up())
+        return 1 + sum(node < self._peers.name for node in self._peers.up())
 
     async def _is_elected(self) -> bool:
         try:
-            return await self._site.catalog.hold(_ROLE, LEASE_SECONDS)
+            return await self._catalog.hold(_ROLE, LEASE_SECONDS)
         except Unavailable:
             return False
 

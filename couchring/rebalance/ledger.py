@@ -5,18 +5,20 @@ from hashlib import blake2b
 
 from msgspec import Struct, json
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES, MEMBERS, Member, T, Table
 from couchring.config.rebalance import AUTO, KEPT_JOBS
+from couchring.config.values import Config
 from couchring.partition.shardmap import Database
-from couchring.rebalance.model import Host
-from couchring.rebalance.sizing import is_even
+from couchring.rebalance.planning.model import Host
+from couchring.rebalance.planning.sizing import is_even
 from couchring.rebalance.steps import Job
-from couchring.tasks import Signal
+from couchring.runtime.tasks import Signal
 
 
-class Request(Struct, frozen=True):
+class ReshardRequest(Struct, frozen=True):
     """One database is to get its N copies, spread evenly, and with `recut` its Q even ranges too."""
 
     db_id: str
@@ -47,8 +49,8 @@ class Rounds(Struct, frozen=True):
 
 
 JOBS = Table("job", Job)
-REQUESTS = Table("reshard", Request)
-CALLED_OFF = Table("called-off", Request)
+REQUESTS = Table("reshard", ReshardRequest)
+CALLED_OFF = Table("called-off", ReshardRequest)
 """Requests that were cancelled, for as long as they leave their database half resharded."""
 ROUNDS = Table("rebalance", Rounds)
 ONLY = "rounds"
@@ -65,8 +67,8 @@ def fingerprint(members: Iterable[Member]) -> str:
 
 
 class Ledger:
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, config: Config, peers: Peers, catalog: Catalog) -> None:
+        self._config, self._peers, self._catalog = config, peers, catalog
         self.changed = Signal()
         self.members = self._follow(MEMBERS)
         self.jobs = self._follow(JOBS)
@@ -74,15 +76,15 @@ class Ledger:
         self.called_off = self._follow(CALLED_OFF)
         self.edits = 0
         """To the rounds and requests. What is asked for again just as it is closed looks unchanged."""
-        site.catalog.on_change(ROUNDS, self._on_edit)
-        site.catalog.on_change(REQUESTS, self._on_edit)
-        site.catalog.on_change(DATABASES, self._on_database)
-        site.peers.on_view(self.changed.fire)
-        site.config.on_change(self.changed.fire)
+        catalog.on_change(ROUNDS, self._on_edit)
+        catalog.on_change(REQUESTS, self._on_edit)
+        catalog.on_change(DATABASES, self._on_database)
+        peers.on_view(self.changed.fire)
+        config.on_change(self.changed.fire)
 
     @property
     def rounds(self) -> Rounds:
-        return self._site.catalog.get(ROUNDS, ONLY) or Rounds()
+        return self._catalog.get(ROUNDS, ONLY) or Rounds()
 
     def hosts(self) -> dict[str, Host]:
         return {
@@ -97,13 +99,13 @@ class Ledger:
         return fingerprint(member for member in self.members.values() if member.state != "active")
 
     def database_of(self, name: str, db_id: str) -> Database | None:
-        db = self._site.catalog.get(DATABASES, name)
+        db = self._catalog.get(DATABASES, name)
         return db if db is not None and db.id == db_id else None
 
     def open_jobs(self) -> list[Job]:
         return [job for _, job in sorted(self.jobs.items()) if not job.finished]
 
-    def litter(self) -> list[Job]:
+    def expired_jobs(self) -> list[Job]:
         """Deleted jobs and those of deleted databases, or else the oldest of many finished ones."""
         jobs = [job for _, job in sorted(self.jobs.items())]
         orphans = [job for job in jobs if self.database_of(job.change.db, job.change.db_id) is None]
@@ -130,11 +132,11 @@ class Ledger:
         if rounds.asked != rounds.answered:
             return True
         returned = any(map(self._is_up, rounds.absent))
-        return self._site.config[AUTO] and (returned or rounds.balanced_for != self.membership())
+        return self._config[AUTO] and (returned or rounds.balanced_for != self.membership())
 
     def round_awaited(self) -> bool:
         """Whether another round follows when a node that missed the last comes back."""
-        return self._site.config[AUTO] and bool(self.rounds.absent)
+        return self._config[AUTO] and bool(self.rounds.absent)
 
     def evacuation_due(self) -> bool:
         return self.rounds.evacuated_for != self.leavers()
@@ -144,10 +146,10 @@ class Ledger:
 
     def _is_up(self, node: str) -> bool:
         """One that is shutting down or has lost its disk is as good as down."""
-        return self._site.peers.state_of(node) in (State.SERVING, State.CATCHING_UP)
+        return self._peers.state_of(node) in (State.SERVING, State.CATCHING_UP)
 
     def _follow(self, table: Table[T]) -> dict[str, T]:
-        records = self._site.catalog.records(table)
+        records = self._catalog.records(table)
 
         def note(name: str, _old: T | None, new: T | None) -> None:
             if new is None:
@@ -156,7 +158,7 @@ class Ledger:
                 records[name] = new
             self.changed.fire()
 
-        self._site.catalog.on_change(table, note)
+        self._catalog.on_change(table, note)
         return records
 
     def _on_edit(self, *_: object) -> None:

@@ -6,15 +6,17 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import Call, State
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import MEMBERS, Member
 from couchring.config.rebalance import AUTO, REPLACE_AFTER
+from couchring.config.values import Config
 from couchring.errors import Conflict, NotFound, Unavailable
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Database, Shard
 from couchring.rebalance.ledger import ONLY, ROUNDS, Ledger
-from couchring.rebalance.model import Sliced
+from couchring.rebalance.planning.model import Sliced
 from couchring.rebalance.survey import Survey, in_slices
 
 log = logging.getLogger(__name__)
@@ -25,20 +27,24 @@ _MAX_RACES = 20
 
 
 class SeesUp(Call[bool]):
+    wire_name = "SeesUp"
     node: str
 
 
 class Members:
-    def __init__(self, site: Site, ledger: Ledger, survey: Survey) -> None:
-        self._site, self._ledger, self._survey = site, ledger, survey
+    def __init__(
+        self, config: Config, peers: Peers, catalog: Catalog, ledger: Ledger, survey: Survey
+    ) -> None:
+        self._config, self._peers, self._catalog = config, peers, catalog
+        self._ledger, self._survey = ledger, survey
         self._now = asyncio.get_running_loop().time
         self._changed_at = self._now()
         self._down_since: dict[str, float] = {}
         self._kept_in: dict[str, tuple[int, str]] = {}
         """For a node that is overdue but could not be replaced, the view and membership of that attempt."""
-        site.peers.serve(SeesUp, lambda call, _: site.peers.is_up(call.node))
-        site.peers.on_view(self._note_who_is_down)
-        site.catalog.on_change(MEMBERS, self._on_member)
+        peers.serve(SeesUp, lambda call, _: peers.is_up(call.node))
+        peers.on_view(self._note_who_is_down)
+        catalog.on_change(MEMBERS, self._on_member)
         self._note_who_is_down()
 
     def steady_seconds(self) -> float:
@@ -63,7 +69,7 @@ class Members:
     async def replace_overdue(self) -> None:
         for name in self.overdue():
             circumstances = self._circumstances()
-            if any((await self._site.peers.broadcast(SeesUp(name))).values()):
+            if any((await self._peers.broadcast(SeesUp(name))).values()):
                 self._down_since[name] = self._now()
                 continue
             try:
@@ -75,7 +81,7 @@ class Members:
                 log.warning("node %s stays down, but is not replaced: %s", name, refusal.reason)
 
     async def _set_state(self, name: str, state: Literal["active", "draining", "removed"]) -> None:
-        catalog = self._site.catalog
+        catalog = self._catalog
         for _ in range(_MAX_RACES):
             member = self._member(name)
             # Every such change rewrites the rounds, so two that are each safe alone cannot both get through.
@@ -110,7 +116,7 @@ class Members:
 
     async def _check_removable(self, name: str) -> None:
         holdings = await self._holdings(name)
-        if holdings and any((await self._site.peers.broadcast(SeesUp(name))).values()):
+        if holdings and any((await self._peers.broadcast(SeesUp(name))).values()):
             raise Conflict(f"Node {name} is up and holds {len(holdings)} copies. Drain it first.")
         hosts = self._ledger.hosts()
         readable = {node for node, host in hosts.items() if host.readable and node != name}
@@ -123,7 +129,7 @@ class Members:
 
     async def _check_replaceable(self, name: str) -> None:
         """Removal cannot be undone, so it is not done unless the copies have somewhere to go."""
-        peers = self._site.peers
+        peers = self._peers
         spare = [node for node in self._others(name) if peers.state_of(node) == State.SERVING]
         holdings = await self._holdings(name)
         if holdings and not any(shard.copy_on(node) is None for _, shard in holdings for node in spare):
@@ -140,10 +146,10 @@ class Members:
         return await in_slices(search(await self._survey.databases()))
 
     def _circumstances(self) -> tuple[int, str]:
-        return self._site.peers.view, self._ledger.membership()
+        return self._peers.view, self._ledger.membership()
 
     def _seconds_left(self) -> dict[str, float]:
-        config = self._site.config
+        config = self._config
         patience = config[REPLACE_AFTER] if config[AUTO] else 0
         if not (patience and self._down_since):
             return {}
@@ -162,5 +168,5 @@ class Members:
         self._down_since = {
             name: self._down_since.get(name, self._now())
             for name, member in self._ledger.members.items()
-            if member.state != "removed" and not self._site.peers.is_up(name)
+            if member.state != "removed" and not self._peers.is_up(name)
         }

@@ -7,8 +7,8 @@ from msgspec import Struct
 
 from couchring.partition.shardmap import Database
 from couchring.rebalance.ledger import Ledger
-from couchring.rebalance.model import GONE, Host
-from couchring.rebalance.sizing import is_even
+from couchring.rebalance.planning.model import GONE, Host
+from couchring.rebalance.planning.sizing import is_even
 
 
 class Order(Struct, frozen=True, kw_only=True):

@@ -9,17 +9,28 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from couchring.cluster.etcd import MAX_OPERATIONS
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.etcd.client import MAX_OPERATIONS
 from couchring.config.rebalance import AUTO, DELAY, MAX_JOBS
-from couchring.rebalance.ledger import CALLED_OFF, JOBS, ONLY, REQUESTS, ROUNDS, Ledger, Request, Rounds
+from couchring.config.values import Config
+from couchring.rebalance.ledger import (
+    CALLED_OFF,
+    JOBS,
+    ONLY,
+    REQUESTS,
+    ROUNDS,
+    Ledger,
+    ReshardRequest,
+    Rounds,
+)
 from couchring.rebalance.members import Members
-from couchring.rebalance.model import Change, Host
+from couchring.rebalance.planning.model import Host, LayoutChange
+from couchring.rebalance.planning.sizing import is_even
 from couchring.rebalance.runner import Runner, new_job
-from couchring.rebalance.sizing import is_even
 from couchring.rebalance.steps import STEPS, Job, applies
 from couchring.rebalance.survey import Outlook, Survey
-from couchring.tasks import Tasks, report, within
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import Tasks, report, within
 
 _LOOK_SECONDS = 0.25
 
@@ -30,7 +41,7 @@ class Premises(NamedTuple):
     hosts: dict[str, Host]
     membership: str
     leavers: str
-    requests: dict[str, Request]
+    requests: dict[str, ReshardRequest]
     whole: bool
     evacuate: bool
     asked: int
@@ -39,10 +50,20 @@ class Premises(NamedTuple):
 
 
 class Owner:
-    def __init__(self, site: Site, ledger: Ledger, survey: Survey, members: Members, runner: Runner) -> None:
-        self._site, self._ledger, self._survey = site, ledger, survey
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        catalog: Catalog,
+        ledger: Ledger,
+        survey: Survey,
+        members: Members,
+        runner: Runner,
+    ) -> None:
+        self._config, self._env, self._catalog = config, env, catalog
+        self._ledger, self._survey = ledger, survey
         self._members, self._runner = members, runner
-        self.backlog: deque[Change] = deque()
+        self.backlog: deque[LayoutChange] = deque()
         """Planned, but not yet jobs. It is not in the catalog, since it may name every shard there is."""
         self._premises: Premises | None = None
         self._overtaken = False
@@ -71,8 +92,8 @@ class Owner:
             await within(_LOOK_SECONDS, changed)
 
     async def _sweep(self) -> None:
-        catalog = self._site.catalog
-        if jobs := self._ledger.litter()[:MAX_OPERATIONS]:
+        catalog = self._catalog
+        if jobs := self._ledger.expired_jobs()[:MAX_OPERATIONS]:
             await catalog.commit([catalog.change(JOBS, job.id, None) for job in jobs])
         if names := self._ledger.spent_requests()[:MAX_OPERATIONS]:
             await catalog.commit([catalog.change(CALLED_OFF, name, None) for name in names])
@@ -116,9 +137,7 @@ class Owner:
         busy |= {change.db for change in outlook.changes}
         await self._close_requests(premises, busy)
         if not busy:
-            await self._site.catalog.update(
-                ROUNDS, ONLY, lambda now: _closed(now or Rounds(), premises, outlook)
-            )
+            await self._catalog.update(ROUNDS, ONLY, lambda now: _closed(now or Rounds(), premises, outlook))
 
     async def _close_requests(self, premises: Premises, busy: set[str]) -> None:
         active = sum(host.state == "active" for host in premises.hosts.values())
@@ -130,7 +149,7 @@ class Owner:
                 if name in busy or not copies or (request.recut and not is_even(db)):
                     continue
             if self._ledger.requests.get(name) is request:
-                catalog = self._site.catalog
+                catalog = self._catalog
                 self._overtaken |= not await catalog.commit([catalog.change(REQUESTS, name, None)])
 
     async def _start_jobs(self) -> None:
@@ -145,7 +164,7 @@ class Owner:
             db = self._ledger.database_of(change.db, change.db_id)
             free = not any(job.touches(change) for job in self._ledger.open_jobs())
             if db is not None and applies(change, db) and free:
-                await self._runner.begin(new_job(self._site, change))
+                await self._runner.begin(new_job(self._env, self._catalog, change))
             if free:
                 self._overtaken = True
             # One at a time, so that the premises are checked between any two.
@@ -157,10 +176,10 @@ class Owner:
     def _has_room(self) -> bool:
         """A job that has switched reads is not counted: it copies no more, and may wait long for a node."""
         copying = sum(job.under_way and STEPS[job.step].reversible for job in self._ledger.open_jobs())
-        return self._ledger.rounds.stopped is None and copying < self._site.config[MAX_JOBS]
+        return self._ledger.rounds.stopped is None and copying < self._config[MAX_JOBS]
 
     def _membership_is_steady(self) -> bool:
-        rounds, config = self._ledger.rounds, self._site.config
+        rounds, config = self._ledger.rounds, self._config
         on_its_own = config[AUTO] and self._ledger.round_due() and rounds.asked == rounds.answered
         return not on_its_own or self._members.steady_seconds() >= config[DELAY]
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from couchring.rebalance.model import GONE, Change, Host, Policy, Sliced, Subject
 from couchring.rebalance.orders import holding_up
-from couchring.rebalance.planner import plan
+from couchring.rebalance.planning.model import GONE, Host, LayoutChange, Policy, Sliced, Subject
+from couchring.rebalance.planning.planner import plan
 
 
 class Preview(NamedTuple):
-    changes: list[Change]
+    changes: list[LayoutChange]
     waits_for: dict[str, tuple[str, ...]]
     """By database, the nodes that are down and that its changes need."""
 
@@ -21,7 +21,7 @@ def preview(hosts: Mapping[str, Host], subjects: Sequence[Subject], policy: Poli
     changes = yield from plan(hosts, subjects, policy)
     if not any(host.absent for host in hosts.values()):
         return Preview(changes, {})
-    by_database: dict[str, list[Change]] = {}
+    by_database: dict[str, list[LayoutChange]] = {}
     for change in changes:
         by_database.setdefault(change.db, []).append(change)
     waits_for = {}
@@ -37,7 +37,7 @@ def preview(hosts: Mapping[str, Host], subjects: Sequence[Subject], policy: Poli
     return Preview(changes, waits_for)
 
 
-def _awaited(subject: Subject, changes: list[Change], hosts: Mapping[str, Host]) -> tuple[str, ...]:
+def _awaited(subject: Subject, changes: list[LayoutChange], hosts: Mapping[str, Host]) -> tuple[str, ...]:
     db = subject.db
     nodes = set() if subject.goal == "evacuate" else set(holding_up(db, subject.goal == "recut", hosts))
     changed = {target.begin for change in changes for target in change.old}

@@ -7,16 +7,19 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import State
 from couchring.cluster.mirror import Entry
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.config.rebalance import PATIENCE, STEP_DELAY
+from couchring.config.values import Config
 from couchring.errors import CouchError, Misrouted, Unavailable
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database
 from couchring.rebalance.ledger import JOBS, Ledger
-from couchring.rebalance.model import GONE, Change
+from couchring.rebalance.planning.model import GONE, LayoutChange
 from couchring.rebalance.steps import (
     STEPS,
     Job,
@@ -29,7 +32,8 @@ from couchring.rebalance.steps import (
     spare_copies,
     with_unused_ids,
 )
-from couchring.rebalance.worker import Errand, RunErrand
+from couchring.rebalance.worker import RunStepTask, StepTask
+from couchring.runtime.environment import Environment
 
 log = logging.getLogger(__name__)
 
@@ -38,44 +42,53 @@ _RETRY_SECONDS = 0.25
 _REROUTE_SECONDS = 0.02
 
 
-def new_job(site: Site, change: Change, by_hand: bool = False) -> Job:
+def new_job(env: Environment, catalog: Catalog, change: LayoutChange, by_hand: bool = False) -> Job:
     """Ids sort by age."""
-    job_id = f"{site.catalog.epoch:014x}-{change.range[0]:08x}-{site.env.random.getrandbits(32):08x}"
-    return Job(id=job_id, change=change, by_hand=by_hand, history=((int(site.env.now()), "queued"),))
+    job_id = f"{catalog.epoch:014x}-{change.range[0]:08x}-{env.random.getrandbits(32):08x}"
+    return Job(id=job_id, change=change, by_hand=by_hand, history=((int(env.now()), "queued"),))
 
 
-def entries(site: Site, job: Job, db: Database) -> list[Entry]:
+def entries(env: Environment, catalog: Catalog, job: Job, db: Database) -> list[Entry]:
     """The job, its shard map and what it retires, to be committed together.
 
     Make them with no await after reading the job or the map.
     """
-    before = site.catalog.current(db)
+    before = catalog.current(db)
     if (before.shards, before.shadow, before.filling) != (db.shards, db.shadow, db.filling):
-        db = replace(db, map_id=site.env.random.getrandbits(53))
-    changes = [site.catalog.change(JOBS, job.id, job), site.catalog.change(DATABASES, db.name, db)]
+        db = replace(db, map_id=env.random.getrandbits(53))
+    changes = [catalog.change(JOBS, job.id, job), catalog.change(DATABASES, db.name, db)]
     # The job's own record may be deleted long before a node that is down has seen it.
-    if proof := _retirement(site, job):
-        changes.append(site.catalog.change(RETIREMENTS, f"{db.id}-{job.id}", proof))
+    if proof := _retirement(catalog, job):
+        changes.append(catalog.change(RETIREMENTS, f"{db.id}-{job.id}", proof))
     return changes
 
 
-def _retirement(site: Site, job: Job) -> Retirement | None:
-    spare = spare_copies(job, site.catalog.members()) if job.finished else ()
-    return Retirement(job.change.db, job.change.db_id, site.catalog.epoch, spare) if spare else None
+def _retirement(catalog: Catalog, job: Job) -> Retirement | None:
+    spare = spare_copies(job, catalog.members()) if job.finished else ()
+    return Retirement(job.change.db, job.change.db_id, catalog.epoch, spare) if spare else None
 
 
-def _errands(job: Job, copies: Iterable[Copy]) -> list[tuple[str, Errand]]:
-    return [(copy.node, Errand(job.id, job.step, copy.id)) for copy in copies]
+def _step_tasks(job: Job, copies: Iterable[Copy]) -> list[tuple[str, StepTask]]:
+    return [(copy.node, StepTask(job.id, job.step, copy.id)) for copy in copies]
 
 
 class Runner:
-    def __init__(self, site: Site, ledger: Ledger) -> None:
-        self._site, self._ledger = site, ledger
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        peers: Peers,
+        catalog: Catalog,
+        copies: LocalCopies,
+        ledger: Ledger,
+    ) -> None:
+        self._config, self._env, self._peers = config, env, peers
+        self._catalog, self._copies, self._ledger = catalog, copies, ledger
         self.waiting: dict[str, str] = {}
         """Why a job is making no progress, by its id."""
         # The jobs of one database all rewrite its record, and would only lose races to each other.
         self._committing = asyncio.Lock()
-        site.catalog.on_change(JOBS, self._on_job)
+        catalog.on_change(JOBS, self._on_job)
 
     async def begin(self, job: Job) -> None:
         """Start a job that is queued in the catalog, or one that is not there yet."""
@@ -85,7 +98,7 @@ class Runner:
             if db is None or (recorded and self._ledger.jobs.get(job.id) != job):
                 return
             if applies(job.change, db):
-                db = with_unused_ids(db, job.change, self._site.env.random)
+                db = with_unused_ids(db, job.change, self._env.random)
                 await self._commit(*advance(job, db, self._now()))
             elif recorded:
                 await self._commit(*roll_back(job, db, "failed", "The shard has changed.", self._now()))
@@ -95,20 +108,20 @@ class Runner:
             while (job := self._ledger.jobs.get(job_id)) and job.under_way:
                 if not self._ledger.database_of(job.change.db, job.change.db_id):
                     return
-                await asyncio.sleep(self._site.config[STEP_DELAY])
+                await asyncio.sleep(self._config[STEP_DELAY])
                 await self._finish_step(job, await self._work_until_done(job))
         finally:
             self.waiting.pop(job_id, None)
 
     def _on_job(self, _name: str, _old: Job | None, job: Job | None) -> None:
         """An owner of an earlier release writes no retirement, but its finished job says the same."""
-        if job is not None and (proof := _retirement(self._site, job)):
-            self._site.copies.retire(proof)
+        if job is not None and (proof := _retirement(self._catalog, job)):
+            self._copies.retire(proof)
 
     async def _work_until_done(self, job: Job) -> str | None:
         """Returns why the job must roll back, if it must."""
         loop = asyncio.get_running_loop()
-        done: dict[Errand, list[str]] = {}
+        done: dict[StepTask, list[str]] = {}
         stuck_since = failed_at = -float("inf")
         while True:
             try:
@@ -121,7 +134,7 @@ class Runner:
                 await asyncio.sleep(_REROUTE_SECONDS)
             except CouchError as error:
                 self.waiting[job.id] = str(error.reason)
-                patience = self._site.config[PATIENCE]
+                patience = self._config[PATIENCE]
                 # A long spell of work between two failures starts the count again.
                 stuck_since = loop.time() if loop.time() - failed_at > patience + 1 else stuck_since
                 failed_at = loop.time()
@@ -135,18 +148,18 @@ class Runner:
         hosts = self._ledger.hosts()
         return any(hosts.get(copy.node, GONE).state == "removed" for copy in job.fresh_copies)
 
-    async def _work(self, job: Job, done: dict[Errand, list[str]]) -> None:
+    async def _work(self, job: Job, done: dict[StepTask, list[str]]) -> None:
         if STEPS[job.step].reversible and self._is_futile(job):
             raise Unavailable("The node of a new copy has been removed.")
         if STEPS[job.step].new == "filling":
-            await self._send(_errands(job, job.fresh_copies), done)
+            await self._send(_step_tasks(job, job.fresh_copies), done)
             return
         await self._level(job)
         if job.step == "write_both":
             pairs = comparisons(job, self._ledger.hosts())
-            errands = [(new.node, Errand(job.id, job.step, new.id, old)) for new, old in pairs]
+            step_tasks = [(new.node, StepTask(job.id, job.step, new.id, old)) for new, old in pairs]
             # Each reads two whole copies, and no throttle holds it back.
-            await self._send(errands, done, lanes=1)
+            await self._send(step_tasks, done, lanes=1)
 
     async def _level(self, job: Job) -> None:
         """Bring the new layout level with every copy of the range, which also fences those to this map."""
@@ -154,29 +167,29 @@ class Runner:
         missed = [node for node, host in hosts.items() if not host.readable]
         if not (reason := obstacle(job, hosts, missed)):
             present = [copy for copy in copies_of(job.new) if copy.node not in missed]
-            missed += await self._send(_errands(job, present), {})
+            missed += await self._send(_step_tasks(job, present), {})
             # A node that has lost its disk answers, but with nothing.
-            missed += [node for node in hosts if self._site.peers.state_of(node) == State.REFILLING]
+            missed += [node for node in hosts if self._peers.state_of(node) == State.REFILLING]
             reason = obstacle(job, hosts, missed)
         if reason:
             raise Unavailable(reason)
 
     async def _send(
-        self, errands: Iterable[tuple[str, Errand]], done: dict[Errand, list[str]], lanes: int = _LANES
+        self, step_tasks: Iterable[tuple[str, StepTask]], done: dict[StepTask, list[str]], lanes: int = _LANES
     ) -> list[str]:
-        """Run the errands that are not yet `done`, and return the nodes that any could not reach.
+        """Run the step_tasks that are not yet `done`, and return the nodes that any could not reach.
 
-        Nodes work side by side, each on only `lanes` errands at a time: a job may have hundreds for a node.
+        Nodes work side by side, each on only `lanes` tasks at a time: a job may have hundreds for a node.
         """
-        queues: dict[str, deque[Errand]] = {}
-        for node, errand in errands:
-            if errand not in done:
-                queues.setdefault(node, deque()).append(errand)
+        queues: dict[str, deque[StepTask]] = {}
+        for node, step_task in step_tasks:
+            if step_task not in done:
+                queues.setdefault(node, deque()).append(step_task)
 
         async def work_through(node: str) -> None:
             while queues[node]:
-                errand = queues[node].popleft()
-                done[errand] = await self._site.peers.call(node, RunErrand(errand))
+                step_task = queues[node].popleft()
+                done[step_task] = await self._peers.call(node, RunStepTask(step_task))
 
         tasks = [asyncio.create_task(work_through(node)) for node in queues for _ in range(lanes)]
         try:
@@ -201,7 +214,7 @@ class Runner:
                     return
 
     async def _commit(self, job: Job, db: Database) -> bool:
-        made = await self._site.catalog.commit(entries(self._site, job, db))
+        made = await self._catalog.commit(entries(self._env, self._catalog, job, db))
         if made and job.finished:
             change = job.change
             what = f"{change.kind} of {change.db} {range_name(change.range)}"
@@ -212,4 +225,4 @@ class Runner:
         return made
 
     def _now(self) -> int:
-        return int(self._site.env.now())
+        return int(self._env.now())

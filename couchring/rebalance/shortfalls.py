@@ -3,20 +3,21 @@
 They are all read only at the start and when the members change. Otherwise each is judged as it changes.
 """
 
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.tables import DATABASES, MEMBERS
 from couchring.config.core import N
+from couchring.config.values import Config
 from couchring.partition.shardmap import Database
 from couchring.rebalance.ledger import Ledger
-from couchring.rebalance.model import Sliced
+from couchring.rebalance.planning.model import Sliced
 from couchring.rebalance.survey import in_slices
 
 Names = dict[str, None]
 
 
 class Shortfalls:
-    def __init__(self, site: Site, ledger: Ledger) -> None:
-        self._site, self._ledger = site, ledger
+    def __init__(self, config: Config, catalog: Catalog, ledger: Ledger) -> None:
+        self._config, self._catalog, self._ledger = config, catalog, ledger
         self.lack_nodes: Names = {}
         """Below an N that is more than there are nodes to take copies."""
         self.lack_copies: Names = {}
@@ -26,8 +27,8 @@ class Shortfalls:
         self._active = 0
         self._read_for: dict[str, str] | None = None
         self._note_members()
-        site.catalog.on_change(MEMBERS, self._note_members)
-        site.catalog.on_change(DATABASES, lambda name, _, db: self._judge(name, db))
+        catalog.on_change(MEMBERS, self._note_members)
+        catalog.on_change(DATABASES, lambda name, _, db: self._judge(name, db))
 
     @property
     def stale(self) -> bool:
@@ -36,11 +37,11 @@ class Shortfalls:
     async def refresh(self) -> None:
         while self.stale:
             states = self._states
-            await self._site.catalog.mirror.journal.durable()
+            await self._catalog.mirror.journal.durable()
             await in_slices(self._read_all(states))
 
     def _read_all(self, states: dict[str, str]) -> Sliced[None]:
-        catalog = self._site.catalog
+        catalog = self._catalog
         for name in catalog.names(DATABASES):
             if states is not self._states:
                 return
@@ -61,7 +62,7 @@ class Shortfalls:
         held = [[self._states.get(copy.node, "removed") for copy in shard.copies] for shard in db.shards]
         fewest = min(len(states) - states.count("removed") for states in held)
         # A node that has always been alone is meant to be, and the default N only lets it grow.
-        alone = len(self._states) == 1 and db.n <= max(N.default, self._site.config[N])
+        alone = len(self._states) == 1 and db.n <= max(N.default, self._config[N])
         if fewest < min(db.n, self._active):
             self.lack_copies[name] = None
         elif fewest < db.n and not alone:

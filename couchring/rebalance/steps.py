@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from couchring.partition.ring import Range, overlap
 from couchring.partition.shardmap import FIRST_HINT_ID, Copy, Database, Shard
-from couchring.rebalance.model import GONE, Change, Host, Target
+from couchring.rebalance.planning.model import GONE, Host, LayoutChange, PlannedShard
 
 Step = Literal[
     "queued", "copy", "catch_up", "build_indexes", "write_both", "switch_reads", "done", "cancelled", "failed"
@@ -25,7 +25,7 @@ _ID_MARGIN = 1 << 20
 """Copy ids that are left free at each end, for nodes of earlier releases, which number copies in a row."""
 
 
-class Row(NamedTuple):
+class StepRule(NamedTuple):
     old: Layout | None
     """Where the old layout is during the step."""
     new: Layout | None
@@ -37,22 +37,22 @@ class Row(NamedTuple):
 
 # Until reads switch, every write is led by the old layout, so dropping the new one loses nothing. From
 # `write_both` on, every write has its quorum in both, so a read of either meets it.
-STEPS: dict[Step, Row] = {
-    "queued": Row("shards", None, "copy", True),
-    "copy": Row("shards", "filling", "catch_up", True),
-    "catch_up": Row("shards", "filling", "build_indexes", True),
-    "build_indexes": Row("shards", "filling", "write_both", True),
-    "write_both": Row("shards", "shadow", "switch_reads", True),
-    "switch_reads": Row("shadow", "shards", "done", False),
-    "done": Row(None, "shards", None, False),
-    "cancelled": Row("shards", None, None, False),
-    "failed": Row("shards", None, None, False),
+STEPS: dict[Step, StepRule] = {
+    "queued": StepRule("shards", None, "copy", True),
+    "copy": StepRule("shards", "filling", "catch_up", True),
+    "catch_up": StepRule("shards", "filling", "build_indexes", True),
+    "build_indexes": StepRule("shards", "filling", "write_both", True),
+    "write_both": StepRule("shards", "shadow", "switch_reads", True),
+    "switch_reads": StepRule("shadow", "shards", "done", False),
+    "done": StepRule(None, "shards", None, False),
+    "cancelled": StepRule("shards", None, None, False),
+    "failed": StepRule("shards", None, None, False),
 }
 
 
 class Job(Struct, frozen=True, kw_only=True):
     id: str
-    change: Change
+    change: LayoutChange
     step: Step = "queued"
     old: tuple[Shard, ...] = ()
     new: tuple[Shard, ...] = ()
@@ -80,7 +80,7 @@ class Job(Struct, frozen=True, kw_only=True):
         kept = set(copies_of(self.old))
         return [copy for copy in copies_of(self.new) if copy not in kept]
 
-    def touches(self, change: Change) -> bool:
+    def touches(self, change: LayoutChange) -> bool:
         return self.change.db_id == change.db_id and overlap(self.change.range, change.range) is not None
 
 
@@ -88,10 +88,10 @@ def copies_of(layout: Iterable[Shard]) -> list[Copy]:
     return [copy for shard in layout for copy in shard.copies]
 
 
-def applies(change: Change, db: Database) -> bool:
+def applies(change: LayoutChange, db: Database) -> bool:
     """Whether the shards are still as they were when the change was planned, and in no other job."""
     busy = _within(db.shadow + db.filling, change.range)
-    now = tuple(map(Target.of, _within(db.shards, change.range)))
+    now = tuple(map(PlannedShard.of, _within(db.shards, change.range)))
     return db.id == change.db_id and now == change.old and not busy
 
 
@@ -107,7 +107,7 @@ def advance(job: Job, db: Database, now: int) -> tuple[Job, Database]:
     return _enter(job, db, step, now)
 
 
-def with_unused_ids(db: Database, change: Change, random: Random) -> Database:
+def with_unused_ids(db: Database, change: LayoutChange, random: Random) -> Database:
     """Number new copies from a random place. A catalog that has gone back would repeat its next ids."""
     wanted = sum(len(target.nodes) for target in change.new)
     while True:

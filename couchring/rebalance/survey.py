@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import Call
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import PAGE_ROWS
 from couchring.config.rebalance import AUTO, MAX_SHARD_BYTES, MIN_SPLIT_BYTES
@@ -17,12 +18,13 @@ from couchring.errors import NotFound
 from couchring.partition.ring import overlap
 from couchring.partition.shardmap import Database, Shard
 from couchring.rebalance.ledger import Ledger
-from couchring.rebalance.model import GONE, Change, Goal, Host, Policy, Sliced, Subject
-from couchring.rebalance.planner import plan
+from couchring.rebalance.planning.model import GONE, Goal, Host, LayoutChange, Policy, Sliced, Subject
+from couchring.rebalance.planning.planner import plan
+from couchring.rebalance.planning.sizing import SizedRange, recut
 from couchring.rebalance.preview import Preview, preview
-from couchring.rebalance.sizing import Piece, recut
 from couchring.storage.disk import prefix_end
 from couchring.storage.keys import copy_prefix
+from couchring.storage.store import Store
 
 T = TypeVar("T")
 
@@ -32,12 +34,13 @@ _SLICES_PER_TURN = 20
 class CopySizes(Call[list[tuple[bytes, int]]]):
     """A page of the prefixes and sizes of the receiver's copies."""
 
+    wire_name = "CopySizes"
     start: bytes
     stop: bytes | None
 
 
 class Outlook(NamedTuple):
-    changes: list[Change]
+    changes: list[LayoutChange]
     cluster_bytes: int
     evacuated: bool
     """Whether the draining and removed nodes hold nothing."""
@@ -59,15 +62,16 @@ def policy_of(config: Config) -> Policy:
 
 
 class Survey:
-    def __init__(self, site: Site, ledger: Ledger) -> None:
-        self._site, self._ledger = site, ledger
-        site.peers.serve(CopySizes, self._page_of_sizes)
+    def __init__(self, config: Config, store: Store, peers: Peers, catalog: Catalog, ledger: Ledger) -> None:
+        self._config, self._store, self._peers = config, store, peers
+        self._catalog, self._ledger = catalog, ledger
+        peers.serve(CopySizes, self._page_of_sizes)
 
     async def outlook(self, whole: bool, evacuate: bool, spared: tuple[str, ...] = ()) -> Outlook:
         """The plan for the databases with a request and, if `whole` or `evacuate`, for all the others."""
         hosts = self._ledger.hosts()
         subjects = await self._due(whole, evacuate, spared)
-        changes = await in_slices(plan(hosts, subjects, policy_of(self._site.config)))
+        changes = await in_slices(plan(hosts, subjects, policy_of(self._config)))
 
         def totals() -> Sliced[Outlook]:
             cluster_bytes, evacuated = 0, True
@@ -89,7 +93,7 @@ class Survey:
         if hosts.get(node, GONE).state == "removed":
             raise NotFound(f"No node is named {node}.")
         hosts[node] = replace(hosts[node], state="draining")
-        goal: Goal = "resize" if self._site.config[AUTO] else "evacuate"
+        goal: Goal = "resize" if self._config[AUTO] else "evacuate"
         subjects = await in_slices(self._subjects(await self.databases(), await self.sizes(), goal))
         return await self._preview(hosts, subjects)
 
@@ -100,10 +104,10 @@ class Survey:
         return await self._preview(self._ledger.hosts(), [replace(subject, goal="recut") if q else subject])
 
     async def _preview(self, hosts: dict[str, Host], subjects: list[Subject]) -> Preview:
-        return await in_slices(preview(hosts, subjects, policy_of(self._site.config)))
+        return await in_slices(preview(hosts, subjects, policy_of(self._config)))
 
     async def _due(self, whole: bool, evacuate: bool, spared: tuple[str, ...]) -> list[Subject]:
-        catalog = self._site.catalog
+        catalog = self._catalog
         requested = [db for name in sorted(self._ledger.requests) if (db := catalog.get(DATABASES, name))]
         if whole or evacuate:
             sizes = await self.sizes()
@@ -116,7 +120,7 @@ class Survey:
         return await in_slices(self._subjects(requested + others, sizes, "resize" if whole else "evacuate"))
 
     async def databases(self) -> list[Database]:
-        catalog = self._site.catalog
+        catalog = self._catalog
         await catalog.mirror.journal.durable()
 
         def read() -> Sliced[list[Database]]:
@@ -131,7 +135,7 @@ class Survey:
 
     async def sizes(self, db: Database | None = None) -> dict[bytes, int]:
         """Bytes by the prefix of a copy, from the nodes that are up, for one database or all."""
-        peers = self._site.peers
+        peers = self._peers
         start, stop = (db.key, prefix_end(db.key)) if db else (b"", None)
         sizes: dict[bytes, int] = {}
 
@@ -147,7 +151,7 @@ class Survey:
         return sizes
 
     def _page_of_sizes(self, call: CopySizes, _sender: str) -> list[tuple[bytes, int]]:
-        copies = islice(self._site.store.copies(call.start, call.stop), PAGE_ROWS)
+        copies = islice(self._store.copies(call.start, call.stop), PAGE_ROWS)
         return [(prefix, meta.size) for prefix, meta in copies]
 
     def _subjects(
@@ -174,7 +178,7 @@ def _after_jobs(subject: Subject, coming: list[Shard]) -> Subject:
     """The database as it will be once the jobs under way are done, so that they are not planned twice."""
     db = subject.db
     shards = sorted([*_outside(db.shards, coming), *coming], key=lambda shard: shard.begin)
-    pieces = [Piece(*shard.range, size) for shard, size in zip(db.shards, subject.sizes, strict=True)]
+    pieces = [SizedRange(*shard.range, size) for shard, size in zip(db.shards, subject.sizes, strict=True)]
     sizes = tuple(piece.size for piece in recut(pieces, [shard.range for shard in shards]))
     return Subject(replace(db, shards=tuple(shards)), sizes, subject.goal)
 

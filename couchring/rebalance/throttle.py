@@ -2,10 +2,10 @@
 
 import asyncio
 
-from couchring.chores import Chores
 from couchring.config.rebalance import BYTES_PER_SECOND, DOCUMENTS_PER_SECOND
 from couchring.config.values import Config
-from couchring.tasks import Signal, within
+from couchring.runtime.chores import Chores
+from couchring.runtime.tasks import Signal, within
 
 _CREDIT_SECONDS = 0.02
 """The time that a batch took counts toward its cost, but time spent idle does not pile up."""

@@ -4,16 +4,19 @@ import asyncio
 
 from msgspec.structs import replace
 
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.rebalance import AUTO, MAX_SHARD_BYTES, MIN_SPLIT_BYTES
+from couchring.config.values import Config
 from couchring.errors import Unavailable
 from couchring.partition.shardmap import Database
-from couchring.rebalance.ledger import ONLY, REQUESTS, ROUNDS, Ledger, Request, Rounds
-from couchring.rebalance.sizing import size_limit
+from couchring.rebalance.ledger import ONLY, REQUESTS, ROUNDS, Ledger, ReshardRequest, Rounds
+from couchring.rebalance.planning.sizing import size_limit
 from couchring.rebalance.survey import policy_of
+from couchring.runtime.tasks import Tasks
 from couchring.storage.copy import ShardCopy
-from couchring.tasks import Tasks
+from couchring.storage.store import Store
 
 _RETRY_SECONDS = 1.0
 _GROWTH = 1.25
@@ -21,30 +24,32 @@ _GROWTH = 1.25
 
 
 class Triggers:
-    def __init__(self, site: Site, ledger: Ledger, tasks: Tasks) -> None:
-        self._site, self._ledger, self._tasks = site, ledger, tasks
+    def __init__(
+        self, config: Config, store: Store, peers: Peers, catalog: Catalog, ledger: Ledger, tasks: Tasks
+    ) -> None:
+        self._config, self._peers, self._catalog = config, peers, catalog
+        self._ledger, self._tasks = ledger, tasks
         self._asked_at: dict[bytes, int] = {}
         self._grown = False
         self._misplaced: dict[str, Database] = {}
         self._telling: asyncio.Task[None] | None = None
-        site.store.on_commit(self._on_commit)
-        site.store.on_drop(self._on_drop)
+        store.on_drop(self._on_drop)
 
     def start(self) -> None:
         """Not sooner: a node that is still loading the catalog may yet be turned away."""
-        self._site.catalog.on_change(DATABASES, self._on_database)
+        self._catalog.on_change(DATABASES, self._on_database)
 
     @property
     def pending(self) -> bool:
         return self._telling is not None and not self._telling.done()
 
-    def _on_commit(self, copy: ShardCopy, _ids: list[str]) -> None:
-        config, size = self._site.config, copy.committed.size
+    def on_commit(self, copy: ShardCopy, _ids: list[str]) -> None:
+        config, size = self._config, copy.committed.size
         if size <= config[MIN_SPLIT_BYTES] and size <= config[MAX_SHARD_BYTES]:
             return
         if not config[AUTO] or size < self._asked_at.get(copy.prefix, 0) * _GROWTH:
             return
-        db = self._site.catalog.get(DATABASES, copy.database)
+        db = self._catalog.get(DATABASES, copy.database)
         if db is None or copy.id not in db.shard_of_copy:
             return
         nodes = sum(member.state == "active" for member in self._ledger.members.values())
@@ -62,10 +67,10 @@ class Triggers:
         if new is None or (old is not None and old.id == new.id):
             return
         holders = [copy.node for shard in new.shards for copy in shard.copies]
-        if self._site.name not in holders:
+        if self._peers.name not in holders:
             return
         active = {each.name for each in self._ledger.members.values() if each.state == "active"}
-        short = self._site.config[AUTO] and len(new.shards[0].copies) < min(new.n, len(active))
+        short = self._config[AUTO] and len(new.shards[0].copies) < min(new.n, len(active))
         if short or not active.issuperset(holders):
             self._misplaced[name] = new
             self._tell()
@@ -82,13 +87,13 @@ class Triggers:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _ask_for_round(self) -> None:
-        await self._site.catalog.update(ROUNDS, ONLY, one_more_round)
+        await self._catalog.update(ROUNDS, ONLY, one_more_round)
         self._grown = False
 
     async def _ask_for_spread(self) -> None:
         name, db = next(iter(self._misplaced.items()))
-        await self._site.catalog.update(
-            REQUESTS, name, lambda known: known or Request(db.id, False, db.q, db.n)
+        await self._catalog.update(
+            REQUESTS, name, lambda known: known or ReshardRequest(db.id, False, db.q, db.n)
         )
         del self._misplaced[name]
 

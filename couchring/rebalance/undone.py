@@ -7,14 +7,16 @@ import asyncio
 from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 
-from couchring.cluster.problems import WHOLE_CLUSTER
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.problems import WHOLE_CLUSTER, Problems
 from couchring.config.rebalance import PATIENCE
+from couchring.config.values import Config
 from couchring.rebalance.ledger import Ledger
 from couchring.rebalance.orders import Order, open_orders
 from couchring.rebalance.shortfalls import Names, Shortfalls
 from couchring.rebalance.steps import STEPS, Job
-from couchring.tasks import within
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import within
 
 _EXAMPLES = 10
 _REST_SECONDS = 0.05
@@ -24,10 +26,19 @@ _FAILURES = 2
 
 
 class Undone:
-    def __init__(self, site: Site, ledger: Ledger, waiting: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        catalog: Catalog,
+        problems: Problems,
+        ledger: Ledger,
+        waiting: Mapping[str, str],
+    ) -> None:
         """`waiting` says why the jobs that this node runs make no progress, by id."""
-        self._site, self._ledger, self._waiting = site, ledger, waiting
-        self._shortfalls = Shortfalls(site, ledger)
+        self._config, self._env, self._problems = config, env, problems
+        self._ledger, self._waiting = ledger, waiting
+        self._shortfalls = Shortfalls(config, catalog, ledger)
 
     async def run(self) -> None:
         while True:
@@ -95,9 +106,9 @@ class Undone:
 
     def _tell(self, kind: str, examples: str, what: str, advice: str) -> None:
         if examples:
-            self._site.problems.report(kind, WHOLE_CLUSTER, f"{what}: {examples}. {advice}")
+            self._problems.report(kind, WHOLE_CLUSTER, f"{what}: {examples}. {advice}")
         else:
-            self._site.problems.clear(kind, WHOLE_CLUSTER)
+            self._problems.clear(kind, WHOLE_CLUSTER)
 
     def _unattended(self, names: Names, jobs: list[Job]) -> str:
         """Those of the databases that no work which is due will see to."""
@@ -115,7 +126,7 @@ class Undone:
 
     def _failure(self, job: Job) -> str | None:
         if not STEPS[job.step].reversible:
-            stuck = self._site.env.now() - job.history[-1][0] > self._site.config[PATIENCE] + 1
+            stuck = self._env.now() - job.history[-1][0] > self._config[PATIENCE] + 1
             return self._waiting.get(job.id) if stuck else None
         earlier = [each for each in self._ledger.jobs.values() if each.finished and each.touches(job.change)]
         last = sorted(earlier, key=lambda each: each.id)[-_FAILURES:]

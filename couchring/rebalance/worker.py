@@ -4,20 +4,24 @@ import asyncio
 
 from msgspec import Struct
 
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import Call
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers
+from couchring.config.values import Config
 from couchring.errors import Misrouted
 from couchring.handoff.transfer import Transfer
 from couchring.partition.shardmap import Copy, Database
-from couchring.quorum.views import BuildIndexes
+from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.ledger import JOBS, ONLY, ROUNDS, Ledger
 from couchring.rebalance.steps import Step
 from couchring.rebalance.throttle import Throttle
+from couchring.runtime.tasks import Tasks
 from couchring.storage.keys import copy_prefix
-from couchring.tasks import Tasks
+from couchring.storage.store import Store
 
 
-class Errand(Struct, frozen=True, array_like=True):
+class StepTask(Struct, frozen=True, array_like=True):
     job: str
     step: Step
     copy: int
@@ -25,68 +29,84 @@ class Errand(Struct, frozen=True, array_like=True):
     """Compare the copy with this one, instead of the step's usual work."""
 
 
-class RunErrand(Call[list[str]]):
-    """Answered when the errand is done, with the nodes that it needed and could not reach."""
+class RunStepTask(Call[list[str]]):
+    """Answered when the task is done, with the nodes that it needed and could not reach."""
 
-    errand: Errand
+    wire_name = "RunErrand"
+    step_task: StepTask
 
 
 class JobProgress(Call[dict[str, int]]):
     """For each job under way, the bytes in its new copies on the receiver."""
 
+    wire_name = "JobProgress"
 
-class Worker:
-    """An errand outlives the call that began it, so that a new owner joins it rather than starts again."""
 
-    def __init__(self, site: Site, ledger: Ledger, transfer: Transfer, tasks: Tasks) -> None:
-        self._site, self._ledger, self._tasks = site, ledger, tasks
+class StepWorker:
+    """A task outlives the call that began it, so that a new owner joins it rather than starts again."""
+
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        ledger: Ledger,
+        transfer: Transfer,
+        copies: LocalCopies,
+        build_indexes: BuildIndexes,
+        tasks: Tasks,
+    ) -> None:
+        self._copies, self._build_indexes = copies, build_indexes
+        self._store, self._peers, self._catalog = store, peers, catalog
+        self._ledger, self._tasks = ledger, tasks
         self._transfer = transfer
-        self._running: dict[Errand, asyncio.Task[list[str]]] = {}
-        self._throttle = Throttle(site.config, site.store.chores)
-        site.peers.serve(RunErrand, self._on_errand)
-        site.peers.serve(JobProgress, lambda *_: self._progress())
-        site.catalog.on_change(JOBS, lambda *_: self._stop_unwanted())
-        site.catalog.on_change(ROUNDS, lambda *_: self._stop_unwanted())
+        self._running: dict[StepTask, asyncio.Task[list[str]]] = {}
+        self._throttle = Throttle(config, store.chores)
+        peers.serve(RunStepTask, self._on_step_task)
+        peers.serve(JobProgress, lambda *_: self._progress())
+        catalog.on_change(JOBS, lambda *_: self._stop_unwanted())
+        catalog.on_change(ROUNDS, lambda *_: self._stop_unwanted())
 
-    async def _on_errand(self, call: RunErrand, _sender: str) -> list[str]:
-        await self._site.catalog.catch_up()
-        errand = call.errand
-        task = self._running.get(errand)
+    async def _on_step_task(self, call: RunStepTask, _sender: str) -> list[str]:
+        await self._catalog.catch_up()
+        step_task = call.step_task
+        task = self._running.get(step_task)
         if task is None:
-            task = self._running[errand] = self._tasks.spawn(self._run(errand))
-            task.add_done_callback(lambda _: self._running.pop(errand))
+            task = self._running[step_task] = self._tasks.spawn(self._run(step_task))
+            task.add_done_callback(lambda _: self._running.pop(step_task))
         await asyncio.wait([task])
         if task.cancelled():
             raise Misrouted("The job has been paused, or has moved on.")
         return task.result()
 
-    def _database(self, errand: Errand) -> Database | None:
-        """None if the errand is no longer wanted."""
-        catalog = self._site.catalog
-        job, rounds = catalog.get(JOBS, errand.job), catalog.get(ROUNDS, ONLY)
-        if job is None or job.step != errand.step or job.paused or (rounds and rounds.stopped is not None):
+    def _database(self, step_task: StepTask) -> Database | None:
+        """None if the task is no longer wanted."""
+        catalog = self._catalog
+        job, rounds = catalog.get(JOBS, step_task.job), catalog.get(ROUNDS, ONLY)
+        if job is None or job.step != step_task.step or job.paused or (rounds and rounds.stopped is not None):
             return None
         return self._ledger.database_of(job.change.db, job.change.db_id)
 
     def _stop_unwanted(self) -> None:
-        for errand, task in self._running.items():
-            if self._database(errand) is None:
+        for step_task, task in self._running.items():
+            if self._database(step_task) is None:
                 task.cancel()
 
-    async def _run(self, errand: Errand) -> list[str]:
-        db = self._database(errand)
+    async def _run(self, step_task: StepTask) -> list[str]:
+        db = self._database(step_task)
         if db is None:
             raise Misrouted("The job has been paused, or has moved on.")
-        if errand.against is not None:
-            await self._transfer.verify(db, errand.copy, errand.against)
-        elif errand.step in ("copy", "catch_up"):
-            await self._transfer.fill(db, errand.copy, self._throttle.pay)
-        elif errand.step == "build_indexes":
-            await self._site.peers.call(self._site.name, BuildIndexes(db.name, db.map_id, [errand.copy]))
+        if step_task.against is not None:
+            await self._transfer.verify(db, step_task.copy, step_task.against)
+        elif step_task.step in ("copy", "catch_up"):
+            await self._transfer.fill(db, step_task.copy, self._throttle.pay)
+        elif step_task.step == "build_indexes":
+            await self._build_indexes(db, [self._copies.open(db, step_task.copy)])
         else:
-            unreached = await self._transfer.catch_up(db, errand.copy)
-            if errand.step == "write_both":
-                await self._transfer.learn_of_siblings(db, errand.copy)
+            unreached = await self._transfer.catch_up(db, step_task.copy)
+            if step_task.step == "write_both":
+                await self._transfer.learn_of_siblings(db, step_task.copy)
             return [copy.node for copy in unreached]
         return []
 
@@ -94,7 +114,7 @@ class Worker:
         progress = {}
         for job in self._ledger.open_jobs():
             if db := self._ledger.database_of(job.change.db, job.change.db_id):
-                ours = {copy_prefix(db.key, c.id) for c in job.fresh_copies if c.node == self._site.name}
-                stored = self._site.store.copies_of(db.key) if ours else ()
+                ours = {copy_prefix(db.key, c.id) for c in job.fresh_copies if c.node == self._peers.name}
+                stored = self._store.copies_of(db.key) if ours else ()
                 progress[job.id] = sum(meta.size for prefix, meta in stored if prefix in ours)
         return progress

@@ -23,7 +23,7 @@ class Counts(msgspec.Struct, kw_only=True):
     bulk_get_attempts: int = 0
 
 
-class Session(Counts, kw_only=True):
+class HistoryEntry(Counts, kw_only=True):
     """One run of a job, as of its last checkpoint."""
 
     session_id: str
@@ -35,7 +35,7 @@ class Session(Counts, kw_only=True):
 
 
 class _Log(msgspec.Struct):
-    history: list[Session] = []
+    history: list[HistoryEntry] = []
     gapless: bool = False
     """False in the checkpoints of version 0.1.0, whose filtered jobs could pass over changes of a CouchDB."""
 
@@ -48,7 +48,7 @@ class _Committed(msgspec.Struct):
     instance_start_time: Any = "0"
 
 
-def shared_history(source: list[Session], target: list[Session]) -> list[Session]:
+def shared_history(source: list[HistoryEntry], target: list[HistoryEntry]) -> list[HistoryEntry]:
     """The sessions, newest first, from the newest that both sides remember."""
     on_target = {session.session_id: session for session in target}
     for place, session in enumerate(source):
@@ -58,7 +58,7 @@ def shared_history(source: list[Session], target: list[Session]) -> list[Session
     return []
 
 
-def summary(history: list[Session]) -> dict[str, Any]:
+def summary(history: list[HistoryEntry]) -> dict[str, Any]:
     """The body of a checkpoint, which is also the answer to a `_replicate` request."""
     if not history:
         return {}
@@ -118,7 +118,7 @@ class Side:
 class Checkpoints:
     def __init__(self, source: Side, target: Side) -> None:
         self._sides = source, target
-        self.history: list[Session] = []
+        self.history: list[HistoryEntry] = []
         self.gapless = False
         """Whether both sides say that no filtered change before the checkpoint was passed over."""
 
@@ -127,7 +127,7 @@ class Checkpoints:
         self.history = shared_history(source.history, target.history)
         self.gapless = source.gapless and target.gapless
 
-    async def record(self, session: Session) -> None:
+    async def record(self, session: HistoryEntry) -> None:
         earlier = [past for past in self.history if past.session_id != session.session_id]
         history = [session, *earlier][:CHECKPOINT_SESSIONS]
         for side in self._sides:

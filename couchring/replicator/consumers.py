@@ -1,8 +1,8 @@
 """Jobs as consumers of their source's changes. No I/O."""
 
-from couchring.quorum.consumers import Consumer
-from couchring.quorum.tokens import START, position_of
-from couchring.replicator.scheduler import Job
+from couchring.feeds.consumers import Consumer
+from couchring.feeds.tokens import START, position_of
+from couchring.replicator.scheduler import ScheduledJob
 
 
 def document_name(database: str, doc_id: str) -> str:
@@ -13,7 +13,7 @@ def request_name(replication_id: str) -> str:
     return f"replication {replication_id}, started through _replicate"
 
 
-def as_consumer(name: str, job: Job, database: str, cluster_id: str) -> Consumer | None:
+def as_consumer(name: str, job: ScheduledJob, database: str, cluster_id: str) -> Consumer | None:
     """None if nothing links the job with that database.
 
     An address does not tell which server it leads to. So a job whose address ends in the database's name
@@ -30,7 +30,7 @@ def as_consumer(name: str, job: Job, database: str, cluster_id: str) -> Consumer
     return Consumer(name, position, _trouble(job))
 
 
-def _trouble(job: Job) -> str | None:
+def _trouble(job: ScheduledJob) -> str | None:
     if job.error_count:
         crash = next((event.reason for event in job.history if event.type == "crashed"), None)
         return f"it keeps failing ({crash})" if crash else "it keeps failing"

@@ -9,26 +9,31 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from couchring.cluster.site import Site
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import MAX_DOCUMENT_ID_LENGTH, PAGE_ROWS
 from couchring.config.replicator import UPDATE_DOCS
+from couchring.config.values import Config
 from couchring.documents import json
 from couchring.documents.drafts import parse_draft
 from couchring.documents.render import render
 from couchring.documents.user import SERVER
 from couchring.errors import BadRequest, Conflict, CouchError, NoSuchDatabase, Unavailable
+from couchring.feeds.consumers import Consumer, presumed
 from couchring.partition.shardmap import Database
-from couchring.quorum.consumers import Consumer, presumed
-from couchring.quorum.coordinator import Coordinator
-from couchring.quorum.listing import Listing
-from couchring.quorum.reader import Want
+from couchring.query.listing import Lister, Listing
+from couchring.quorum.notices import Notices
+from couchring.quorum.reader import Reader, Want
+from couchring.quorum.writer import Writer
 from couchring.replicator.consumers import as_consumer, document_name
 from couchring.replicator.placement import candidates, runner
 from couchring.replicator.rules import FINAL_STATES, STATE, is_replication, is_replicator_database
-from couchring.replicator.scheduler import Duplicate, Job, Scheduler, timestamp
+from couchring.replicator.scheduler import Duplicate, ScheduledJob, Scheduler, timestamp
 from couchring.replicator.spec import Spec, parse_spec, replication_id
-from couchring.tasks import Tasks, report, within
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import Tasks, report, within
+from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +56,7 @@ class _Entry:
     spec: Spec | BadRequest
     key: str
     """Places the job. It is the same for duplicates, so that they meet on one node and are found out."""
-    job: Job | None = None
+    job: ScheduledJob | None = None
     task: asyncio.Task[None] | None = None
 
 
@@ -65,8 +70,22 @@ class _Backlog:
 
 
 class DocumentJobs:
-    def __init__(self, site: Site, coordinator: Coordinator, scheduler: Scheduler) -> None:
-        self._site, self._coordinator, self._scheduler = site, coordinator, scheduler
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        store: Store,
+        peers: Peers,
+        catalog: Catalog,
+        notices: Notices,
+        reader: Reader,
+        writer: Writer,
+        lister: Lister,
+        scheduler: Scheduler,
+    ) -> None:
+        self._reader, self._writer, self._lister = reader, writer, lister
+        self._config, self._env, self._store = config, env, store
+        self._peers, self._catalog, self._scheduler = peers, catalog, scheduler
         self._entries: dict[str, dict[str, _Entry]] = {}
         """By database, then by document. Every replicator database is here."""
         self._backlogs: dict[str, _Backlog] = {}
@@ -74,19 +93,19 @@ class DocumentJobs:
         self._nodes: list[str] = []
         self._active = self._found_all = False
         self._tasks = Tasks()
-        coordinator.notices.watch(_replications_among, self._read_soon, self._on_view)
-        site.catalog.on_change(DATABASES, self._on_database)
+        notices.watch(_replications_among, self._read_soon, self._on_view)
+        catalog.on_change(DATABASES, self._on_database)
 
     def start(self) -> None:
         self._active = True
-        self._nodes = candidates(self._site.peers)
+        self._nodes = candidates(self._peers)
         self._tasks.spawn(self._find_databases())
 
     async def stop(self) -> None:
         self._active = False
         await self._tasks.stop()
 
-    async def jobs_in(self, database: str) -> list[Job]:
+    async def jobs_in(self, database: str) -> list[ScheduledJob]:
         """Those that this node runs."""
         await self.catch_up()
         return [entry.job for entry in self._entries.get(database, {}).values() if entry.job is not None]
@@ -100,7 +119,7 @@ class DocumentJobs:
             for entry in entries.values():
                 name = document_name(entry.database.name, entry.doc_id)
                 if entry.job is not None:
-                    found.append(as_consumer(name, entry.job, database, self._site.catalog.identity.id))
+                    found.append(as_consumer(name, entry.job, database, self._catalog.identity.id))
                 elif isinstance(entry.spec, Spec) and entry.spec.source.database == database:
                     found.append(presumed(name))
         return [consumer for consumer in found if consumer is not None]
@@ -115,8 +134,8 @@ class DocumentJobs:
     # Following the databases
 
     async def _find_databases(self) -> None:
-        await self._site.store.journal.durable()
-        for count, name in enumerate(self._site.catalog.names(DATABASES), 1):
+        await self._store.journal.durable()
+        for count, name in enumerate(self._catalog.names(DATABASES), 1):
             if is_replicator_database(name):
                 self._read_soon(name)
             if count % PAGE_ROWS == 0:
@@ -133,7 +152,7 @@ class DocumentJobs:
     def _on_view(self) -> None:
         if not self._active:
             return
-        self._nodes = candidates(self._site.peers)
+        self._nodes = candidates(self._peers)
         for name, entries in self._entries.items():
             # A job that falls to this node starts only after the reading, as it may have ended meanwhile.
             for entry in entries.values():
@@ -153,7 +172,7 @@ class DocumentJobs:
             backlog.everything, backlog.ids = True, {}
 
     async def _work_off(self, name: str, backlog: _Backlog) -> None:
-        while (backlog.everything or backlog.ids) and (db := self._site.catalog.get(DATABASES, name)):
+        while (backlog.everything or backlog.ids) and (db := self._catalog.get(DATABASES, name)):
             everything, ids = backlog.everything, list(backlog.ids)
             backlog.everything, backlog.ids = False, {}
             self._entries.setdefault(name, {})
@@ -169,7 +188,7 @@ class DocumentJobs:
 
     async def _read_all(self, db: Database) -> None:
         unseen = dict.fromkeys(self._entries.get(db.name, ()))
-        async for page in self._coordinator.lister.pages(db, Listing(docs=True)):
+        async for page in self._lister.pages(db, Listing(docs=True)):
             for count, (key, row) in enumerate(page.rows, 1):
                 unseen.pop(key.decode(), None)
                 self._take(db, key.decode(), json.decode(row)["doc"])
@@ -181,14 +200,12 @@ class DocumentJobs:
     async def _read(self, db: Database, ids: list[str]) -> None:
         for start in range(0, len(ids), _DOCUMENTS_PER_TURN):
             some = ids[start : start + _DOCUMENTS_PER_TURN]
-            docs = [
-                doc async for doc in self._coordinator.reader.read_many(db, [Want(each) for each in some])
-            ]
+            docs = [doc async for doc in self._reader.read_many(db, [Want(each) for each in some])]
             for doc_id, doc in zip(some, docs, strict=True):
                 self._take(db, doc_id, json.decode(doc.winner.body) if doc and doc.live else None)
 
     def _take(self, db: Database, doc_id: str, fields: dict[str, Any] | None) -> None:
-        self._site.catalog.current(db)
+        self._catalog.current(db)
         entries = self._entries.setdefault(db.name, {})
         asked = _asked(fields) if fields is not None and is_replication(doc_id) else None
         if doc_id in entries and entries[doc_id].asked != asked:
@@ -199,23 +216,23 @@ class DocumentJobs:
         if entry.task is None and self._is_ours(entry):
             if isinstance(entry.spec, Spec):
                 owner = asked.get("owner")
-                entry.job = Job(
+                entry.job = ScheduledJob(
                     entry.spec, owner if isinstance(owner, str) else None, document=(db.name, doc_id)
                 )
-                entry.job.started_on = entry.job.updated_on = self._site.env.now()
+                entry.job.started_on = entry.job.updated_on = self._env.now()
             entry.task = self._tasks.spawn(self._run(entry, entry.job))
 
     def _parse(self, db: Database, doc_id: str, asked: dict[str, Any]) -> _Entry:
         try:
-            spec = parse_spec(asked, self._site.config)
+            spec = parse_spec(asked, self._config)
         except BadRequest as error:
             return _Entry(db, doc_id, asked, error, f"{db.name} {doc_id}")
-        return _Entry(db, doc_id, asked, spec, replication_id(spec, self._site.catalog.identity.id, None))
+        return _Entry(db, doc_id, asked, spec, replication_id(spec, self._catalog.identity.id, None))
 
     # Running the jobs
 
     def _is_ours(self, entry: _Entry) -> bool:
-        return runner(entry.key, self._nodes) == self._site.name
+        return runner(entry.key, self._nodes) == self._peers.name
 
     def _halt(self, entry: _Entry) -> None:
         if entry.job is not None:
@@ -224,7 +241,7 @@ class DocumentJobs:
             entry.task.cancel()
         entry.job = entry.task = None
 
-    async def _run(self, entry: _Entry, job: Job | None) -> None:
+    async def _run(self, entry: _Entry, job: ScheduledJob | None) -> None:
         if job is None:
             await self._write_state(entry, {STATE: "failed", STATE + "_reason": str(entry.spec)})
             return
@@ -244,10 +261,10 @@ class DocumentJobs:
         del stats["source_seq"], stats["through_seq"]
         await self._write_state(entry, {STATE: "completed", "_replication_stats": stats})
 
-    async def _write_passing_state(self, entry: _Entry, job: Job) -> None:
+    async def _write_passing_state(self, entry: _Entry, job: ScheduledJob) -> None:
         """With `update_docs` off, this only clears what was written while it was on."""
         state: dict[str, Any] = {}
-        if self._site.config[UPDATE_DOCS]:
+        if self._config[UPDATE_DOCS]:
             state = {STATE: "error", STATE + "_reason": job.error} if job.error else {STATE: "triggered"}
             state["_replication_id"] = job.id
         await self._write_state(entry, state)
@@ -257,7 +274,7 @@ class DocumentJobs:
             try:
                 await self._write_state_once(entry, state)
             except (Conflict, Unavailable):
-                await asyncio.sleep(_RETRY_SECONDS * self._site.env.random.random())
+                await asyncio.sleep(_RETRY_SECONDS * self._env.random.random())
                 continue
             except NoSuchDatabase:
                 pass
@@ -267,20 +284,20 @@ class DocumentJobs:
             return
 
     async def _write_state_once(self, entry: _Entry, state: dict[str, Any]) -> None:
-        db = self._site.catalog.current(entry.database)
-        doc = (await self._coordinator.reader.read(db, Want(entry.doc_id))).doc
+        db = self._catalog.current(entry.database)
+        doc = (await self._reader.read(db, Want(entry.doc_id))).doc
         if doc is None or not doc.live:
             return
-        draft = parse_draft(json.decode(render(doc)), self._site.config[MAX_DOCUMENT_ID_LENGTH])
+        draft = parse_draft(json.decode(render(doc)), self._config[MAX_DOCUMENT_ID_LENGTH])
         old = draft.fields
         new = {name: value for name, value in old.items() if name not in _STATE_FIELDS} | state
         if state:
             since = old.get(STATE + "_time") if old.get(STATE) == state[STATE] else None
-            new[STATE + "_time"] = since or timestamp(self._site.env.now())
+            new[STATE + "_time"] = since or timestamp(self._env.now())
         # What a job did says nothing about a document that now asks for something else.
         if new != old and _asked(old) == entry.asked:
             draft.fields = new
-            await self._coordinator.writer.write_one(db, draft, SERVER)
+            await self._writer.write_one(db, draft, SERVER)
 
 
 def _replications_among(database: str, ids: list[str]) -> list[str]:

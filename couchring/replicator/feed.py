@@ -24,7 +24,7 @@ class _Change(msgspec.Struct, gc=False):
     seq: Seq = None
 
 
-class Page(msgspec.Struct):
+class ChangesPage(msgspec.Struct):
     results: list[_Change]
     last_seq: Seq
     pending: int | None = None
@@ -34,7 +34,7 @@ class Page(msgspec.Struct):
         return {row.id: [leaf.rev for leaf in row.changes] for row in self.results if row.id}
 
 
-async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[Page, None]:
+async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[ChangesPage, None]:
     """Until the source has no more; for a continuous job for ever, with an empty page now and then.
 
     Each page is a request of its own, so that no connection is left half read while a slow target catches up.
@@ -46,7 +46,7 @@ async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[Page, 
         answer = await source.request(
             method, "_changes", params | {"feed": feed, "since": as_parameter(since)}, body
         )
-        page = answer.read(Page)
+        page = answer.read(ChangesPage)
         more = len(page.results) >= spec.worker_batch_size
         if not spec.filtered:
             more = more and page.pending != 0
@@ -63,7 +63,7 @@ async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[Page, 
             feed = "longpoll"
 
 
-def _last_sent(page: Page) -> Seq:
+def _last_sent(page: ChangesPage) -> Seq:
     """Where a filtered feed goes on after a page that its limit cut short.
 
     Past the limit, CouchDB drops the matches that its shards still send, yet moves `last_seq` on over

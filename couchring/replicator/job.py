@@ -8,15 +8,15 @@ import msgspec
 
 from couchring.config.replicator import MISSING_DOC_RETRY, PARTING_CHECKPOINT_SECONDS
 from couchring.config.values import Config
-from couchring.environment import Environment
 from couchring.errors import CouchError
-from couchring.quorum.tokens import is_own_token
+from couchring.feeds.tokens import is_own_token
 from couchring.replicator import feed
-from couchring.replicator.checkpoints import Checkpoints, Counts, Session, Side, http_date, summary
+from couchring.replicator.checkpoints import Checkpoints, Counts, HistoryEntry, Side, http_date, summary
 from couchring.replicator.pacing import Logins
 from couchring.replicator.remote import Remote
 from couchring.replicator.spec import Seq, Spec, as_parameter, replication_id
-from couchring.replicator.transfer import Transfer
+from couchring.replicator.transfer import RevisionCopier
+from couchring.runtime.environment import Environment
 
 
 async def identify(spec: Spec, server_uuid: str, config: Config, logins: Logins | None = None) -> str:
@@ -129,10 +129,12 @@ class Replication:
 
     async def _copy_changes(self, source: Remote, target: Remote, checkpoints: Checkpoints) -> None:
         """Pages are copied side by side, but count as done only in order."""
-        transfer = Transfer(source, target, self._spec, self.counts, self._config[MISSING_DOC_RETRY] / 1000)
+        transfer = RevisionCopier(
+            source, target, self._spec, self.counts, self._config[MISSING_DOC_RETRY] / 1000
+        )
         workers = asyncio.Semaphore(self._spec.worker_processes)
 
-        async def copy(page: feed.Page, previous: asyncio.Task[None] | None) -> None:
+        async def copy(page: feed.ChangesPage, previous: asyncio.Task[None] | None) -> None:
             if page.results:
                 self._saw_changes = True
                 await transfer.copy(page.leaves())
@@ -167,7 +169,7 @@ class Replication:
             await self._record(checkpoints)
 
     async def _record(self, checkpoints: Checkpoints) -> None:
-        session = Session(
+        session = HistoryEntry(
             session_id=self.session_id,
             start_time=self._start_time,
             end_time=http_date(self._env.now()),

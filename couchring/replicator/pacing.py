@@ -10,7 +10,7 @@ import httpx
 
 from couchring.config import replicator as settings
 from couchring.replicator.endpoint import Endpoint
-from couchring.tasks import within
+from couchring.runtime.tasks import within
 
 
 def retry_after(headers: httpx.Headers, now: float) -> float:

@@ -14,24 +14,26 @@ from urllib.parse import quote
 from msgspec import Struct
 from msgspec.structs import replace
 
+from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import Call, State
-from couchring.cluster.peers import discard
-from couchring.cluster.site import Site
+from couchring.cluster.peers import Peers, discard
 from couchring.cluster.tables import MEMBERS
 from couchring.config.core import SILENCE_SECONDS
 from couchring.config.replicator import CANCELLATION_SECONDS, MAX_ORDERS
+from couchring.config.values import Config
+from couchring.databases.admin import check_name
 from couchring.documents import json
 from couchring.documents.user import User
 from couchring.errors import BadRequest, CouchError, NotFound, Unauthorized, Unavailable
-from couchring.quorum.consumers import Consumer, presumed
-from couchring.quorum.databases import check_name
+from couchring.feeds.consumers import Consumer, presumed
 from couchring.replicator.consumers import as_consumer, request_name
 from couchring.replicator.endpoint import Endpoint, database_in, shown_url
 from couchring.replicator.feed import filter_code
 from couchring.replicator.placement import candidates, runner
-from couchring.replicator.scheduler import Duplicate, Job, Scheduler
+from couchring.replicator.scheduler import Duplicate, ScheduledJob, Scheduler
 from couchring.replicator.spec import Spec, parse_spec, replication_id
-from couchring.tasks import Tasks, within
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import Tasks, within
 
 log = logging.getLogger(__name__)
 
@@ -55,15 +57,18 @@ class Order(Struct, frozen=True, array_like=True):
 class KeepOrder(Call[None]):
     """Answered once a job that the order ends has stopped."""
 
+    wire_name = "KeepOrder"
     order: Order
 
 
 class ReplicateOnce(Call[bytes]):
+    wire_name = "ReplicateOnce"
     order: Order
     user: User
 
 
 class CancelOnce(Call[bool]):
+    wire_name = "CancelOnce"
     id: str
     user: User
 
@@ -71,13 +76,16 @@ class CancelOnce(Call[bool]):
 @dataclass
 class _Running:
     order: Order
-    job: Job
+    job: ScheduledJob
     task: asyncio.Future[Any]
 
 
 class RequestJobs:
-    def __init__(self, site: Site, scheduler: Scheduler) -> None:
-        self._site, self._scheduler = site, scheduler
+    def __init__(
+        self, config: Config, env: Environment, peers: Peers, catalog: Catalog, scheduler: Scheduler
+    ) -> None:
+        self._config, self._env, self._peers = config, env, peers
+        self._catalog, self._scheduler = catalog, scheduler
         self._orders: dict[str, Order] = {}
         self._sources: dict[str, str] = {}
         """For each order, the name of the database that its source's address gives."""
@@ -86,11 +94,11 @@ class RequestJobs:
         self._once: dict[str, _Running] = {}
         self._active = False
         self._tasks = Tasks()
-        site.peers.serve(KeepOrder, lambda call, _: self._keep(call.order))
-        site.peers.serve(ReplicateOnce, self._on_once)
-        site.peers.serve(CancelOnce, self._on_cancel)
-        site.peers.on_link(self._tell_all)
-        site.peers.on_view(self._place_all)
+        peers.serve(KeepOrder, lambda call, _: self._keep(call.order))
+        peers.serve(ReplicateOnce, self._on_once)
+        peers.serve(CancelOnce, self._on_cancel)
+        peers.on_link(self._tell_all)
+        peers.on_view(self._place_all)
 
     def start(self) -> None:
         self._active = True
@@ -102,7 +110,7 @@ class RequestJobs:
 
     def consumers(self, database: str) -> list[Consumer]:
         """The requests that may read the database, whichever node is to run them."""
-        cluster_id = self._site.catalog.identity.id
+        cluster_id = self._catalog.identity.id
         found = [
             as_consumer(request_name(job_id), running.job, database, cluster_id)
             for job_id, running in (*self._continuous.items(), *self._once.items())
@@ -116,24 +124,24 @@ class RequestJobs:
 
     async def order(self, fields: dict[str, Any], credentials: dict[str, str], user: User) -> Order:
         """Raises BadRequest for a request that is no replication."""
-        site, spec = self._site, self._spec(fields, credentials)
+        spec = self._spec(fields, credentials)
         # Neither the node's address nor the client's cookie may get into the id.
         local = {
             role: Endpoint(f"http://localhost/{name}/", login=(user.name or "", ""))
             for role, name in _local_names(fields).items()
         }
-        named, uuid = replace(spec, **local), site.catalog.identity.id
+        named, uuid = replace(spec, **local), self._catalog.identity.id
         return Order(
-            id=replication_id(named, uuid, await filter_code(spec, site.config)),
+            id=replication_id(named, uuid, await filter_code(spec, self._config)),
             key=replication_id(named, uuid, None),
             user=user.name,
-            made=site.env.now(),
+            made=self._env.now(),
             fields=json.encode(fields),
             credentials=credentials if local else {},
         )
 
     async def run_once(self, order: Order, user: User) -> dict[str, Any]:
-        peers = self._site.peers
+        peers = self._peers
         for _ in range(_MAX_MOVES):
             node, changed = runner(order.key, candidates(peers)), peers.changed.next()
             if node is None:
@@ -159,23 +167,23 @@ class RequestJobs:
         if known := self._orders.get(job_id):
             _check_may_touch(known, user)
             await self._spread(self._cancellation(known))
-        elif not any((await self._site.peers.broadcast(CancelOnce(job_id, user))).values()):
+        elif not any((await self._peers.broadcast(CancelOnce(job_id, user))).values()):
             raise NotFound("No replication with that id was started through `_replicate`.")
 
     async def _spread(self, order: Order) -> None:
         # It must win over the order it replaces, whatever the clocks say.
         if known := self._orders.get(order.id) or self._cancelled.get(order.id):
             order = replace(order, made=max(order.made, known.made + 0.001))
-        await self._site.peers.broadcast(KeepOrder(order))
+        await self._peers.broadcast(KeepOrder(order))
 
     def _cancellation(self, order: Order) -> Order:
-        return Order(order.id, order.key, order.user, self._site.env.now(), None)
+        return Order(order.id, order.key, order.user, self._env.now(), None)
 
     # Continuous jobs, at every node
 
     def _tell_all(self, node: str) -> None:
         for order in (*self._cancelled.values(), *self._orders.values()):
-            self._site.peers.notify(node, KeepOrder(order))
+            self._peers.notify(node, KeepOrder(order))
 
     async def _keep(self, order: Order) -> None:
         known = self._orders.get(order.id) or self._cancelled.get(order.id)
@@ -189,29 +197,26 @@ class RequestJobs:
         ended = self._halt(order.id)
         if order.fields is not None:
             self._sources[order.id] = _source_name(json.decode(order.fields))
-            self._place(order, candidates(self._site.peers))
+            self._place(order, candidates(self._peers))
         if ended is not None:
             await asyncio.wait([ended])
 
     def _forget_old_cancellations(self) -> None:
         while oldest := next(iter(self._cancelled.values()), None):
-            if (
-                len(self._cancelled) <= MAX_ORDERS
-                and oldest.made > self._site.env.now() - CANCELLATION_SECONDS
-            ):
+            if len(self._cancelled) <= MAX_ORDERS and oldest.made > self._env.now() - CANCELLATION_SECONDS:
                 return
             del self._cancelled[oldest.id]
 
     def _place_all(self) -> None:
-        nodes = candidates(self._site.peers)
+        nodes = candidates(self._peers)
         for order in self._orders.values():
             self._place(order, nodes)
-        if self._site.peers.state is State.LEAVING:
+        if self._peers.state is State.LEAVING:
             for running in self._once.values():
                 running.task.cancel()
 
     def _place(self, order: Order, nodes: list[str]) -> None:
-        if not self._active or runner(order.key, nodes) != self._site.name:
+        if not self._active or runner(order.key, nodes) != self._peers.name:
             self._halt(order.id)
         elif order.id not in self._continuous:
             try:
@@ -230,7 +235,7 @@ class RequestJobs:
         running.task.cancel()
         return running.task
 
-    async def _follow(self, order: Order, job: Job) -> None:
+    async def _follow(self, order: Order, job: ScheduledJob) -> None:
         try:
             await self._scheduler.run(job)
         except Duplicate as error:
@@ -248,7 +253,7 @@ class RequestJobs:
         if earlier := self._once.get(order.id):
             _check_may_touch(earlier.order, call.user)
             await self._result(earlier)
-        if not self._active or self._site.peers.state is State.LEAVING:
+        if not self._active or self._peers.state is State.LEAVING:
             raise Unavailable("The node is stopping.")
         if order.id not in self._once:
             job = self._job(order)
@@ -263,7 +268,7 @@ class RequestJobs:
         await asyncio.wait([running.task])
         if not running.task.cancelled():
             return running.task.result()
-        if not self._active or self._site.peers.state is State.LEAVING:
+        if not self._active or self._peers.state is State.LEAVING:
             raise Unavailable("The node is stopping.")
         raise CouchError("The replication was cancelled.", error="cancelled", status=409)
 
@@ -275,17 +280,17 @@ class RequestJobs:
             await asyncio.wait([running.task])
         return running is not None
 
-    def _job(self, order: Order) -> Job:
+    def _job(self, order: Order) -> ScheduledJob:
         assert order.fields is not None
-        return Job(self._spec(json.decode(order.fields), order.credentials), order.user, id=order.id)
+        return ScheduledJob(self._spec(json.decode(order.fields), order.credentials), order.user, id=order.id)
 
     def _spec(self, fields: dict[str, Any], credentials: dict[str, str]) -> Spec:
-        here = self._site.catalog.records(MEMBERS)[self._site.name].url
+        here = self._catalog.records(MEMBERS)[self._peers.name].url
         local = {
             role: {"url": f"{here}/{name}", "headers": credentials}
             for role, name in _local_names(fields).items()
         }
-        return parse_spec(fields | local, self._site.config)
+        return parse_spec(fields | local, self._config)
 
 
 def _local_names(fields: dict[str, Any]) -> dict[str, str]:

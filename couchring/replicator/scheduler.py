@@ -11,12 +11,12 @@ import msgspec
 
 from couchring.config import replicator as settings
 from couchring.config.values import Config
-from couchring.environment import Environment
 from couchring.errors import CouchError
 from couchring.replicator.job import Origin, Replication, identify
 from couchring.replicator.pacing import Logins
 from couchring.replicator.spec import Spec
-from couchring.tasks import within
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import within
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def timestamp(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-class Job:
+class ScheduledJob:
     """A replication through all its runs on this node."""
 
     def __init__(
@@ -77,17 +77,17 @@ class Job:
 
 class Scheduler:
     def __init__(self, config: Config, env: Environment, server_uuid: Callable[[], str]) -> None:
-        self.jobs: dict[str, Job] = {}
+        self.jobs: dict[str, ScheduledJob] = {}
         """By replication id."""
         self._config = config
         self._env = env
         self._server_uuid = server_uuid
         self._logins = Logins()
-        self._running: dict[Job, None] = {}
-        self._waiting: dict[Job, asyncio.Event] = {}
+        self._running: dict[ScheduledJob, None] = {}
+        self._waiting: dict[ScheduledJob, asyncio.Event] = {}
         config.on_change(self._admit)
 
-    async def run(self, job: Job) -> dict[str, Any]:
+    async def run(self, job: ScheduledJob) -> dict[str, Any]:
         """See a job through to its result. Cancel this to remove the job.
 
         A one-shot request fails with its first run, as its client is waiting. Other jobs are tried for ever.
@@ -115,7 +115,7 @@ class Scheduler:
         for job in continuous[: max(0, min(excess, self._config[settings.MAX_CHURN]))]:
             job.turn_over.set()
 
-    async def _take_turn(self, job: Job) -> dict[str, Any] | None:
+    async def _take_turn(self, job: ScheduledJob) -> dict[str, Any] | None:
         """None if the job was stopped, and should queue again."""
         replication_id = await self._list(job)
         job.state = "pending"
@@ -136,7 +136,7 @@ class Scheduler:
             self._running.pop(job, None)
             self._admit()
 
-    async def _until_stopped(self, job: Job, replication: Replication) -> dict[str, Any] | None:
+    async def _until_stopped(self, job: ScheduledJob, replication: Replication) -> dict[str, Any] | None:
         job.turn_over.clear()
         work = asyncio.create_task(replication.run())
         watch = asyncio.create_task(self._watch(job))
@@ -151,7 +151,7 @@ class Scheduler:
         self._note(job, "stopped")
         return None
 
-    async def _watch(self, job: Job) -> None:
+    async def _watch(self, job: ScheduledJob) -> None:
         """Returns when the run should stop: its turn is over, or its filter function has changed."""
         if job.error_count:
             if await within(self._config[settings.HEALTH_THRESHOLD], job.turn_over):
@@ -165,7 +165,7 @@ class Scheduler:
             if await identify(job.spec, self._server_uuid(), self._config, self._logins) != job.id:
                 return
 
-    async def _list(self, job: Job) -> str:
+    async def _list(self, job: ScheduledJob) -> str:
         if job.doc_id is not None or job.id is None:
             self.unlist(job)
             job.state = "initializing"
@@ -184,11 +184,11 @@ class Scheduler:
             f"of database `{other.database}`"
         )
 
-    def _logins_for(self, job: Job) -> Logins | None:
+    def _logins_for(self, job: ScheduledJob) -> Logins | None:
         """A one-shot request is tried only when its client asks, and that client wants today's answer."""
         return self._logins if job.doc_id is not None or job.spec.continuous else None
 
-    def unlist(self, job: Job) -> None:
+    def unlist(self, job: ScheduledJob) -> None:
         """Call this on cancelling `run`, and a successor need not wait for the last checkpoint."""
         if job.id is not None and self.jobs.get(job.id) is job:
             del self.jobs[job.id]
@@ -199,7 +199,7 @@ class Scheduler:
             self._running[job] = None
             self._waiting.pop(job).set()
 
-    async def _back_off(self, job: Job, error: Exception) -> None:
+    async def _back_off(self, job: ScheduledJob, error: Exception) -> None:
         if isinstance(error, CouchError):
             job.error = f"{error.error}: {error.reason}"
         else:
@@ -220,7 +220,10 @@ class Scheduler:
         await asyncio.sleep(pause)
 
     def _note(
-        self, job: Job, kind: Literal["added", "started", "stopped", "crashed"], reason: str | None = None
+        self,
+        job: ScheduledJob,
+        kind: Literal["added", "started", "stopped", "crashed"],
+        reason: str | None = None,
     ) -> None:
         job.updated_on = self._env.now()
         job.history.appendleft(Event(timestamp(job.updated_on), kind, reason))

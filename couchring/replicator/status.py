@@ -6,14 +6,14 @@ import msgspec
 
 from couchring.replicator.endpoint import shown_url
 from couchring.replicator.rules import FINAL_STATES, STATE
-from couchring.replicator.scheduler import Job, timestamp
+from couchring.replicator.scheduler import ScheduledJob, timestamp
 
 Row = dict[str, Any]
 
 STATES = ("initializing", "error", "running", "pending", "crashing", *FINAL_STATES)
 
 
-def job_row(job: Job, node: str) -> Row:
+def job_row(job: ScheduledJob, node: str) -> Row:
     return _common(job, node) | {
         "pid": _pid(job),
         "user": job.user,
@@ -21,7 +21,7 @@ def job_row(job: Job, node: str) -> Row:
     }
 
 
-def document_row(job: Job, node: str) -> Row:
+def document_row(job: ScheduledJob, node: str) -> Row:
     return _common(job, node) | {
         "state": job.state,
         "error_count": job.error_count,
@@ -51,7 +51,7 @@ def stored_row(database: str, doc: dict[str, Any]) -> Row:
     }
 
 
-def task_row(job: Job, now: float) -> Row:
+def task_row(job: ScheduledJob, now: float) -> Row:
     assert job.replication is not None
     return {
         "type": "replication",
@@ -70,7 +70,7 @@ def task_row(job: Job, now: float) -> Row:
     }
 
 
-def _common(job: Job, node: str) -> Row:
+def _common(job: ScheduledJob, node: str) -> Row:
     progress = job.replication.progress() if job.replication else None
     return {
         "database": job.database,
@@ -84,6 +84,6 @@ def _common(job: Job, node: str) -> Row:
     }
 
 
-def _pid(job: Job) -> str | None:
+def _pid(job: ScheduledJob) -> str | None:
     """CouchDB names the Erlang process of a running job. Here it is the run's session."""
     return job.replication.session_id if job.replication and job.state == "running" else None

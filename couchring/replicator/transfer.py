@@ -79,7 +79,7 @@ _read_head = msgspec.json.Decoder(_Head).decode
 _Revision = tuple[_Head, msgspec.Raw]
 
 
-class Transfer:
+class RevisionCopier:
     def __init__(
         self, source: Remote, target: Remote, spec: Spec, counts: Counts, retry_seconds: float
     ) -> None:
@@ -139,7 +139,7 @@ class Transfer:
 class _Attempt:
     """One try at a list of revisions."""
 
-    def __init__(self, transfer: Transfer, *, last: bool) -> None:
+    def __init__(self, transfer: RevisionCopier, *, last: bool) -> None:
         self._last = last
         self._transfer = transfer
         self._source = transfer.source

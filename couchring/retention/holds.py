@@ -1,7 +1,7 @@
 """Tells the operator of consumers that are stuck, and so keep tombstones that are due."""
 
 from couchring.cluster.problems import Problems
-from couchring.quorum.consumers import Consumer
+from couchring.feeds.consumers import Consumer
 from couchring.storage.copy import ShardCopy
 
 KIND = "tombstones_held"

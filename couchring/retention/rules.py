@@ -8,8 +8,8 @@ from msgspec import Struct
 
 from couchring.documents.model import DESIGN, Document
 from couchring.errors import BadRequest
+from couchring.mango.fields import lookup, parse_path, reader_of
 from couchring.partition.shardmap import Database
-from couchring.views.mango.fields import lookup, parse_path, reader_of
 
 _DAY = 86400
 _UNITS = {

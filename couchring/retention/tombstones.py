@@ -5,25 +5,40 @@ then every copy has the tombstone and no hint holds an older state. Later each c
 by then none has the tombstone, which would delete the document if it were made again.
 """
 
-from couchring.cluster.site import Site
-from couchring.documents.edits import Edit, Kind
+from collections.abc import Awaitable, Callable
+
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.peers import Peers
+from couchring.documents.edits import Edit, EditKind
 from couchring.documents.model import Document
+from couchring.feeds.consumers import Consumer, Consumers
 from couchring.handoff.positions import Positions
 from couchring.handoff.trails import Piece
 from couchring.partition.shardmap import Database
-from couchring.quorum.consumers import Consumer, Consumers
-from couchring.quorum.coordinator import Coordinator
+from couchring.query.upkeep import BuildIndexes
 from couchring.quorum.quorums import DEFAULT
-from couchring.quorum.views import BuildIndexes
+from couchring.quorum.writer import Writer
 from couchring.retention.holds import Holds
+from couchring.runtime.environment import Environment
 from couchring.storage.copy import ShardCopy
 
 
 class Tombstones:
     def __init__(
-        self, site: Site, coordinator: Coordinator, positions: Positions, consumers: Consumers, holds: Holds
+        self,
+        env: Environment,
+        peers: Peers,
+        copies: LocalCopies,
+        writer: Writer,
+        is_settled: Callable[[], Awaitable[bool]],
+        positions: Positions,
+        consumers: Consumers,
+        holds: Holds,
+        build_indexes: BuildIndexes,
     ) -> None:
-        self._site, self._coordinator, self._positions = site, coordinator, positions
+        self._build_indexes = build_indexes
+        self._env, self._peers, self._copies = env, peers, copies
+        self._writer, self._is_settled, self._positions = writer, is_settled, positions
         self._consumers, self._holds = consumers, holds
 
     async def erase(self, db: Database, copy: ShardCopy, docs: list[Document]) -> list[Document]:
@@ -32,11 +47,11 @@ class Tombstones:
             return docs
         reached = await self._reached(db, copy)
         latest = max(doc.seq for doc in docs)
-        self._holds.note(copy, [each for each, seq in reached if seq < latest], self._site.env.now())
+        self._holds.note(copy, [each for each, seq in reached if seq < latest], self._env.now())
         consumed = min((seq for _, seq in reached), default=latest)
         ready = [doc for doc in docs if doc.seq <= consumed]
-        edits = [Edit(doc.id, Kind.ERASE, [leaf.rev for leaf in doc.tree.leaves]) for doc in ready]
-        await self._coordinator.writer.submit(db, edits, DEFAULT)
+        edits = [Edit(doc.id, EditKind.ERASE, [leaf.rev for leaf in doc.tree.leaves]) for doc in ready]
+        await self._writer.submit(db, edits, DEFAULT)
         return [doc for doc in docs if doc.seq > consumed]
 
     async def forget(self, db: Database, copy: ShardCopy, docs: list[Document]) -> list[Document]:
@@ -49,12 +64,11 @@ class Tombstones:
         return []
 
     async def _all_have_passed(self, db: Database, copy: ShardCopy) -> bool:
-        site = self._site
-        if db.shadow or db.filling or not all(map(site.peers.is_up, site.peers.addresses)):
+        if db.shadow or db.filling or not all(map(self._peers.is_up, self._peers.addresses)):
             return False
-        await site.peers.call(site.name, BuildIndexes(db.name, db.map_id, [copy.id]))
-        settled: bool = (await self._coordinator.status.cluster())["settled"]
-        site.copies.check(db)
+        await self._build_indexes(db, [copy])
+        settled = await self._is_settled()
+        self._copies.check(db)
         return settled
 
     async def _reached(self, db: Database, copy: ShardCopy) -> list[tuple[Consumer, int]]:

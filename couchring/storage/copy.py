@@ -8,7 +8,7 @@ from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp
 from couchring.errors import Misrouted
 from couchring.partition.ring import partition_of
 from couchring.storage import keys, records
-from couchring.storage.disk import Reader, prefix_end
+from couchring.storage.disk import DiskReader, prefix_end
 from couchring.storage.journal import Journal
 from couchring.storage.ranks import Ranks
 from couchring.storage.reader import CopyReader
@@ -50,7 +50,7 @@ class ShardCopy(CopyReader):
     def head(self) -> Position:
         return Position(self.committed.line, self.committed.seq, self.committed.local_seq)
 
-    def at(self, snapshot: Reader) -> CopyReader:
+    def at(self, snapshot: DiskReader) -> CopyReader:
         return CopyReader(snapshot, self.prefix)
 
     def snapshot(self) -> CopyReader:
@@ -252,7 +252,7 @@ class ShardCopy(CopyReader):
         start = self.base + kind
         if kind not in self._ranks:
 
-            def snapshot() -> tuple[Reader, int]:
+            def snapshot() -> tuple[DiskReader, int]:
                 reader = self.snapshot()
                 return reader.disk, reader.meta().seq
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
-from couchring.chores import Chores
 from couchring.errors import DiskDamaged, DiskError, StartupError
+from couchring.runtime.chores import Chores
 from couchring.storage.watermark import Watermark
 
 if sys.version_info < (3, 13):
@@ -38,7 +38,7 @@ _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
 
 
-class Reader(Protocol):
+class DiskReader(Protocol):
     """Reads run on the event loop: each takes microseconds, and a thread would cost more."""
 
     def get(self, key: bytes, /) -> bytes | None: ...
@@ -49,8 +49,8 @@ class Reader(Protocol):
     def keys(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[bytes]: ...
 
 
-class Disk(Reader, Protocol):
-    def snapshot(self) -> Reader:
+class Disk(DiskReader, Protocol):
+    def snapshot(self) -> DiskReader:
         """The store as it is now. It is released when the last reference goes."""
 
     async def write(self, batch: Batch, *, sync: bool) -> None:
@@ -159,7 +159,7 @@ class LevelDisk(_LevelReader):
         self._writer = ThreadPoolExecutor(1, "leveldb-write")
         self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
 
-    def snapshot(self) -> Reader:
+    def snapshot(self) -> DiskReader:
         return _LevelReader(self._db.snapshot(), self._trouble)
 
     async def write(self, batch: Batch, *, sync: bool) -> None:

@@ -9,7 +9,7 @@ from bisect import bisect_right
 from collections.abc import Awaitable, Callable
 from itertools import islice
 
-from couchring.storage.disk import Reader
+from couchring.storage.disk import DiskReader
 
 BLOCK_KEYS = 256
 _BLOCKS_PER_TURN = 16
@@ -21,7 +21,7 @@ class Ranks:
         start: bytes,
         stop: bytes,
         total: int,
-        snapshot: Callable[[], tuple[Reader, int]],
+        snapshot: Callable[[], tuple[DiskReader, int]],
         settle: Callable[[], Awaitable[None]],
     ) -> None:
         """`snapshot` also says which sequence number it shows; `settle` waits until that is noted."""
@@ -38,7 +38,7 @@ class Ranks:
         else:
             self._deferred.append((key, change, seq))
 
-    async def before(self, key: bytes, reader: Reader) -> int:
+    async def before(self, key: bytes, reader: DiskReader) -> int:
         key = min(max(key, self._fences[0]), self._fences[-1])
         async with self._splitting:
             if self._counts[self._block(key)] > 2 * BLOCK_KEYS:

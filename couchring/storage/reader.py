@@ -6,7 +6,7 @@ from itertools import islice
 
 from couchring.documents.model import LOCAL, Document, Revision, Stamp
 from couchring.storage import keys, records
-from couchring.storage.disk import Reader, prefix_end
+from couchring.storage.disk import DiskReader, prefix_end
 from couchring.storage.records import Change, Meta, Totals
 
 LAST_ID = b"\xff"
@@ -14,7 +14,7 @@ LAST_ID = b"\xff"
 
 
 class CopyReader:
-    def __init__(self, disk: Reader, prefix: bytes) -> None:
+    def __init__(self, disk: DiskReader, prefix: bytes) -> None:
         self.disk = disk
         self.prefix = prefix
         self.base = keys.DATA + prefix

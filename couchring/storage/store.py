@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from hashlib import blake2b
 from weakref import WeakValueDictionary
 
-from couchring.chores import Chores
 from couchring.errors import DiskError, Misrouted
 from couchring.partition.shardmap import Database, is_hint
+from couchring.runtime.chores import Chores
+from couchring.runtime.tasks import Signal
 from couchring.storage import keys, records
 from couchring.storage.blobs import Blobs
 from couchring.storage.copy import Committed, ShardCopy
 from couchring.storage.disk import Disk, prefix_end
 from couchring.storage.journal import Journal
 from couchring.storage.records import Meta
-from couchring.tasks import Signal
 
 OPEN_COPIES = 8192
 """Copies whose totals stay in memory, at the least; twice as many at the most."""

@@ -1,1 +1,1 @@
-"""Collation, indexes, reduce, Mango and the JavaScript workers."""
+"""Map and reduce views, on the copies of one node."""

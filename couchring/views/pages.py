@@ -12,9 +12,9 @@ from msgspec import Struct, msgpack
 from couchring.config.core import PAGE_BYTES
 from couchring.config.views import PAGE_GROUPS
 from couchring.documents.json import encode
-from couchring.views.collation import HIGHEST, Collation
-from couchring.views.reducers import Reducer
-from couchring.views.tree import Tree, merged
+from couchring.indexing.collation import HIGHEST, Collation
+from couchring.indexing.reducers import Reducer
+from couchring.indexing.tree import IndexTree, merged
 
 EXACT = -1
 """The group level at which every distinct key is a group."""
@@ -64,7 +64,7 @@ _pack = msgpack.Encoder().encode
 _decode_keyed = msgspec.json.Decoder(_Keyed).decode
 
 
-def position(trees: Sequence[Tree], selection: Selection) -> tuple[int, int]:
+def position(trees: Sequence[IndexTree], selection: Selection) -> tuple[int, int]:
     """The rows in the view, or in the partition, and how many of them come before the first range."""
 
     def before(key: bytes) -> int:
@@ -80,14 +80,14 @@ def position(trees: Sequence[Tree], selection: Selection) -> tuple[int, int]:
     return high - low, high - before(stop) if selection.descending else before(start) - low
 
 
-def rows(trees: Sequence[Tree], selection: Selection, after: bytes | None) -> Iterator[Pair]:
+def rows(trees: Sequence[IndexTree], selection: Selection, after: bytes | None) -> Iterator[Pair]:
     for tag, start, stop in _remaining(selection, after, b"\0"):
         found = merged(trees, start, stop, selection.descending)
         yield from ((tag + key, row) for key, row in found) if tag else found
 
 
 async def groups(
-    trees: Sequence[Tree],
+    trees: Sequence[IndexTree],
     selection: Selection,
     after: bytes | None,
     limit: int,
@@ -138,7 +138,7 @@ def _remaining(
 
 
 def _groups(
-    trees: Sequence[Tree], selection: Selection, after: bytes | None, collation: Collation
+    trees: Sequence[IndexTree], selection: Selection, after: bytes | None, collation: Collation
 ) -> Iterator[_Part]:
     level, descending = selection.group_level, selection.descending
 
@@ -166,7 +166,7 @@ def _groups(
 
 
 def _parts(
-    tree: Tree, start: bytes, stop: bytes, reverse: bool, group_of: Callable[[bytes], tuple[bytes, Any]]
+    tree: IndexTree, start: bytes, stop: bytes, reverse: bool, group_of: Callable[[bytes], tuple[bytes, Any]]
 ) -> Iterator[_Part]:
     found = tree.scan(start, stop, reverse)
     pair = next(found, None)

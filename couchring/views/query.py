@@ -7,10 +7,10 @@ from msgspec import UNSET, Struct
 
 from couchring.config.views import SEEKS_PER_SCAN
 from couchring.errors import QueryParseError
-from couchring.views.collation import HIGHEST, text_key
-from couchring.views.design import Definition, View
+from couchring.indexing.collation import HIGHEST, text_key
+from couchring.indexing.design import Definition, View
+from couchring.indexing.rows import collation_of
 from couchring.views.pages import EXACT, Selection
-from couchring.views.rows import collation_of
 
 
 class Query(Struct, kw_only=True):

@@ -3,8 +3,8 @@
 import secrets
 from pathlib import Path
 
-from couchring.cli.local_etcd import Member, etcd_command, etcd_environment
-from couchring.cli.processes import ProcessGroup
+from couchring.dev.etcd import EtcdMember, etcd_command, etcd_environment
+from couchring.dev.processes import ProcessGroup
 from tests.chaos.haproxy import haproxy_command
 from tests.chaos.network import Network
 from tests.harness.program import COUCHRING, Program
@@ -47,7 +47,7 @@ class Hosts:
         return node
 
     def _etcd(self) -> Program:
-        member = Member("etcd", 2379, 2380)
+        member = EtcdMember("etcd", 2379, 2380)
         command = etcd_command(member, [member], self.directory / "etcd/data")
         command = [word.replace(member.client_url, self._etcd_url) for word in command]
         etcd = self._program("etcd", command, f"{self._etcd_url}/health")

@@ -45,7 +45,7 @@ def outcome_of(cluster: Cluster, copies: Path, drained: list[str], q: int) -> It
             disks = open_directory(path)
             stack.callback(disks.close)
             machines[path.name] = _machine(disks)
-        db = next(iter(machines.values())).node.site.catalog.records(DATABASES)[MAIN]
+        db = next(iter(machines.values())).node.catalog.records(DATABASES)[MAIN]
         remains = SimpleNamespace(machines=machines, history=cluster.history, database=lambda: db)
         outcome = Outcome.of(remains, drained, q)
         _trace_revisions(outcome, cluster.history)
@@ -56,7 +56,7 @@ def _machine(disks: Disks) -> SimpleNamespace:
     mirror = Mirror(Journal(disks.data))
     catalog = SimpleNamespace(records=mirror.records, members=lambda: mirror.records(MEMBERS))
     disks.data.durable = disks.data
-    return SimpleNamespace(disks=disks, node=SimpleNamespace(site=SimpleNamespace(catalog=catalog)))
+    return SimpleNamespace(disks=disks, node=SimpleNamespace(catalog=catalog))
 
 
 def _trace_revisions(outcome: Outcome, history: History) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from couchring.cli.output import Failed
-from couchring.cli.transfer.archive import Kind, Reader
+from couchring.terminal import Failed
+from couchring.transfer.archive import ArchiveReader, FrameKind
 from tests.cli.commands import contents, couchring, furnish
 from tests.harness import ok, refused
 from tests.harness.program import COUCHRING, couchring_environment
@@ -143,8 +143,8 @@ def test_a_damaged_file_restores_nothing(absent, tmp_path, damage, cause):
 
 def test_every_cut_and_every_changed_byte_is_noticed():
     def read(data):
-        reader = Reader(BytesIO(data), "file", lambda _: None)
-        while reader.next(*Kind) is not Kind.END:
+        reader = ArchiveReader(BytesIO(data), "file", lambda _: None)
+        while reader.next(*FrameKind) is not FrameKind.END:
             pass
 
     read(whole := FORMAT_1.read_bytes())

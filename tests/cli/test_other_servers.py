@@ -5,7 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from couchring.cli.transfer import batches
+from couchring.transfer import batches
 from tests.cli.commands import couchring
 from tests.harness import ADMIN, ok, refused
 

@@ -8,17 +8,18 @@ import pytest
 
 from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
-from couchring.environment import Environment
 from couchring.errors import Conflict, PeerDown
+from couchring.runtime.environment import Environment
 from tests.harness import free_port
 
 
 class Double(Call[int]):
+    wire_name = "Double"
     number: int
 
 
 class Hang(Call[None]):
-    pass
+    wire_name = "Hang"
 
 
 def double(call, _sender):

@@ -8,10 +8,10 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from couchring.cli.local_etcd import Member, etcd_command, etcd_environment
-from couchring.cluster.etcd import Etcd, Pair
+from couchring.cluster.etcd.client import Etcd, Pair
 from couchring.cluster.tls import etcd_context, peer_network
 from couchring.config.values import Config
+from couchring.dev.etcd import EtcdMember, etcd_command, etcd_environment
 from couchring.errors import StartupError, Unavailable
 from tests.cluster.certificates import SERVER, Authority
 from tests.harness import eventually, free_port, ok
@@ -83,7 +83,7 @@ class GuardedEtcd(Program):
     """It wants TLS, a client certificate and a password, and lets LOGIN use only couchring's keys."""
 
     def __init__(self, lab, authority):
-        member, files = Member("etcd", free_port(), free_port()), authority.issue("etcd")
+        member, files = EtcdMember("etcd", free_port(), free_port()), authority.issue("etcd")
         self.url, health = member.client_url.replace("http:", "https:"), f"http://127.0.0.1:{free_port()}"
         flags = [f"--cert-file={files['cert_file']}", f"--key-file={files['key_file']}", "--client-cert-auth"]
         flags += [f"--trusted-ca-file={authority.file}", f"--listen-metrics-urls={health}", "--bcrypt-cost=4"]

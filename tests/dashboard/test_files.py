@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from couchring.api import dashboard
+from couchring.dashboard import files as dashboard
 from tests.harness import ok, refused
 
 STATIC = Path(dashboard.__file__).parent / "static"

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import uvloop
 
-from couchring.cli import balancer
-from couchring.cli.processes import ProcessGroup
+from couchring.dev import balancer
+from couchring.dev.processes import ProcessGroup
 from tests.harness.endpoint import Endpoint
 from tests.harness.ports import free_port
 from tests.harness.program import Program

@@ -8,8 +8,8 @@ from unittest.mock import patch
 
 import httpx
 
-from couchring.cli.local_etcd import Member, etcd_command, etcd_environment
-from couchring.cli.processes import ProcessGroup
+from couchring.dev.etcd import EtcdMember, etcd_command, etcd_environment
+from couchring.dev.processes import ProcessGroup
 from tests.harness.checks import ok
 from tests.harness.ports import free_port
 from tests.harness.program import Program
@@ -17,7 +17,7 @@ from tests.harness.program import Program
 
 class Etcd(Program):
     def __init__(self, group: ProcessGroup, directory: Path, name: str) -> None:
-        member = Member(name, free_port(), free_port())
+        member = EtcdMember(name, free_port(), free_port())
         self.url = member.client_url
         # Alone, it has nobody to hear from, and a long election only delays each start.
         self.flags = ["--heartbeat-interval=20", "--election-timeout=200"]

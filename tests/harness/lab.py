@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import ClassVar, Self, TypeVar
 
-from couchring.cli.processes import ProcessGroup, terminate
+from couchring.dev.processes import ProcessGroup, terminate
 from tests.harness.balancer import Balancer
 from tests.harness.cluster import Cluster
 from tests.harness.endpoint import Endpoint

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, Self
 
-from couchring.cli.processes import ProcessGroup
+from couchring.dev.processes import ProcessGroup
 from tests.harness.checks import ok
 from tests.harness.endpoint import ADMIN, Endpoint
 from tests.harness.ports import free_port

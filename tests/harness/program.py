@@ -10,7 +10,7 @@ from typing import Self
 
 import httpx
 
-from couchring.cli.processes import Process, ProcessGroup, terminate
+from couchring.dev.processes import Process, ProcessGroup, terminate
 from tests.harness.checks import PATIENCE_SECONDS, eventually
 
 ROOT = Path(__file__).parents[2]

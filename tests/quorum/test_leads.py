@@ -14,18 +14,18 @@ from tests.simulation.loop import VirtualLoop
 
 def test_slow_attempts_do_not_use_up_the_time_to_find_a_lead_but_refusals_do():
     db = SimpleNamespace(map_id=1)
-    site = SimpleNamespace(catalog=SimpleNamespace(catch_up=lambda: asyncio.sleep(0), current=lambda db: db))
+    catalog = SimpleNamespace(catch_up=lambda: asyncio.sleep(0), current=lambda db: db)
 
     async def story():
-        attempts = Attempts(site)
+        attempts = Attempts(catalog)
         for _ in range(3):
             await attempts.again(db, Misrouted("moved"))
             await asyncio.sleep(2 * REROUTE_SECONDS)
-        assert not attempts.insist
+        assert not attempts.force_lead
         with pytest.raises(Misrouted):
             for _ in range(1000):
                 await attempts.again(db, Misrouted("moved"))
-        assert attempts.insist
+        assert attempts.force_lead
 
     VirtualLoop().run(story())
 
@@ -45,7 +45,7 @@ def test_a_claim_under_an_old_map_gives_way_to_one_under_the_new(turns):
 
     peers = SimpleNamespace(view=1, doubt=lambda: None, state_of=lambda _: State.SERVING)
     store = SimpleNamespace(copy=lambda *_: copy)
-    leads = Leads(SimpleNamespace(peers=peers, store=store, copies=SimpleNamespace(check=check)), None)
+    leads = Leads(store, peers, None, SimpleNamespace(check=check), None)
 
     async def story():
         overtaken = asyncio.create_task(leads.claim(old, [1]))

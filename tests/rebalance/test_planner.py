@@ -13,9 +13,9 @@ from couchring.config.core import MAX_Q
 from couchring.partition.placement import place
 from couchring.partition.ring import RING_SIZE, even_ranges
 from couchring.partition.shardmap import Copy, Database, Shard
-from couchring.rebalance import planner
-from couchring.rebalance.model import Host, Policy, Subject, Target
-from couchring.rebalance.sizing import Piece, recut
+from couchring.rebalance.planning import planner
+from couchring.rebalance.planning.model import Host, PlannedShard, Policy, Subject
+from couchring.rebalance.planning.sizing import SizedRange, recut
 
 MB = 1 << 20
 POLICY = Policy(min_split_bytes=100 * MB, max_shard_bytes=1000 * MB)
@@ -66,7 +66,7 @@ def plan(hosts, subjects):
 
 
 def carry_out(subjects, changes):
-    layouts = {each.db.name: {Target.of(shard) for shard in each.db.shards} for each in subjects}
+    layouts = {each.db.name: {PlannedShard.of(shard) for shard in each.db.shards} for each in subjects}
     for change in changes:
         assert layouts[change.db] >= set(change.old)
         layouts[change.db] -= set(change.old)
@@ -79,7 +79,9 @@ def with_layout(subject, targets):
     ranges = [shard.range for shard in shards]
     sizes = subject.sizes
     if ranges != [shard.range for shard in subject.db.shards]:
-        pieces = [Piece(*shard.range, size) for shard, size in zip(subject.db.shards, sizes, strict=True)]
+        pieces = [
+            SizedRange(*shard.range, size) for shard, size in zip(subject.db.shards, sizes, strict=True)
+        ]
         sizes = tuple(piece.size for piece in recut(pieces, ranges))
     return Subject(replace(subject.db, shards=shards), sizes, subject.goal)
 

@@ -5,7 +5,7 @@ import pytest
 from couchring.partition.placement import place
 from couchring.partition.ring import even_ranges
 from couchring.partition.shardmap import Copy, Database
-from couchring.rebalance.model import Change, Host, Target
+from couchring.rebalance.planning.model import Host, LayoutChange, PlannedShard
 from couchring.rebalance.steps import STEPS, Job, advance, applies, copies_of, obstacle, roll_back
 
 HOSTS = dict.fromkeys("abcd", Host())
@@ -23,15 +23,15 @@ DB = Database(
 
 
 def job_for(shards, *new):
-    return Job(id="job", change=Change(DB.name, DB.id, tuple(map(Target.of, shards)), new, 0))
+    return Job(id="job", change=LayoutChange(DB.name, DB.id, tuple(map(PlannedShard.of, shards)), new, 0))
 
 
 def onto(shard, nodes):
-    return job_for([shard], Target(*shard.range, tuple(nodes)))
+    return job_for([shard], PlannedShard(*shard.range, tuple(nodes)))
 
 
 MOVE = onto(DB.shards[0], "abd")
-RECUT = job_for(DB.shards, *(Target(*span, ("a", "b", "c")) for span in even_ranges(3)))
+RECUT = job_for(DB.shards, *(PlannedShard(*span, ("a", "b", "c")) for span in even_ranges(3)))
 
 
 def run_to(step, job, db=DB):

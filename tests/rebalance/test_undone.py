@@ -67,7 +67,7 @@ async def test_a_dead_node_removed_with_no_spare_leaves_databases_below_n(cluste
     one.crash()
     await cluster.boot(one)
     await cluster.settle()
-    assert one.node.site.problems.counts()["too_few_nodes"] == 1
+    assert one.node.problems.counts()["too_few_nodes"] == 1
     await cluster.boot(cluster.add())
     await cluster.settle()
     assert await problems(cluster) == {}

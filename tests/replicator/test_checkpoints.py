@@ -1,8 +1,8 @@
-from couchring.replicator.checkpoints import Session, shared_history
+from couchring.replicator.checkpoints import HistoryEntry, shared_history
 
 
 def session(name, seq):
-    return Session(session_id=name, recorded_seq=f"{seq}-x", missing_checked=seq)
+    return HistoryEntry(session_id=name, recorded_seq=f"{seq}-x", missing_checked=seq)
 
 
 A, B, C = session("a", 10), session("b", 20), session("c", 30)

@@ -9,10 +9,10 @@ import pytest
 
 from couchring.config.replicator import BATCH_BYTES
 from couchring.config.values import Config
-from couchring.environment import Environment
 from couchring.errors import CouchError
 from couchring.replicator.job import Replication, identify
 from couchring.replicator.spec import parse_spec
+from couchring.runtime.environment import Environment
 from tests.harness import ADMIN, eventually, free_port, ok
 
 CONFIG = Config({"replicator": {"missing_doc_retry_msec": "10"}})

@@ -9,8 +9,8 @@ from couchring.config.values import Config
 from couchring.errors import CouchError
 from couchring.replicator.remote import Remote
 from couchring.replicator.spec import parse_spec
-from tests.api.test_tls import files  # noqa: F401
 from tests.harness import ADMIN, free_port
+from tests.http.test_tls import files  # noqa: F401
 
 
 def test_https_with_a_client_certificate_and_an_authority_to_trust(lab, files):  # noqa: F811

@@ -202,7 +202,7 @@ def topology(outcome: Outcome) -> Findings:
         yield f"the shards do not cover the ring: {db.shards}"
     if outcome.q not in (None, len(db.shards)):
         yield f"{len(db.shards)} shards, where {outcome.q} were asked for"
-    members = next(iter(machines.values())).node.site.catalog.members().values()
+    members = next(iter(machines.values())).node.catalog.members().values()
     n = min(db.n, sum(member.state == "active" for member in members))
     for shard in db.shards:
         nodes = {copy.node for copy in shard.copies}
@@ -229,8 +229,8 @@ def convergence(outcome: Outcome) -> Findings:
         held = {keys.copy_id(copy.prefix) for copy in copies_on(machine, db.key)}
         if stray := held - set(db.copies_on(name)):
             yield f"{name} still has the copies or hints {stray}"
-        theirs = machine.node.site.catalog.records(DATABASES)
-        if theirs != next(iter(machines.values())).node.site.catalog.records(DATABASES) or theirs[MAIN] != db:
+        theirs = machine.node.catalog.records(DATABASES)
+        if theirs != next(iter(machines.values())).node.catalog.records(DATABASES) or theirs[MAIN] != db:
             yield f"{name} has another catalog"
 
 
@@ -257,7 +257,7 @@ def erased_only_on_proof(outcome: Outcome) -> Findings:
     yield from cluster.erasures.unwarranted()
     yield from cluster.erasures.mishandled
     for name, machine in cluster.machines.items() if cluster.etcd.life == 1 else ():
-        problems = machine.node.site.problems.first(1)
+        problems = machine.node.problems.first(1)
         yield from (f"{name} reports: {each.message}" for each in problems if each.kind == PROBLEM)
 
 

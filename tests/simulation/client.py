@@ -43,7 +43,7 @@ async def send(
     if machine.serving:
         done = loop.create_future()
         machine.requests[done] = None
-        machine.process.spawn(_serve(machine.node.app, exchange, body, login, done))
+        machine.process.spawn(_serve(machine.app, exchange, body, login, done))
         await done
         del machine.requests[done]
     exchange.end = loop.time()

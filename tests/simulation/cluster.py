@@ -12,8 +12,8 @@ from couchring.cluster.tables import DATABASES
 from couchring.config.values import Values
 from couchring.documents import json
 from couchring.partition.shardmap import Database
+from couchring.runtime.tasks import Signal, within
 from couchring.storage.copy import ShardCopy
-from couchring.tasks import Signal, within
 from tests.simulation.client import Exchange, send
 from tests.simulation.erasures import Erasures
 from tests.simulation.etcd import EtcdServer
@@ -92,8 +92,8 @@ class Cluster:
     def boot(self, machine: Machine) -> asyncio.Future[None]:
         self.note(f"{machine.name} starts")
         started = machine.boot()
-        machine.node.site.store.on_commit(self._on_commit)
-        machine.node.site.catalog.on_change(DATABASES, self._on_database)
+        machine.node.store.on_commit(self._on_commit)
+        machine.node.catalog.on_change(DATABASES, self._on_database)
         self.erasures.watch(machine)
         return started
 
@@ -104,7 +104,7 @@ class Cluster:
         return self.random.choice(self.serving() or list(self.machines.values()))
 
     def database(self, name: str = MAIN) -> Database:
-        catalogs = [machine.node.site.catalog for machine in self.serving()]
+        catalogs = [machine.node.catalog for machine in self.serving()]
         return max(catalogs, key=lambda catalog: catalog.epoch).database(name)
 
     def cut(self, pairs: set[tuple[str, str]]) -> None:

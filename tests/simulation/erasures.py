@@ -39,10 +39,9 @@ class Erasures:
                 db_id = prefix[: keys.DATABASE_KEY_BYTES].hex()
                 self._erasures.append(Erasure(self._loop.now, machine.name, db_id, copy))
 
-        site = machine.node.site
-        site.store.on_drop(on_drop)
-        site.catalog.on_change(DATABASES, self._on_database)
-        site.catalog.on_change(JOBS, self._on_job)
+        machine.node.store.on_drop(on_drop)
+        machine.node.catalog.on_change(DATABASES, self._on_database)
+        machine.node.catalog.on_change(JOBS, self._on_job)
 
     def unwarranted(self) -> Iterator[str]:
         deletions = [each for each in self._history.exchanges if each.method != "GET"]

@@ -7,9 +7,9 @@ from itertools import count
 from random import Random
 from typing import TypeVar
 
-from couchring.cluster.etcd import CALL_SECONDS, MAX_OPERATIONS, Compacted, Pair
+from couchring.cluster.etcd.client import CALL_SECONDS, MAX_OPERATIONS, Compacted, Pair
 from couchring.errors import Unavailable
-from couchring.tasks import Signal
+from couchring.runtime.tasks import Signal
 from tests.simulation.loop import VirtualLoop
 
 T = TypeVar("T")

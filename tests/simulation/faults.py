@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, nullcontext
 from itertools import product
 
-from couchring.cluster.etcd_backend import HEAD
+from couchring.cluster.etcd.backend import HEAD
 from couchring.cluster.messages import State
 from tests.simulation.cluster import Cluster
 from tests.simulation.etcd import Snapshot
@@ -264,7 +264,7 @@ class Faults:
 
     async def _end_when_refilled(self, machine: Machine, trouble: Trouble) -> None:
         def refilled() -> bool:
-            peers = machine.node.site.peers
+            peers = machine.node.peers
             return peers.state is State.SERVING and all(map(peers.is_up, peers.addresses))
 
         while not (machine.serving and refilled()):

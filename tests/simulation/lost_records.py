@@ -2,8 +2,8 @@
 
 import asyncio
 
-from couchring.cluster.etcd import Pair
-from couchring.cluster.etcd_backend import ROOT
+from couchring.cluster.etcd.backend import ROOT
+from couchring.cluster.etcd.client import Pair
 from couchring.cluster.tables import DATABASES
 from tests.simulation.cluster import Cluster
 
@@ -12,7 +12,7 @@ _DOCS = [f"doc{number}" for number in range(6)]
 
 
 def record_of(cluster: Cluster, name: str) -> Pair:
-    space = cluster.serving()[0].node.site.catalog.identity.space
+    space = cluster.serving()[0].node.catalog.identity.space
     return cluster.etcd.get(f"{ROOT}{space}/{DATABASES.prefix}{name}")
 
 

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
 
-from couchring.cluster.membership import Seat
+from couchring.cluster.membership import NodeProfile
 from couchring.config.values import Config, Values
-from couchring.environment import Environment
 from couchring.errors import StartupError
-from couchring.node import Node
+from couchring.node.node import Node
+from couchring.node.routes import app_of
+from couchring.runtime.environment import Environment
 from couchring.storage.store import Disks
 from tests.simulation.disk import Image, MemoryDisk
 from tests.simulation.etcd import EtcdClient, EtcdServer
@@ -74,9 +75,17 @@ class Machine:
             network=Port(world.wires, process),
             slow_hash=lambda secret, salt: hashlib.sha256(secret + salt).digest(),
         )
-        seat = Seat(self.member, f"http://{self.name}", self.name, 1, self.zone)
-        parts = seat, Config(world.settings), self.disks, env, self.secret, EtcdClient(world.etcd, self.name)
+        profile = NodeProfile(self.member, f"http://{self.name}", self.name, 1, self.zone)
+        parts = (
+            profile,
+            Config(world.settings),
+            self.disks,
+            env,
+            self.secret,
+            EtcdClient(world.etcd, self.name),
+        )
         self.node = node = process.context.run(Node, *parts)
+        self.app = process.context.run(app_of, node)
         node.js.call = _call_here
 
         async def start() -> None:

@@ -9,12 +9,12 @@ from msgspec.structs import replace
 
 from couchring.cluster.copies import LocalCopies
 from couchring.documents import edits, tree
+from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.positions import Positions
 from couchring.handoff.sync import Sync
 from couchring.handoff.trails import Piece
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader
-from couchring.quorum.wakeups import Wakeups
 from couchring.quorum.writer import Writer
 from couchring.rebalance.commands import Commands
 from couchring.rebalance.steps import STEPS
@@ -99,7 +99,7 @@ def ask_etcd_before_a_write() -> Plant:
     submit = Writer.submit
 
     async def after_asking(self, *arguments):
-        await self._site.catalog.hold("writer", 1)
+        await self._catalog.hold("writer", 1)
         return await submit(self, *arguments)
 
     return patch.object(Writer, "submit", after_asking)

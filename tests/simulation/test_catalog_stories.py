@@ -1,7 +1,7 @@
 import asyncio
 from unittest.mock import patch
 
-from couchring.cluster.etcd_backend import PROBE_SECONDS
+from couchring.cluster.etcd.backend import PROBE_SECONDS
 from tests.simulation.stories import story
 
 
@@ -52,7 +52,7 @@ async def test_etcd_is_refilled_by_nodes_that_return_in_the_worst_order(cluster,
 
 def emptying_after(cluster, machine, ending):
     """etcd is emptied as soon as it has taken that node's next change of a key with this ending."""
-    etcd = machine.node.site.catalog.backend._etcd
+    etcd = machine.node.catalog.backend._etcd
     transact = etcd.transact
 
     async def then_empty(unchanged, changes, lease=0):
@@ -90,7 +90,7 @@ async def test_a_node_that_returns_is_linked_to_a_newer_member_before_it_serves(
     newer = cluster.add()
     await cluster.boot(newer)
     await cluster.boot(one)
-    assert newer.name in one.node.site.peers.up()
+    assert newer.name in one.node.peers.up()
 
 
 @story(nodes=3)

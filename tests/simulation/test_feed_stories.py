@@ -2,9 +2,9 @@ import asyncio
 from unittest.mock import patch
 
 from couchring.errors import Misrouted
+from couchring.feeds.tokens import format_token, parse_token
 from couchring.handoff.trails import Piece
 from couchring.handoff.transfer import Transfer
-from couchring.quorum.tokens import format_token, parse_token
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -48,7 +48,7 @@ async def test_a_token_from_a_new_copy_is_good_on_its_siblings(cluster, *_):
 
 @story(nodes=3)
 async def test_it_is_also_when_they_were_filled_from_different_copies(cluster, *_):
-    with patch.object(Transfer, "_source_in", lambda self, _, shard: shard.copy_on(self._site.name)):
+    with patch.object(Transfer, "_source_in", lambda self, _, shard: shard.copy_on(self._peers.name)):
         await lag_through_a_split_and_lose_the_lead(cluster)
 
 
@@ -65,7 +65,7 @@ async def test_it_is_also_when_the_end_of_their_first_page_had_to_be_tried_again
 
         return answer
 
-    for handlers in (machine.node.site.peers._handlers for machine in machines):
+    for handlers in (machine.node.peers._handlers for machine in machines):
         kind, note = handlers["Reached"]
         handlers["Reached"] = kind, refusing_once(note)
     await lag_through_a_split_and_lose_the_lead(cluster)
@@ -85,7 +85,7 @@ async def test_a_token_is_good_on_a_lead_that_was_down_when_its_copy_was_made(cl
     await asyncio.sleep(5)
     db = cluster.database()
     (shard,) = db.shards
-    new = spare.node.site.copies.open(db, shard.copy_on(spare.name).id)
+    new = spare.node.copies.open(db, shard.copy_on(spare.name).id)
     since = format_token([Piece(*shard.range, new.committed.line, new.seq)])
     await workload.bulk(["later"])
     await cluster.boot(second)
@@ -129,7 +129,7 @@ async def test_an_early_place_is_good_on_a_lead_that_was_down_while_both_other_c
         await asyncio.sleep(8)
     db = cluster.database()
     assert {copy.node for copy in db.shards[0].copies} == {second.name, spare.name, other.name}
-    moved = spare.node.site.copies.open(db, db.shards[0].copy_on(spare.name).id)
+    moved = spare.node.copies.open(db, db.shards[0].copy_on(spare.name).id)
     early = await spare.node.handoff.positions.translate(db, moved, *parse_token(rows[-4]["seq"]))
     await workload.bulk(["later"])
     await cluster.boot(second)
@@ -162,8 +162,8 @@ async def read_on_after_a_move(cluster, unread):
     await cluster.boot(spare)
     await cluster.demand("POST", f"/_cluster/nodes/{cluster.database().shards[0].copies[0].node}/drain")
     await cluster.settle()
-    db, site = cluster.database(), spare.node.site
-    moved = site.copies.open(db, db.shards[0].copy_on(spare.name).id)
+    db = cluster.database()
+    moved = spare.node.copies.open(db, db.shards[0].copy_on(spare.name).id)
     early = format_token(await spare.node.handoff.positions.translate(db, moved, *parse_token(since)))
     spare.crash()
     rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={early}")

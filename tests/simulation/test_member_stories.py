@@ -2,8 +2,8 @@
 
 import asyncio
 
-from couchring.auth.settings import ReadSettings
 from couchring.cluster.secret import CURRENT, SECRETS
+from couchring.cluster.settings import ReadSettings
 from couchring.cluster.tables import MEMBERS
 from tests.simulation.stories import story
 
@@ -14,7 +14,7 @@ def isolate(cluster, machine, *others):
 
 
 def home_of(member, witness):
-    return witness.node.site.catalog.get(MEMBERS, member.name).host
+    return witness.node.catalog.get(MEMBERS, member.name).host
 
 
 async def status_of(cluster, machine):
@@ -23,11 +23,11 @@ async def status_of(cluster, machine):
 
 @story(3)
 async def test_a_twin_that_only_the_other_members_can_tell_of_is_refused(cluster, one, two, three):
-    twin, view = cluster.twin_of(one), two.node.site.peers.view
+    twin, view = cluster.twin_of(one), two.node.peers.view
     isolate(cluster, twin, one)
     await twin.boot()
     assert not twin.serving
-    assert (home_of(one, two), two.node.site.peers.view) == (one.name, view)
+    assert (home_of(one, two), two.node.peers.view) == (one.name, view)
 
 
 @story(3)
@@ -37,7 +37,7 @@ async def test_an_original_that_was_cut_off_gives_way_when_it_is_back(cluster, o
     cluster.etcd.set_unreachable({one.name})
     await twin.boot()
     assert twin.serving and home_of(one, two) == twin.name
-    unbroken = two.node.site.peers.caller(one.name)
+    unbroken = two.node.peers.caller(one.name)
 
     cluster.cut(set())
     await asyncio.sleep(3)
@@ -103,7 +103,7 @@ async def test_a_node_moves_straight_after_a_power_cut_and_while_etcd_is_down(cl
     cluster.etcd.set_unreachable({moved.name})
     await moved.boot()
     await asyncio.sleep(5)
-    assert await status_of(cluster, moved) == 200 and two.node.site.peers.is_up(one.name)
+    assert await status_of(cluster, moved) == 200 and two.node.peers.is_up(one.name)
     cluster.etcd.set_unreachable(set())
     await asyncio.sleep(10)
     assert await status_of(cluster, moved) == 200 and home_of(one, two) == moved.name
@@ -116,7 +116,7 @@ async def test_a_node_answers_no_peer_before_it_has_the_settings(cluster, one, t
     await cluster.demand("PUT", "/_cluster/config/vendor/meanwhile", "2", via=two)
     # The start is drawn out by a member that does not answer.
     three.process.freeze()
-    peers, answers = two.node.site.peers, []
+    peers, answers = two.node.peers, []
     peers.on_link(lambda node: answers.append(peers.send(node, ReadSettings())))
     await cluster.boot(one)
     assert (await answers[0])["vendor"] == {"before": "1", "meanwhile": "2"}
@@ -124,7 +124,7 @@ async def test_a_node_answers_no_peer_before_it_has_the_settings(cluster, one, t
 
 async def stop_as_the_first_release(cluster, *machines):
     """It kept no hash of the secret."""
-    await machines[0].process.spawn(machines[0].node.site.catalog.update(SECRETS, CURRENT, lambda _: None))
+    await machines[0].process.spawn(machines[0].node.catalog.update(SECRETS, CURRENT, lambda _: None))
     for machine in machines:
         machine.crash()
     assert not any(SECRETS.prefix in key for key in cluster.etcd.pairs)
@@ -138,7 +138,7 @@ async def test_with_no_hash_in_the_catalog_most_members_decide_the_secret(cluste
         await cluster.boot(machine)
         await asyncio.sleep(2)
     assert [await status_of(cluster, each) for each in (one, two, three)] == [503, 200, 200]
-    assert two.node.site.catalog.get(SECRETS, CURRENT) is not None
+    assert two.node.catalog.get(SECRETS, CURRENT) is not None
 
 
 @story(2)
@@ -151,7 +151,7 @@ async def test_with_no_hash_in_the_catalog_a_new_node_waits_for_a_member(cluster
     await asyncio.sleep(10)
     assert not any(start.done() for start in starts)
     await asyncio.gather(cluster.boot(one), *starts)
-    assert list(one.node.site.catalog.members()) == ["n1", "n2", "n3"] and not stranger.serving
+    assert list(one.node.catalog.members()) == ["n1", "n2", "n3"] and not stranger.serving
 
 
 @story(1)

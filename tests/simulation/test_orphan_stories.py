@@ -1,6 +1,7 @@
 """Data is erased when a record says so, and at no other time."""
 
 import asyncio
+from contextlib import ExitStack
 from unittest.mock import patch
 
 from couchring.cluster import retirements
@@ -63,13 +64,16 @@ async def test_a_node_that_was_away_erases_what_was_deleted_although_etcd_was_re
 @story(nodes=3)
 async def test_a_node_that_was_away_erases_the_copies_of_a_job_that_was_deleted(cluster, one, _two, away):
     db = await filled(cluster, "db", "q=1")
-    with patch("couchring.rebalance.worker.BuildIndexes", side_effect=asyncio.CancelledError):
+    with ExitStack() as stuck:
+        for machine in cluster.serving():
+            worker = machine.node.rebalancer._worker
+            stuck.enter_context(patch.object(worker, "_build_indexes", side_effect=asyncio.CancelledError))
         (job,) = await cluster.demand("POST", "/_reshard/jobs", {"type": "split", "db": "db"})
         await asyncio.sleep(3)
         assert len(copies_on(away, db.key)) == 3
         away.crash()
         await cluster.demand("DELETE", f"/_reshard/jobs/{job['id']}", via=one)
-    assert job["id"] not in one.node.site.catalog.records(JOBS)
+    assert job["id"] not in one.node.catalog.records(JOBS)
     await cluster.boot(away)
     await cluster.settle()
     assert (len(copies_on(away, db.key)), await orphaned(cluster)) == (1, set())
@@ -83,13 +87,13 @@ async def test_retirements_wait_for_a_node_that_is_down_and_are_then_forgotten(c
         for db in dbs:
             await cluster.demand("DELETE", f"/{db.name}")
         await asyncio.sleep(3)
-        assert len(one.node.site.catalog.records(RETIREMENTS)) in (12, 13)
-        forgotten = {db.id for db in dbs} - one.node.site.catalog.records(RETIREMENTS).keys()
+        assert len(one.node.catalog.records(RETIREMENTS)) in (12, 13)
+        forgotten = {db.id for db in dbs} - one.node.catalog.records(RETIREMENTS).keys()
         assert forgotten == {db.id for db in dbs[: len(forgotten)]}
         await cluster.boot(away)
         await cluster.settle()
         await asyncio.sleep(3)
-        assert one.node.site.catalog.records(RETIREMENTS).keys() == {db.id for db in dbs[-4:]}
+        assert one.node.catalog.records(RETIREMENTS).keys() == {db.id for db in dbs[-4:]}
     assert await orphaned(cluster) == {(away.name, db_id) for db_id in forgotten}
     assert {db.id for db in dbs if holders(cluster, db)} == forgotten
 
@@ -169,7 +173,7 @@ async def test_beside_the_release_a_job_is_proof_and_a_deletion_waits_for_the_op
         await cluster.demand("DELETE", "/db")
         await cluster.settle()
     assert len(await orphaned(cluster)) == 3
-    del machines[1].node.site.peers._handlers[ListOrphans.__name__]
+    del machines[1].node.peers._handlers[ListOrphans.__name__]
     machines[2].crash()
     await cluster.demand("DELETE", f"/_cluster/orphans/{db.id}", via=machines[0])
     await cluster.boot(machines[2])

@@ -6,8 +6,8 @@ from unittest.mock import patch
 
 import pytest
 
-from couchring.cluster.etcd_backend import PROBE_SECONDS, EtcdBackend
-from couchring.cluster.lineage import merge_restored, records_of
+from couchring.cluster.etcd.backend import PROBE_SECONDS, EtcdBackend
+from couchring.cluster.etcd.lineage import merge_restored, records_of
 from couchring.cluster.mirror import Entry
 from couchring.cluster.tables import DATABASES
 from couchring.rebalance.ledger import JOBS
@@ -46,7 +46,7 @@ async def make(cluster, name, via):
 async def expect(cluster, *names):
     await asyncio.sleep(2 * PROBE_SECONDS)
     await cluster.settle()
-    catalogs = [machine.node.site.catalog.mirror.entries() for machine in cluster.serving()]
+    catalogs = [machine.node.catalog.mirror.entries() for machine in cluster.serving()]
     assert all(each == catalogs[0] for each in catalogs)
     for machine in cluster.serving():
         listed = await cluster.demand("GET", "/_all_dbs", via=machine)
@@ -57,7 +57,7 @@ async def expect(cluster, *names):
     for machine in cluster.serving():
         machine.crash()
     await cluster.boot(newcomer := cluster.add())
-    assert set(names) <= set(newcomer.node.site.catalog.records(DATABASES))
+    assert set(names) <= set(newcomer.node.catalog.records(DATABASES))
 
 
 @restores
@@ -190,13 +190,13 @@ async def test_a_node_that_missed_a_deletion_and_a_compaction_sees_no_restore(cl
     await make(cluster, "deleted", one)
     three.crash()
     await cluster.demand("DELETE", "/deleted", via=one)
-    identity = one.node.site.catalog.identity
+    identity = one.node.catalog.identity
     one.crash()
     two.crash()
     cluster.etcd.compact()
     for machine in (three, two, one):
         await cluster.boot(machine)
-    assert three.node.site.catalog.identity == identity
+    assert three.node.catalog.identity == identity
     await expect(cluster)
 
 
@@ -208,14 +208,14 @@ async def test_a_job_is_dropped_with_the_shard_map_that_it_belongs_to(cluster, o
     images = one.backup()
     await cluster.demand("POST", "/split/_reshard", {"q": 2})
     await asyncio.sleep(1.5)
-    begun = records_of(one.node.site.catalog.mirror.entries())
+    begun = records_of(one.node.catalog.mirror.entries())
     one.crash()
     one.restore(images)
     cluster.etcd.restore(snapshot)
     await cluster.boot(one)
     await cluster.demand("POST", "/split/_reshard", {"q": 4})
     await cluster.settle()
-    finished = records_of(one.node.site.catalog.mirror.entries())
+    finished = records_of(one.node.catalog.mirror.entries())
 
     def jobs(records):
         return {key for key in records if key.startswith(JOBS.prefix)}

@@ -17,7 +17,7 @@ async def lead_and_follower(cluster):
 
 
 def copy_on(cluster, machine):
-    (copy,) = machine.node.site.copies.of(cluster.database())
+    (copy,) = machine.node.copies.of(cluster.database())
     return copy
 
 
@@ -37,7 +37,7 @@ async def test_a_node_that_is_still_starting_does_what_it_is_asked(cluster, *_):
     cluster.etcd.set_unreachable({follower.name})
     started = cluster.boot(follower)
     await asyncio.sleep(1)
-    assert lead.node.site.peers.is_up(follower.name)
+    assert lead.node.peers.is_up(follower.name)
     for work in ("_sync_shards", "_compact", "_view_cleanup"):
         await cluster.demand("POST", f"/{MAIN}/{work}", {}, via=lead)
     assert not started.done()

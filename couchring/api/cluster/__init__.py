@@ -1,0 +1,1 @@
+"""Routes that show or change where shards are."""

@@ -1,0 +1,1 @@
+"""Routes about a database as a whole: its settings, listings and changes."""

@@ -1,0 +1,220 @@
+"""`/{db}/_changes`, in its four forms."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from hashlib import md5
+
+from msgspec.structs import replace
+
+from couchring.api.databases.filters import FeedFilters
+from couchring.api.databases.pacing import Pace, pace_of
+from couchring.api.documents.reading import DocumentReads, Style, style_of
+from couchring.api.request import Request
+from couchring.api.route import Route
+from couchring.api.strict import is_strict
+from couchring.auth.access import Access
+from couchring.auth.security import is_member
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.peers import Peers
+from couchring.cluster.tables import DATABASES
+from couchring.databases.admin import Databases
+from couchring.documents import json
+from couchring.documents.render import PLAIN, Extras
+from couchring.errors import BadRequest, NoSuchDatabase
+from couchring.feeds.changes import Feed, FeedRow, Feeds
+from couchring.feeds.lead_changes import FeedOptions
+from couchring.feeds.tokens import parse_token, token_of_seqs
+from couchring.http.responses import JSON, AnyResponse, Stream, not_modified, resumed, streamed
+from couchring.partition.shardmap import Database
+from couchring.quorum.reader import Want
+
+
+class _Form:
+    """How a feed is written. This one is a single JSON object."""
+
+    content_type = JSON
+    opening = b'{"results":[\n'
+    between = b",\n"
+    heartbeat = b"\n"
+
+    def around(self, seq: bytes) -> tuple[bytes, bytes]:
+        return b'{"seq":%b,' % seq, b""
+
+    def closing(self, feed: Feed) -> bytes:
+        return b'\n],\n"last_seq":"%b","pending":%d}\n' % (feed.token.encode(), feed.pending)
+
+
+class _Lines(_Form):
+    opening = between = b""
+
+    def around(self, seq: bytes) -> tuple[bytes, bytes]:
+        return b'{"seq":%b,' % seq, b"\n"
+
+    def closing(self, feed: Feed) -> bytes:
+        return b'{"last_seq":"%b","pending":%d}\n' % (feed.token.encode(), feed.pending)
+
+
+class _Events(_Lines):
+    content_type = b"text/event-stream"
+    heartbeat = b"event: heartbeat\ndata: \n\n"
+
+    def around(self, seq: bytes) -> tuple[bytes, bytes]:
+        return b'data: {"seq":%b,' % seq, b"\nid: %b\n\n" % seq
+
+    def closing(self, feed: Feed) -> bytes:
+        return b""
+
+
+_FORMS = {
+    "normal": _Form(),
+    "longpoll": _Form(),
+    "continuous": _Lines(),
+    "live": _Lines(),
+    "eventsource": _Events(),
+}
+
+
+class _Writer:
+    def __init__(
+        self, reads: DocumentReads, request: Request, db: Database, form: _Form, reread: Style | None
+    ) -> None:
+        self._request, self._db, self._form, self._reread = request, db, form, reread
+        self._reads = reads
+        self._interval = request.number("seq_interval") or 1
+        self.count = 0
+
+    async def rows(self, rows: list[FeedRow]) -> AsyncIterator[bytes]:
+        between, frames = self._form.between, self._frames(rows)
+        lead_in = between if self.count else b""
+        self.count += len(rows)
+        if self._reread is None:
+            texts = (start + text + end for (start, end), (_, text) in zip(frames, rows, strict=True))
+            yield lead_in + between.join(texts)
+            return
+        wanted = [(text, Want(json.decode(b"{" + text)["id"])) for _, text in rows]
+        async for pieces in self._reads.with_documents(
+            self._request, self._db, wanted, self._reread, deleted_too=True
+        ):
+            start, end = frames.pop(0)
+            yield lead_in + start
+            async for piece in pieces:
+                yield piece
+            yield end
+            lead_in = between
+
+    def _frames(self, rows: list[FeedRow]) -> list[tuple[bytes, bytes]]:
+        around, interval = self._form.around, self._interval
+        return [
+            around(b"null" if at % interval else b'"%b"' % token.encode())
+            for at, (token, _) in enumerate(rows, self.count)
+        ]
+
+
+class ChangesRoutes:
+    def __init__(
+        self,
+        peers: Peers,
+        catalog: Catalog,
+        databases: Databases,
+        feeds: Feeds,
+        filters: FeedFilters,
+        reads: DocumentReads,
+    ) -> None:
+        self._peers = peers
+        self._catalog = catalog
+        self._databases = databases
+        self._feeds = feeds
+        self._filters = filters
+        self._reads = reads
+
+    def routes(self) -> list[Route]:
+        return [Route("GET POST", "/{db}/_changes", self.changes, Access.MEMBER)]
+
+    async def changes(self, request: Request) -> AnyResponse:
+        db, query = request.db, request.query
+        kind = query.get("feed", "normal")
+        if kind not in _FORMS:
+            raise BadRequest("Supported `feed` types: normal, continuous, live, longpoll, eventsource")
+        pace, style = pace_of(request, self._peers), style_of(request)
+        reread = (
+            style
+            if request.flag("include_docs") and self._reads.needs_rereading(request, db, style)
+            else None
+        )
+        options = await self._options(request, db, style)
+        last_event = request.header(b"last-event-id") if kind == "eventsource" else None
+        since = last_event or query.get("last-event-id") or query.get("since", "0")
+        headers = [(b"cache-control", b"no-cache")] if kind == "eventsource" else []
+        if since == "now" or (kind == "normal" and not options.filter):
+            now = token_of_seqs((await self._databases.info(db)).seqs)
+            since = now if since == "now" else since
+            # The tag is the leads' own place, which may be behind.
+            if kind == "normal" and request.method != "POST" and not options.strict:
+                etag = (
+                    b'"%b"'
+                    % md5(f"{db.id} {now} {request.user}".encode(), usedforsecurity=False)
+                    .hexdigest()
+                    .encode()
+                )
+                if request.has_etag(etag):
+                    return not_modified(etag)
+                headers.append((b"etag", etag))
+        feed = self._feeds.open(
+            db,
+            parse_token(since),
+            replace(options, docs=options.docs and not reread),
+            request.number("limit"),
+        )
+        form = _FORMS[kind]
+        pieces = self._follow(request, feed, kind, pace, _Writer(self._reads, request, db, form, reread))
+        if kind == "normal" and not options.filter and "heartbeat" not in query:
+            return await streamed(pieces, 200, headers)
+        return Stream(resumed(await anext(pieces), pieces), 200, headers, form.content_type)
+
+    async def _options(self, request: Request, db: Database, style: Style) -> FeedOptions:
+        body = {}
+        if request.method == "POST":
+            request.require_json()
+            body = await request.json_object() if await request.body() else {}
+        shown = request.query.get("style", "main_only")
+        if shown not in ("main_only", "all_docs"):
+            raise BadRequest("`style` must be main_only or all_docs.")
+        extras = Extras(conflicts=style.extras.conflicts, att_encoding_info=style.extras.att_encoding_info)
+        docs, descending = request.flag("include_docs"), request.flag("descending")
+        options = FeedOptions(shown == "all_docs", docs, PLAIN if extras == PLAIN else extras, descending)
+        return replace(await self._filters.with_filter(request, db, body, options), strict=is_strict(request))
+
+    async def _follow(
+        self, request: Request, feed: Feed, kind: str, pace: Pace, writer: _Writer
+    ) -> AsyncIterator[bytes]:
+        form, waits = _FORMS[kind], kind != "normal" and not request.flag("descending")
+        opening: bytes | None = form.opening
+        while True:
+            try:
+                async for rows in feed.read(watch=waits):
+                    if opening is not None:
+                        yield opening
+                        opening = None
+                    if rows:
+                        async for piece in writer.rows(rows):
+                            yield piece
+                        pace.note_activity()
+                    elif pace.owes_heartbeat(busy=True):
+                        yield form.heartbeat
+            except NoSuchDatabase:
+                if opening is not None or not waits:
+                    raise
+                break
+            if not waits or feed.left == 0 or (kind == "longpoll" and writer.count):
+                break
+            async for _ in pace.wait(feed.changed):
+                yield form.heartbeat
+            if pace.is_over or not self._may_go_on(request):
+                break
+            await asyncio.sleep(0)
+        yield form.closing(feed)
+
+    def _may_go_on(self, request: Request) -> bool:
+        """A change of `_security` wakes the feed, and ends it for a user who is no longer a member."""
+        db = self._catalog.get(DATABASES, request.params["db"])
+        return db is None or request.user.is_admin or is_member(request.user, db.security)

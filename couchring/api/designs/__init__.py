@@ -1,0 +1,1 @@
+"""Routes that use design documents: views, Mango, shows, lists and rewrites."""

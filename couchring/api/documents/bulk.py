@@ -1,0 +1,192 @@
+"""Requests that name many revisions: `_bulk_get`, `_revs_diff`, `_missing_revs` and `_purge`."""
+
+from collections.abc import AsyncIterator
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.api.documents import multipart
+from couchring.api.documents.multipart import MultipartDocuments
+from couchring.api.documents.reading import (
+    COPIES_HEADER,
+    DocumentReads,
+    Style,
+    open_revs,
+    style_of,
+)
+from couchring.api.documents.writing import checked_id
+from couchring.api.request import Request
+from couchring.api.route import Route
+from couchring.auth.access import Access
+from couchring.config.core import MAX_PURGE_IDS, MAX_PURGE_REVS
+from couchring.documents.json import encode
+from couchring.documents.model import LOCAL, Document, Revision
+from couchring.documents.revisions import generation, parse_rev, parse_revs
+from couchring.errors import BadRequest, CouchError
+from couchring.http.responses import AnyResponse, json_response, streamed
+from couchring.partition.shardmap import Database
+from couchring.quorum.reader import Reader, Want
+from couchring.quorum.writer import Writer
+
+
+class _Asked(Struct):
+    """One entry of a `_bulk_get`."""
+
+    id: Any
+    rev: str | None = None
+    style: Style = Style()
+    error: dict[str, Any] | None = None
+
+
+def _parse_asked(request: Request, db: Database, entry: object, style: Style) -> _Asked:
+    fields = entry if isinstance(entry, dict) else {}
+    doc_id, blamed = fields.get("id"), None
+    try:
+        if "id" not in fields:
+            raise BadRequest("document id missed" if fields else "document must be a JSON object")
+        checked_id(request, db, doc_id)
+        blamed = fields.get("rev")
+        rev = parse_rev(blamed) if "rev" in fields else None
+        blamed = fields.get("atts_since", [])
+        since = parse_revs(blamed)
+    except CouchError as error:
+        return _Asked(
+            doc_id, error={"id": doc_id, "rev": blamed, "error": error.error, "reason": error.reason}
+        )
+    return _Asked(doc_id, rev, Style(style.extras, True, since) if since else style)
+
+
+class BulkRoutes:
+    def __init__(
+        self, reader: Reader, writer: Writer, multipart: MultipartDocuments, reads: DocumentReads
+    ) -> None:
+        self._reader = reader
+        self._writer = writer
+        self._multipart = multipart
+        self._reads = reads
+
+    def routes(self) -> list[Route]:
+        return [
+            Route("POST", "/{db}/_bulk_get", self.bulk_get, Access.MEMBER),
+            Route("POST", "/{db}/_revs_diff", self.revs_diff, Access.MEMBER),
+            Route("POST", "/{db}/_missing_revs", self.missing_revs, Access.MEMBER),
+            Route("POST", "/{db}/_purge", self.purge, Access.SERVER_ADMIN),
+        ]
+
+    async def bulk_get(self, request: Request) -> AnyResponse:
+        db, style = request.db, style_of(request)
+        request.require_json()
+        entries = (await request.json_object()).get("docs")
+        if not isinstance(entries, list):
+            raise BadRequest("Missing JSON list of 'docs'.")
+        results = self._bulk_results(
+            request, db, [_parse_asked(request, db, entry, style) for entry in entries]
+        )
+
+        async def as_object() -> AsyncIterator[bytes]:
+            yield b'{"results":['
+            comma = b""
+            async for asked, doc, found in results:
+                yield b'%b{"id":%b,"docs":[' % (comma, encode(asked.id))
+                for at, one in enumerate(found):
+                    yield b"," if at else b""
+                    if isinstance(one, dict) or doc is None:
+                        yield encode({"error": one})
+                        continue
+                    yield b'{"ok":'
+                    async for piece in self._reads.as_json(request, db, doc, one, asked.style):
+                        yield piece
+                    yield b"}"
+                yield b"]}"
+                comma = b","
+            yield b"]}\n"
+
+        async def as_parts(boundary: bytes) -> AsyncIterator[bytes]:
+            async for asked, doc, found in results:
+                for one in found:
+                    if isinstance(one, dict) or doc is None:
+                        yield multipart.json_part(boundary, encode(one), error=True)
+                        continue
+                    related = self._multipart.related(
+                        db, doc, one, Style(style.extras, True, asked.style.since)
+                    )
+                    names = multipart.header_text(doc.id), multipart.header_text(one.rev)
+                    async for piece in related.as_part(boundary, b"X-Doc-Id: %b\r\nX-Rev-Id: %b\r\n" % names):
+                        yield piece
+            yield b"--%b--\r\n" % boundary
+
+        if request.accepts("application/json") or not any(
+            map(request.accepts, ("multipart/mixed", "multipart/related"))
+        ):
+            return await streamed(as_object())
+        boundary = self._multipart.new_boundary()
+        return await streamed(as_parts(boundary), content_type=b'multipart/mixed; boundary="%b"' % boundary)
+
+    async def revs_diff(self, request: Request) -> AnyResponse:
+        return json_response(await self._differences(request))
+
+    async def missing_revs(self, request: Request) -> AnyResponse:
+        differences = await self._differences(request)
+        return json_response(
+            {"missing_revs": {doc_id: each["missing"] for doc_id, each in differences.items()}}
+        )
+
+    async def purge(self, request: Request) -> AnyResponse:
+        db, config, asked = request.db, request.config, await _revs_by_id(request)
+        if len(asked) > config[MAX_PURGE_IDS]:
+            raise BadRequest("Exceeded maximum number of documents.")
+        if sum(map(len, asked.values())) > config[MAX_PURGE_REVS]:
+            raise BadRequest("Exceeded maximum number of revisions.")
+        for doc_id in asked if db.partitioned else ():
+            checked_id(request, db, doc_id)
+        replicated = {doc_id: revs for doc_id, revs in asked.items() if not doc_id.startswith(LOCAL)}
+        written = await self._writer.purge(db, replicated, request.quorum("w"))
+        purged = dict.fromkeys(asked, ()) | {
+            doc_id: outcome.purged for doc_id, outcome in zip(replicated, written.outcomes, strict=True)
+        }
+        status = 202 if any(outcome.short for outcome in written.outcomes) else 201
+        return json_response(
+            {"purge_seq": None, "purged": purged}, status, [(COPIES_HEADER, b"%d" % written.copies)]
+        )
+
+    async def _bulk_results(
+        self, request: Request, db: Database, asked: list[_Asked]
+    ) -> AsyncIterator[tuple[_Asked, Document | None, list[Revision | dict[str, Any]]]]:
+        latest = request.flag("latest")
+        wants = [
+            Want(each.id, [each.rev] if each.rev else [], latest or not each.rev, each.style.extras.revs_info)
+            for each in asked
+            if not each.error
+        ]
+        docs = self._reads.read_many(request, db, wants)
+        for each in asked:
+            if each.error:
+                yield each, None, [each.error]
+                continue
+            doc = await anext(docs)
+            found = open_revs(doc, [each.rev] if each.rev else None, latest) or ["undefined"]
+            missing = {"error": "not_found", "reason": "missing"}
+            yield (
+                each,
+                doc,
+                [{"id": each.id, "rev": one, **missing} if isinstance(one, str) else one for one in found],
+            )
+
+    async def _differences(self, request: Request) -> dict[str, dict[str, list[str]]]:
+        db, asked = request.db, await _revs_by_id(request)
+        reader = self._reader
+        docs = reader.read_many(db, [Want(doc_id, bare=True) for doc_id in asked], request.quorum("r"))
+        differences = {}
+        for doc_id, revs in asked.items():
+            doc = await anext(docs)
+            if missing := [rev for rev in dict.fromkeys(revs) if doc is None or rev not in doc.tree.parents]:
+                differences[doc_id] = {"missing": missing}
+                newest = max(map(generation, missing))
+                if doc and (older := [leaf.rev for leaf in doc.tree.leaves if generation(leaf.rev) < newest]):
+                    differences[doc_id]["possible_ancestors"] = older
+        return differences
+
+
+async def _revs_by_id(request: Request) -> dict[str, list[str]]:
+    request.require_json()
+    return {doc_id: parse_revs(revs) for doc_id, revs in (await request.json_object()).items()}

@@ -1,0 +1,173 @@
+"""Documents on their way to a client. Every read of a body passes here, and so passes the guards."""
+
+from base64 import b64encode
+from collections.abc import AsyncIterator, Sequence
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from couchring.api.request import Request
+from couchring.auth.guards import Guard, Guards
+from couchring.documents.json import encode
+from couchring.documents.model import Attachment, Document, Revision
+from couchring.documents.render import PLAIN, Extras, describe, render
+from couchring.documents.revisions import generation, parse_revs
+from couchring.documents.tree import ancestry, leaves_under
+from couchring.errors import NotFound
+from couchring.partition.shardmap import Database
+from couchring.quorum.attachments import Attachments
+from couchring.quorum.reader import Found, Reader, Want
+
+COPIES_HEADER = b"x-couchring-copies"
+
+
+class Style(Struct, frozen=True):
+    """How a revision is to be shown."""
+
+    extras: Extras = PLAIN
+    attachments: bool = False
+    """With their data."""
+    since: Sequence[str] = ()
+    """Revisions that the client has. Attachments that have not changed since stay stubs."""
+
+    def with_data(self, doc: Document, revision: Revision) -> list[Attachment]:
+        if not self.attachments or not revision.attachments:
+            return []
+        held = set(self.since).intersection(ancestry(doc.tree, revision.rev)) if self.since else ()
+        newest = max(map(generation, held), default=-1)
+        return [each for each in revision.attachments if each.revpos > newest]
+
+
+BARE = Style()
+
+
+def style_of(request: Request) -> Style:
+    query = request.query
+    if not query:
+        return BARE
+    meta = request.flag("meta")
+    extras = Extras(
+        conflicts=meta or request.flag("conflicts"),
+        deleted_conflicts=meta or request.flag("deleted_conflicts"),
+        revs=request.flag("revs"),
+        revs_info=meta or request.flag("revs_info"),
+        local_seq=request.flag("local_seq"),
+        att_encoding_info=request.flag("att_encoding_info"),
+    )
+    since = parse_revs(request.json_parameter("atts_since")) if "atts_since" in query else ()
+    return Style(
+        PLAIN if extras == PLAIN else extras, request.flag("attachments") or "atts_since" in query, since
+    )
+
+
+class DocumentReads:
+    def __init__(self, reader: Reader, attachments: Attachments, guards: Guards) -> None:
+        self._reader = reader
+        self._attachments = attachments
+        self._guards = guards
+
+    def guard_of(self, request: Request, db: Database) -> Guard | None:
+        for make in self._guards:
+            if guard := make(db, request.user):
+                return guard
+        return None
+
+    async def read(self, request: Request, db: Database, want: Want) -> Found:
+        found = await self._reader.read(db, want, request.quorum("r"))
+        request.copies_read = found.copies
+        if found.doc is not None and (guard := self.guard_of(request, db)):
+            found.doc = guard(found.doc)
+        return found
+
+    async def read_many(
+        self, request: Request, db: Database, wants: Sequence[Want]
+    ) -> AsyncIterator[Document | None]:
+        guard = self.guard_of(request, db)
+        async for doc in self._reader.read_many(db, wants, request.quorum("r")):
+            yield guard(doc) if guard and doc else doc
+
+    async def open_revision(
+        self, request: Request, db: Database, doc_id: str, rev: str | None
+    ) -> tuple[Document, Revision]:
+        return choose((await self.read(request, db, Want(doc_id, [rev] if rev else []))).doc, rev)
+
+    async def as_json(
+        self, request: Request, db: Database, doc: Document, revision: Revision, style: Style
+    ) -> AsyncIterator[bytes]:
+        """The revision, with attachments of any size in base64 if the style asks for them."""
+        inline = {each.name for each in style.with_data(doc, revision)}
+        if not inline:
+            yield render(doc, revision, style.extras)
+            return
+        yield render(doc, replace(revision, attachments=()), style.extras)[:-1] + b',"_attachments":{'
+        for at, attachment in enumerate(revision.attachments):
+            members = describe(attachment, style.extras.att_encoding_info)
+            yield b"%b%b:" % (b"," if at else b"", encode(attachment.name))
+            if attachment.name not in inline:
+                yield encode(members | {"stub": True})
+                continue
+            del members["length"]
+            yield encode(members)[:-1] + b',"data":"'
+            odd = b""
+            async for piece in self._attachments.plain(db, doc.id, attachment):
+                piece = odd + piece
+                whole = len(piece) - len(piece) % 3
+                odd = piece[whole:]
+                yield b64encode(piece[:whole])
+            yield b64encode(odd) + b'"}'
+        yield b"}}"
+
+    def needs_rereading(self, request: Request, db: Database, style: Style) -> bool:
+        """Whether the documents in a listing must be read by the coordinator, not rendered by the leads."""
+        return style.attachments or self.guard_of(request, db) is not None
+
+    async def with_documents(
+        self,
+        request: Request,
+        db: Database,
+        rows: Sequence[tuple[bytes, Want]],
+        style: Style,
+        deleted_too: bool = False,
+    ) -> AsyncIterator[AsyncIterator[bytes]]:
+        """Each row, which is a JSON object, with the document that it wants added as `doc`, or null."""
+
+        async def one(row: bytes, doc: Document | None, want: Want) -> AsyncIterator[bytes]:
+            yield row[:-1] + b',"doc":'
+            try:
+                doc, revision = choose(doc, want.revs[0] if want.revs else None, deleted_too)
+            except NotFound:
+                yield b"null"
+            else:
+                async for piece in self.as_json(request, db, doc, revision, style):
+                    yield piece
+            yield b"}"
+
+        remaining = iter(rows)
+        async for doc in self.read_many(request, db, [want for _, want in rows]):
+            row, want = next(remaining)
+            yield one(row, doc, want)
+
+
+def choose(doc: Document | None, rev: str | None, deleted_too: bool = False) -> tuple[Document, Revision]:
+    """The revision asked for, or else the winner. Raises CouchDB's 404 if there is none."""
+    if doc is None or not doc.tree.leaves or (doc.is_local and not doc.live):
+        raise NotFound("missing")
+    revision = doc.winner if rev is None or doc.is_local else doc.revision(rev)
+    if revision is None:
+        raise NotFound("missing")
+    if rev is None and revision.deleted and not deleted_too:
+        raise NotFound("deleted")
+    return doc, revision
+
+
+def open_revs(doc: Document | None, revs: list[str] | None, latest: bool) -> list[Revision | str]:
+    """Each revision asked for, or its id if it is missing. None asks for all leaves."""
+    if doc is None or (doc.is_local and not doc.live):
+        return list(revs or [])
+    if revs is None:
+        revs = [leaf.rev for leaf in doc.tree.leaves]
+    elif latest:
+        known = doc.tree.parents
+        revs = [each for rev in revs for each in (leaves_under(doc.tree, rev) if rev in known else [rev])]
+    contents = {revision.rev: revision for revision in doc.revisions if revision.body}
+    return [contents.get(rev, rev) for rev in dict.fromkeys(revs)]

@@ -1,0 +1,1 @@
+"""Routes about the server as a whole, and about its nodes."""

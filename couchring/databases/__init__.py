@@ -1,0 +1,1 @@
+"""Whole databases: creating, describing, deleting and compacting them."""

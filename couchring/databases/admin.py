@@ -1,0 +1,182 @@
+"""Whole databases: making, deleting and describing them."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.pages import ShardSeq
+from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
+from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
+from couchring.config.values import Config
+from couchring.databases.compactor import Compactor
+from couchring.errors import BadRequest, NoSuchDatabase, PreconditionFailed, Unavailable
+from couchring.partition.placement import place
+from couchring.partition.shardmap import Database
+from couchring.query.listing import mark_of
+from couchring.quorum.leads import Leads
+from couchring.runtime.environment import Environment
+from couchring.storage.records import Totals
+
+SYSTEM_DATABASES = ("_users", "_replicator", "_global_changes")
+
+_NAME = re.compile(r"[a-z][a-z0-9_$()+/-]*")
+_BYTES_PER_DOCUMENT = 250
+_BYTES_PER_SHARD = 200
+_MAX_RACES = 50
+
+
+class DatabaseInfo(Struct, array_like=True):
+    doc_count: int = 0
+    deleted_count: int = 0
+    size: int = 0
+    stale_size: int = 0
+    purge_count: int = 0
+    compacting: bool = False
+    seqs: list[ShardSeq] = []
+
+    @property
+    def active_size(self) -> int:
+        """An estimate of the bytes that one copy of the current revisions takes, before compression."""
+        return self.size + _BYTES_PER_DOCUMENT * (self.doc_count + self.deleted_count)
+
+    @property
+    def file_size(self) -> int:
+        """The same with old revisions. All databases share a node's files, so none has a size on disk."""
+        return self.active_size + self.stale_size + _BYTES_PER_SHARD * len(self.seqs)
+
+
+class Describe(DatabaseCall[DatabaseInfo]):
+    wire_name = "Describe"
+    copies: list[int]
+    force_lead: bool
+    partition: str | None
+
+
+def is_system_database(name: str) -> bool:
+    return name.rpartition("/")[2] in SYSTEM_DATABASES
+
+
+def check_name(name: str) -> None:
+    if name not in SYSTEM_DATABASES and not _NAME.fullmatch(name):
+        raise BadRequest(
+            f"Name: '{name}'. Only lowercase characters (a-z), digits (0-9), and any of the characters "
+            "_, $, (, ), +, -, and / are allowed. Must begin with a letter.",
+            error="illegal_database_name",
+        )
+    if len(name) > MAX_DATABASE_NAME:
+        raise BadRequest(name, error="database_name_too_long")
+
+
+class Databases:
+    def __init__(
+        self,
+        config: Config,
+        env: Environment,
+        catalog: Catalog,
+        copies: LocalCopies,
+        leads: Leads,
+        compactor: Compactor,
+    ) -> None:
+        self._config, self._env, self._catalog = config, env, catalog
+        self._leads, self._compactor = leads, compactor
+        copies.serve(Describe, self._on_describe)
+
+    async def create(
+        self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool = False
+    ) -> Database:
+        """When this returns or says that the name is taken, every node that is up knows the database."""
+        check_name(name)
+        if partitioned and is_system_database(name):
+            raise BadRequest("Cannot partition a system database")
+        made = (
+            self._lay_out(name, q, n, security, partitioned)
+            if not self._catalog.get(DATABASES, name)
+            else None
+        )
+        db = await self._catalog.update(DATABASES, name, lambda existing: existing or made)
+        if db is None or made is None or db.id != made.id:
+            await self._catalog.spread()
+            raise PreconditionFailed(
+                "The database could not be created, the file already exists.", error="file_exists"
+            )
+        return db
+
+    async def delete(self, name: str) -> None:
+        catalog = self._catalog
+        db = catalog.database(name)
+        for _ in range(_MAX_RACES):
+            proof = catalog.change(RETIREMENTS, db.id, Retirement(name, db.id, catalog.epoch))
+            if await catalog.commit([catalog.change(DATABASES, name, None), proof]):
+                return
+            now = catalog.get(DATABASES, name)
+            if now is None or now.id != db.id:
+                # The change that came between may be this very one, sent to etcd twice.
+                await catalog.spread()
+                return
+        raise Unavailable(f"Too many changes to {name} at once.")
+
+    async def amend(self, db: Database, change: Callable[[Database], Database]) -> None:
+        """Change a database's settings, on every node at once."""
+
+        def edit(now: Database | None) -> Database:
+            if now is None or now.id != db.id:
+                raise NoSuchDatabase
+            return change(now)
+
+        await self._catalog.update(DATABASES, db.name, edit)
+
+    async def info(self, db: Database, partition: str | None = None) -> DatabaseInfo:
+        def make(db: Database, copies: list[int], force_lead: bool) -> Describe:
+            return Describe(db.name, db.map_id, copies, force_lead, partition)
+
+        at = None if partition is None else db.hash_of(partition + ":")
+        total = DatabaseInfo()
+        for info in await self._leads.ask(db, make, at):
+            _add(total, Totals(info.doc_count, info.deleted_count, info.size))
+            total.stale_size += info.stale_size
+            total.purge_count += info.purge_count
+            total.compacting |= info.compacting
+            total.seqs += info.seqs
+        return total
+
+    def _lay_out(self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool) -> Database:
+        random = self._env.random
+        zones = {
+            node: member.zone for node, member in self._catalog.members().items() if member.state == "active"
+        }
+        if len(zones) < self._config[MIN_NODES]:
+            least = self._config[MIN_NODES]
+            raise Unavailable(f"The cluster has {len(zones)} nodes, and [cluster] min_nodes is {least}.")
+        shards = place(q, n, zones, random.getrandbits(32))
+        return Database(
+            name=name,
+            id=random.randbytes(8).hex(),
+            created=int(self._env.now()),
+            q=q,
+            n=n,
+            partitioned=partitioned,
+            map_id=random.getrandbits(53),
+            next_copy_id=shards[-1].copies[-1].id + 1,
+            shards=shards,
+            security=security,
+        )
+
+    async def _on_describe(self, db: Database, call: Describe, _sender: str) -> DatabaseInfo:
+        info = DatabaseInfo(compacting=db.name in self._compactor.requested)
+        for copy in await self._leads.claim(db, call.copies, call.force_lead):
+            _add(info, copy.committed if call.partition is None else copy.partition(call.partition))
+            info.stale_size += copy.committed.stale_size
+            info.purge_count += copy.committed.purge_count
+            info.seqs.append(mark_of(db, copy))
+        return info
+
+
+def _add(info: DatabaseInfo, totals: Totals) -> None:
+    info.doc_count += totals.doc_count
+    info.deleted_count += totals.deleted_count
+    info.size += totals.size

@@ -1,0 +1,1 @@
+"""The `_changes` and `_db_updates` feeds."""

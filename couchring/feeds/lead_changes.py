@@ -1,0 +1,223 @@
+"""The changes feed at the lead: a stretch of each copy's sequence, filtered and rendered."""
+
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from itertools import islice
+
+from msgspec import Struct
+
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.messages import DatabaseCall
+from couchring.config.core import PAGE_BYTES, PAGE_ROWS
+from couchring.documents.json import decode, encode
+from couchring.documents.model import DESIGN, Document, Leaf, Revision
+from couchring.documents.render import PLAIN, Extras, render
+from couchring.feeds.wakeups import Wakeups
+from couchring.handoff.positions import Positions
+from couchring.handoff.trails import Piece
+from couchring.mango.fields import parse_fields, project
+from couchring.partition.shardmap import Database
+from couchring.quorum.leads import Leads
+from couchring.storage import keys
+from couchring.storage.copy import ShardCopy
+from couchring.storage.disk import prefix_end
+from couchring.storage.reader import CopyReader
+from couchring.storage.records import NO_STAMP, Change, Position
+
+DocumentFilter = Callable[[Database, bytes, list[tuple[Document, Revision]]], Awaitable[list[bool]]]
+"""Given a filter's own description and revisions of documents, which of them pass."""
+
+_MAX_LOOKUPS = 1000
+"""A feed for more ids than this reads the sequence, and one for fewer looks each id up."""
+
+
+class FeedOptions(Struct, frozen=True, array_like=True):
+    all_leaves: bool = False
+    docs: bool = False
+    extras: Extras = PLAIN
+    descending: bool = False
+    ids: list[str] | None = None
+    designs_only: bool = False
+    filter: tuple[str, bytes] | None = None
+    """The name of one of the filters that `LeadChanges` has, and the description that it is given."""
+    fields: list[str] = []
+    """If there are any, the only parts of each document to include."""
+    strict: bool = False
+    """Show every write that a majority of the copies has, or fail."""
+
+
+class Stretch(Struct, array_like=True):
+    start: list[Piece]
+    """The pieces that were asked for, in this copy's own history."""
+    line: int
+    rows: list[tuple[int, bytes]]
+    """The sequence number, and the row's JSON from after its `seq` member."""
+    reached: int
+    more: bool
+    remaining: int
+    """Rows beyond `reached`, filtered or not, if they were asked to be counted."""
+
+
+class ReadChanges(DatabaseCall[list[Stretch]]):
+    wire_name = "ReadChanges"
+    asked: list[tuple[int, list[Piece]]]
+    limit: int
+    """For each copy."""
+    options: FeedOptions
+    count: bool
+    watch: bool
+    force_lead: bool
+
+
+class LeadChanges:
+    def __init__(
+        self,
+        copies: LocalCopies,
+        leads: Leads,
+        positions: Positions,
+        wakeups: Wakeups,
+        filters: Mapping[str, DocumentFilter],
+    ) -> None:
+        self._copies, self._leads, self._positions, self._wakeups = copies, leads, positions, wakeups
+        self._filters = filters
+        copies.serve(ReadChanges, self._on_read)
+
+    async def _on_read(self, db: Database, call: ReadChanges, sender: str) -> list[Stretch]:
+        copies = await self._leads.claim(db, [copy_id for copy_id, _ in call.asked], call.force_lead)
+        if call.watch:
+            self._wakeups.note_interest(db, sender)
+        if call.options.strict:
+            await self._leads.gather(db, copies)
+        stretches = []
+        for copy, (_, pieces) in zip(copies, call.asked, strict=True):
+            if call.options.descending:
+                own = copy.own(Position(pieces[0].line, pieces[0].seq))
+                start = [
+                    Piece(
+                        *db.shard_of_copy[copy.id].range,
+                        copy.committed.line,
+                        own.seq if own else copy.seq + 1,
+                    )
+                ]
+            else:
+                start = [
+                    each for piece in pieces for each in await self._positions.translate(db, copy, piece)
+                ]
+            stretches.append(await self._stretch(db, copy, start, call))
+        self._copies.check(db)
+        return stretches
+
+    async def _stretch(self, db: Database, copy: ShardCopy, start: list[Piece], call: ReadChanges) -> Stretch:
+        options, edge = call.options, min(piece.seq for piece in start)
+        if not options.descending and edge >= copy.seq and copy.next.seq == copy.seq:
+            return Stretch(start, copy.committed.line, [], edge, False, 0)
+        reader = copy.snapshot()
+        head = reader.meta()
+        filtered = options.filter or options.ids is not None or options.designs_only or len(start) > 1
+        look_at = PAGE_ROWS if filtered and call.limit else call.limit
+        changes = list(islice(_candidates(reader, edge, options), look_at + 1))
+        more, changes = len(changes) > look_at, changes[:look_at]
+        budget = PAGE_BYTES // len(call.asked)
+        rows, looked_at = await self._rows(db, reader, changes, start, options, budget)
+        if len(rows) > call.limit:
+            rows, looked_at = rows[: call.limit], rows[call.limit - 1][0]
+        if changes and looked_at != changes[-1].seq:
+            more = True
+        reached = (looked_at or edge) if more else (1 if options.descending else max(head.seq, edge))
+        remaining = await _remaining(copy, reached, options.descending) if more and call.count else 0
+        return Stretch(start, head.line, rows, reached, more, remaining)
+
+    async def _rows(
+        self,
+        db: Database,
+        reader: CopyReader,
+        changes: list[Change],
+        start: list[Piece],
+        options: FeedOptions,
+        budget: int,
+    ) -> tuple[list[tuple[int, bytes]], int]:
+        """The rows, and the sequence number of the last change looked at."""
+        looked_at = changes[-1].seq if changes else 0
+        if options.docs or options.filter:
+            changes = _within(budget, changes)
+            looked_at = changes[-1].seq if changes else 0
+        if len(start) > 1:
+            changes = [change for change in changes if _is_unread(db, change, start)]
+        if options.ids is not None:
+            ids = set(options.ids)
+            changes = [change for change in changes if change.id in ids]
+        shown = [change.leaves if options.all_leaves else change.leaves[:1] for change in changes]
+        if options.filter and changes:
+            shown = await self._passing(db, reader, changes, shown, options.filter)
+        rows = [
+            (change.seq, _row(reader, change, leaves, options))
+            for change, leaves in zip(changes, shown, strict=True)
+            if leaves
+        ]
+        return rows, looked_at
+
+    async def _passing(
+        self,
+        db: Database,
+        reader: CopyReader,
+        changes: list[Change],
+        shown: list[list[Leaf]],
+        how: tuple[str, bytes],
+    ) -> list[list[Leaf]]:
+        candidates = []
+        for change, leaves in zip(changes, shown, strict=True):
+            doc = reader.document(change.id)
+            assert doc is not None
+            reader.add_revisions(doc, [leaf.rev for leaf in leaves])
+            candidates += [(doc, doc.revision(leaf.rev) or doc.winner) for leaf in leaves]
+        verdicts = iter(await self._filters[how[0]](db, how[1], candidates))
+        return [[leaf for leaf in leaves if next(verdicts)] for leaves in shown]
+
+
+def _candidates(reader: CopyReader, edge: int, options: FeedOptions) -> Iterator[Change]:
+    """The changes beyond `edge`, in the feed's direction."""
+    if options.designs_only:
+        docs = [doc for _, doc in reader.documents(DESIGN.encode(), prefix_end(DESIGN.encode()))]
+    elif options.ids is not None and len(options.ids) <= _MAX_LOOKUPS:
+        docs = [doc for doc_id in dict.fromkeys(options.ids) if (doc := reader.document(doc_id))]
+    elif options.descending:
+        return reader.log(keys.CHANGE, 0, edge, reverse=True)
+    else:
+        return reader.log(keys.CHANGE, edge)
+    beyond = (doc for doc in docs if (doc.seq < edge if options.descending else doc.seq > edge))
+    ordered = sorted(beyond, key=lambda doc: doc.seq, reverse=options.descending)
+    listed = (doc for doc in ordered if doc.tree.leaves and not doc.is_local)
+    return (Change(doc.seq, doc.id, doc.tree.leaves, NO_STAMP, NO_STAMP) for doc in listed)
+
+
+def _within(budget: int, changes: list[Change]) -> list[Change]:
+    for count, change in enumerate(changes, 1):
+        budget -= change.leaves[0].size
+        if budget < 0:
+            return changes[:count]
+    return changes
+
+
+def _is_unread(db: Database, change: Change, start: list[Piece]) -> bool:
+    """After a merge, the parts of a shard may have been read to different points."""
+    position = db.hash_of(change.id)
+    return any(piece.begin <= position <= piece.end and change.seq > piece.seq for piece in start)
+
+
+def _row(reader: CopyReader, change: Change, leaves: list[Leaf], options: FeedOptions) -> bytes:
+    row: dict[str, object] = {"id": change.id, "changes": [{"rev": leaf.rev} for leaf in leaves]}
+    if change.leaves[0].deleted:
+        row["deleted"] = True
+    text = encode(row)[1:]
+    if options.docs and (doc := reader.document(change.id)):
+        body = render(doc, None, options.extras)
+        if options.fields:
+            body = encode(project(decode(body), parse_fields(options.fields)))
+        return b'%b,"doc":%b}' % (text[:-1], body)
+    return text
+
+
+async def _remaining(copy: ShardCopy, reached: int, descending: bool) -> int:
+    if descending:
+        return await copy.changes_through(reached - 1)
+    through = await copy.changes_through(reached)
+    return max(1, copy.committed.doc_count + copy.committed.deleted_count - through)

@@ -1,0 +1,1 @@
+"""The HTTP server: listener, request, response and router. It knows no database."""

@@ -1,0 +1,64 @@
+"""Taking connections from a listening socket.
+
+uvloop takes one in each turn of the loop. On a busy node a turn takes tens of milliseconds, and so the last
+of fifty clients that connect together would wait a second.
+"""
+
+import asyncio
+import errno
+import logging
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+
+from couchring.runtime.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+CONNECTIONS_PER_TURN = 128
+_EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+_PAUSE_SECONDS = 1.0
+_SET_UP_SECONDS = 1.0
+
+
+class Acceptor:
+    def __init__(
+        self, listening: socket.socket, protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
+    ) -> None:
+        self._listening, self._protocol, self._tls = listening, protocol, tls
+        self._loop = asyncio.get_running_loop()
+        self._tasks = Tasks()
+        self._resuming: asyncio.TimerHandle | None = None
+        listening.setblocking(False)
+        self._resume()
+
+    async def stop(self) -> None:
+        self._loop.remove_reader(self._listening.fileno())
+        if self._resuming is not None:
+            self._resuming.cancel()
+        self._listening.close()
+        # uvloop would close a connection whose set-up is cancelled without telling its protocol.
+        await self._tasks.finish(_SET_UP_SECONDS)
+
+    def _accept(self) -> None:
+        for _ in range(CONNECTIONS_PER_TURN):
+            try:
+                connection, _address = self._listening.accept()
+            except OSError as error:
+                if error.errno in _EXHAUSTED:
+                    log.warning("cannot accept connections for now: %s", error.strerror)
+                    self._loop.remove_reader(self._listening.fileno())
+                    self._resuming = self._loop.call_later(_PAUSE_SECONDS, self._resume)
+                return
+            self._tasks.spawn(self._adopt(connection))
+
+    def _resume(self) -> None:
+        self._loop.add_reader(self._listening.fileno(), self._accept)
+
+    async def _adopt(self, connection: socket.socket) -> None:
+        # The client may be gone already, or fail the TLS handshake.
+        with suppress(OSError):
+            connection.setblocking(False)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await self._loop.connect_accepted_socket(self._protocol, connection, ssl=self._tls)

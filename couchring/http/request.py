@@ -1,0 +1,262 @@
+"""An HTTP request, read lazily, with every complaint about it a clear 4xx."""
+
+import re
+import time
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote, unquote_to_bytes
+
+from starlette.types import Receive, Scope
+
+from couchring.config.core import (
+    FORWARDED_HOST_HEADER,
+    MAX_BUFFERED_BYTES,
+    MAX_DOCUMENT_SIZE,
+    MAX_JSON_REQUEST_SIZE,
+    MAX_QUERY_BYTES,
+    MAX_REQUEST_SIZE,
+)
+from couchring.config.values import Config
+from couchring.documents import json
+from couchring.documents.gzip import inflate
+from couchring.errors import BadRequest, QueryParseError, TooLarge, Unavailable, UnsupportedMediaType
+
+_CHARSET = re.compile(r'charset="?([\w.:-]+)', re.IGNORECASE)
+_PARAMETER_END = re.compile(rb"[&;]")
+_NO_QUALITY = re.compile(r";\s*q=0(\.0*)?\s*$")
+
+
+def unescape(text: bytes, plus_is_space: bool = True) -> str:
+    """One segment of a path or one side of a parameter. As in CouchDB, `+` is a space in both."""
+    text = text.replace(b"+", b" ") if plus_is_space else text
+    try:
+        return (unquote_to_bytes(text) if b"%" in text else text).decode()
+    except UnicodeDecodeError:
+        raise BadRequest("The URL is not UTF-8 once its %-escapes are undone.") from None
+
+
+def split_path(raw: bytes, plus_is_space: bool = True) -> list[str]:
+    if raw.isascii() and b"%" not in raw and b"+" not in raw:
+        return [segment for segment in raw.decode().split("/") if segment]
+    return [unescape(segment, plus_is_space) for segment in raw.split(b"/") if segment]
+
+
+def parse_query(raw: bytes) -> dict[str, str]:
+    pairs = (pair.partition(b"=") for pair in _PARAMETER_END.split(raw) if pair)
+    return {unescape(name): unescape(value) for name, _, value in pairs}
+
+
+def whole_number(name: str, value: object) -> int:
+    """A count, from a query string or a JSON body."""
+    if isinstance(value, str) and re.fullmatch(r"[+-]?[0-9]{1,30}", value):
+        value = int(value)
+    if type(value) is not int:
+        raise QueryParseError(f"Invalid value for integer: {_shown(value)} (`{name}`)")
+    if value < 0:
+        raise QueryParseError(f"Invalid value for positive integer: {_shown(str(value))} (`{name}`)")
+    return min(value, 2**53)
+
+
+def truth(name: str, value: object) -> bool:
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return value.lower() == "true"
+    if not isinstance(value, bool):
+        raise QueryParseError(f"Invalid boolean parameter: {_shown(value)} (`{name}`)")
+    return value
+
+
+def _shown(value: object) -> str:
+    return json.encode(value)[:100].decode(errors="ignore")
+
+
+@dataclass
+class Buffers:
+    used: int = 0
+    """Bytes of request bodies that are held in memory."""
+
+
+class HttpRequest:
+    __slots__ = (
+        "_body",
+        "_buffers",
+        "_receive",
+        "body_seconds",
+        "config",
+        "headers",
+        "method",
+        "params",
+        "path",
+        "query",
+        "scope",
+    )
+
+    def __init__(self, scope: Scope, receive: Receive, config: Config, buffers: Buffers) -> None:
+        self.scope, self.config, self._receive, self._buffers = scope, config, receive, buffers
+        self.method: str = scope["method"]
+        self.headers: dict[bytes, bytes] = dict(scope["headers"])
+        self.path: list[str] = []
+        self.query: dict[str, str] = {}
+        self.params: dict[str, str] = {}
+        """The parts of the path that the route names."""
+        self.body_seconds = 0.0
+        """Spent waiting for the body."""
+        self._body: bytes | None = None
+
+    # Headers
+
+    def header(self, name: bytes) -> str | None:
+        value = self.headers.get(name)
+        try:
+            return None if value is None else value.decode()
+        except UnicodeDecodeError:
+            raise BadRequest(f"The {name.decode()} header is not UTF-8.") from None
+
+    @property
+    def media_type(self) -> str:
+        return (self.header(b"content-type") or "").partition(";")[0].strip().lower()
+
+    def require_json(self) -> None:
+        """A form on another site cannot send this type, so insisting on it stops forged POSTs."""
+        if self.headers.get(b"content-type") != b"application/json" and self.media_type != "application/json":
+            raise UnsupportedMediaType("Content-Type must be application/json")
+
+    def accepts(self, media_type: str) -> bool:
+        matching = (media_type, media_type.partition("/")[0] + "/*", "*/*")
+        offers = (self.header(b"accept") or "*/*").lower().split(",")
+        return any(
+            each.partition(";")[0].strip() in matching and not _NO_QUALITY.search(each) for each in offers
+        )
+
+    def has_etag(self, etag: bytes) -> bool:
+        held = self.headers.get(b"if-none-match")
+        return held is not None and etag in (each.strip().removeprefix(b"W/") for each in held.split(b","))
+
+    def url(self, *segments: str) -> bytes:
+        """An absolute URL on this server, as the client knows it."""
+        headers = self.headers
+        host = (
+            headers.get(self.config[FORWARDED_HOST_HEADER].lower().encode())
+            or headers.get(b"host")
+            or b"%b:%d"
+            % (
+                self.scope["server"][0].encode(),
+                self.scope["server"][1],
+            )
+        )
+        secure = b"https" in (headers.get(b"x-forwarded-proto"), self.scope["scheme"].encode())
+        scheme = b"https" if secure or headers.get(b"x-forwarded-ssl") == b"on" else b"http"
+        path = "/".join(each if each.isalnum() and each.isascii() else quote(each, ":") for each in segments)
+        return b"%b://%b/%b" % (scheme, host, path.encode())
+
+    # Parameters
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        return truth(name, self.query[name]) if name in self.query else default
+
+    def number(self, name: str) -> int | None:
+        return whole_number(name, self.query[name]) if name in self.query else None
+
+    def json_parameter(self, name: str) -> Any:
+        """None if it is absent."""
+        return json.parse(self.query[name]) if name in self.query else None
+
+    # The body
+
+    async def raw_body(self) -> AsyncIterator[bytes]:
+        """As sent, whatever its Content-Encoding."""
+        left = self._check_length(self.config[MAX_REQUEST_SIZE])
+        more = True
+        while more:
+            piece, more = await self._next_piece()
+            left -= len(piece)
+            if left < 0:
+                raise _too_large()
+            yield piece
+
+    def is_gzipped(self) -> bool:
+        encoding = self.headers.get(b"content-encoding", b"identity").strip().lower()
+        if encoding not in (b"identity", b"gzip"):
+            raise UnsupportedMediaType("Only gzip and identity content-encodings are supported")
+        return encoding == b"gzip"
+
+    async def stream(self) -> AsyncIterator[bytes]:
+        left = self.config[MAX_REQUEST_SIZE]
+        async for piece in inflate(self.raw_body()) if self.is_gzipped() else self.raw_body():
+            left -= len(piece)
+            if left < 0:
+                raise _too_large()
+            yield piece
+
+    async def body(self, limit: int | None = None) -> bytes:
+        if self._body is None:
+            config = self.config
+            left = self._check_length(
+                min(
+                    limit or config[MAX_JSON_REQUEST_SIZE],
+                    config[MAX_JSON_REQUEST_SIZE],
+                    config[MAX_REQUEST_SIZE],
+                )
+            )
+            pieces: list[bytes] = []
+            zipped = b"content-encoding" in self.headers and self.is_gzipped()
+            inflated, more = self.stream() if zipped else None, True
+            while more:
+                if inflated is None:
+                    piece, more = await self._next_piece()
+                else:
+                    more = bool(piece := await anext(inflated, b""))
+                left -= len(piece)
+                if left < 0:
+                    raise _too_large()
+                if more or pieces:
+                    self._hold(len(piece))
+                pieces.append(piece)
+            self._body = b"".join(pieces)
+        return self._body
+
+    @property
+    def charset(self) -> str | None:
+        """As declared, unless it is UTF-8."""
+        if b"harset" not in self.headers.get(b"content-type", b""):
+            return None
+        declared = _CHARSET.search(self.header(b"content-type") or "")
+        return declared[1] if declared and declared[1].lower() not in ("utf-8", "utf8") else None
+
+    async def json(self) -> Any:
+        return json.parse(await self.body(MAX_QUERY_BYTES), self.charset)
+
+    async def document(self) -> Any:
+        """Like `json`, for a body that may be large because of its attachments."""
+        return json.parse_document(await self.body(), self.config[MAX_DOCUMENT_SIZE], self.charset)
+
+    async def json_object(self) -> dict[str, Any]:
+        value = await self.json()
+        if not isinstance(value, dict):
+            raise BadRequest("Request body must be a JSON object")
+        return value
+
+    async def _next_piece(self) -> tuple[bytes, bool]:
+        began = time.monotonic()
+        message = await self._receive()
+        self.body_seconds += time.monotonic() - began
+        if message["type"] == "http.disconnect":
+            raise BadRequest("The connection closed before the end of the request body.")
+        return message["body"], message["more_body"]
+
+    def _hold(self, size: int) -> None:
+        """Count bytes against what all requests together may hold. One alone is never refused."""
+        buffers, held = self._buffers, self.scope["held"]
+        if buffers.used > held[0] and buffers.used + size > self.config[MAX_BUFFERED_BYTES]:
+            raise Unavailable("This node is receiving too many large requests at once.")
+        buffers.used += size
+        held[0] += size
+
+    def _check_length(self, limit: int) -> int:
+        if int(self.headers.get(b"content-length", 0)) > limit:
+            raise _too_large()
+        return limit
+
+
+def _too_large() -> TooLarge:
+    return TooLarge("the request entity is too large")

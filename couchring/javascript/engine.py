@@ -1,0 +1,233 @@
+"""Calls of design functions. Documents and results cross as JSON bytes."""
+
+import os
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Raw
+from msgspec.json import Decoder
+
+from couchring.config import javascript as settings
+from couchring.config.values import Config
+from couchring.documents.json import encode
+from couchring.errors import CouchError
+from couchring.javascript import replies
+from couchring.javascript.pool import Pool
+from couchring.javascript.process import FunctionAborted, Limits, Program
+
+T = TypeVar("T")
+
+
+class ListOutput(msgspec.Struct):
+    head: dict[str, Any]
+    """The response object last given to `start`."""
+    text: str
+    wants_rows: bool
+
+
+_ANY: Decoder[Any] = Decoder()
+_VALUES = Decoder(list[Raw])
+_VERDICTS = Decoder(list[replies.Failure | None])
+_BOOLEANS = Decoder(list[bool])
+_RESPONSE = Decoder(dict[str, Any])
+_UPDATE: Decoder[tuple[Raw, dict[str, Any]]] = Decoder(tuple[Raw, dict[str, Any]])
+_LIST_OUTPUT = Decoder(ListOutput)
+
+
+class JavaScript:
+    """Index builds, clients' requests and lists have a pool each, so that none can starve another."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self.parallelism = share = config[settings.WORKERS] or max(2, min(_cores(), 8))
+        """How many calls for one program run at once."""
+        self._builds = Pool(share + 2, share, patience=None, niceness=5)
+        self._requests = Pool(2 * share + 2, share, patience=settings.QUEUE_SECONDS)
+        self._lists = Pool(settings.MAX_LISTS, settings.MAX_LISTS // 2, patience=settings.QUEUE_SECONDS)
+        self._python = Pool(share, share, patience=None, niceness=5, language="python")
+        self._pools = (self._builds, self._requests, self._lists, self._python)
+
+    def pids(self) -> list[int]:
+        return [pid for pool in self._pools for pid in pool.pids()]
+
+    async def stop(self) -> None:
+        for pool in self._pools:
+            await pool.stop()
+
+    async def check(self, source: str, lib: bytes = b"{}") -> str | None:
+        """Why the source does not compile to a function, if it does not."""
+        return await self.check_at(_index_program("", "the design document", [source], lib), ["sources", 0])
+
+    async def check_at(self, program: Program, path: Sequence[str | int]) -> str | None:
+        """The same for the function at a path in a design document."""
+        try:
+            await self._call(self._requests, program, "check", [path], _ANY)
+        except CouchError as error:
+            if error.error not in ("compilation_error", FunctionAborted.error):
+                raise
+            return str(error.reason)
+        return None
+
+    async def map(
+        self, scope: str, sources: Sequence[str], lib: bytes, docs: Sequence[bytes], *, name: str = "a view"
+    ) -> AsyncIterator[tuple[int, bytes]]:
+        """Map the documents in order, in parts of bounded size, most often just one.
+
+        A part is a count of documents, and JSON that has for each of them and for each source a list of
+        `[key, value]`. A function that throws emits nothing for that document.
+        """
+        program = _index_program(scope, name, sources, lib)
+        arguments = [self._config[settings.MAX_EMITS]]
+        async for part in self._parts(self._builds, program, "map", arguments, docs, _VALUES):
+            yield len(part), _array(part)
+
+    async def reduce(
+        self,
+        scope: str,
+        source: str,
+        groups: Sequence[Sequence[bytes]],
+        *,
+        rereduce: bool = False,
+        building: bool = False,
+        name: str = "a view",
+    ) -> list[bytes]:
+        """Reduce each group of `{"id", "key", "value"}` rows, or with `rereduce` of earlier results.
+
+        A result is `null` where the function throws, and `{"reduce_overflow_error": reason}` where it does
+        not shrink its input.
+        """
+        program = _index_program(scope, name, [source], b"{}")
+        pool = self._builds if building else self._requests
+        arguments = [rereduce, self._config[settings.REDUCE_LIMIT]]
+        jobs = [_array(group) for group in groups]
+        return [bytes(value) for value in await self._each(pool, program, "reduce", arguments, jobs, _VALUES)]
+
+    async def call(self, function: Callable[..., bytes], *arguments: Any) -> bytes:
+        """Run one of this package's module-level functions on another core. Arguments are plain built-ins."""
+        async with self._python.lend(Program("", function.__name__, function.__name__.encode())) as worker:
+            return await worker.call_python(function, arguments)
+
+    async def validate(
+        self, program: Program, edits: Sequence[tuple[bytes, bytes | None]], user: Any, security: Any
+    ) -> list[CouchError | None]:
+        """Why `validate_doc_update` refuses each pair of new and old document, if it does."""
+        pairs = [b"[%b,%b]" % (new, old or b"null") for new, old in edits]
+        verdicts = await self._each(self._requests, program, "validate", [user, security], pairs, _VERDICTS)
+        return [verdict.exception() if verdict else None for verdict in verdicts]
+
+    async def filter(self, program: Program, name: str, docs: Sequence[bytes], request: Any) -> list[bool]:
+        return await self._each(self._requests, program, "filter", [name, request], docs, _BOOLEANS)
+
+    async def filter_by_view(self, program: Program, name: str, docs: Sequence[bytes]) -> list[bool]:
+        arguments = [name, self._config[settings.MAX_EMITS]]
+        return await self._each(self._requests, program, "view_filter", arguments, docs, _BOOLEANS)
+
+    async def show(self, program: Program, name: str, doc: bytes | None, request: Any) -> dict[str, Any]:
+        return await self._call(self._requests, program, "show", [name, doc and Raw(doc), request], _RESPONSE)
+
+    async def update(
+        self, program: Program, name: str, doc: bytes | None, request: Any
+    ) -> tuple[bytes | None, dict[str, Any]]:
+        """The document to save, if any, and the response object."""
+        arguments = [name, doc and Raw(doc), request]
+        changed, response = await self._call(self._requests, program, "update", arguments, _UPDATE)
+        return None if bytes(changed) == b"null" else bytes(changed), response
+
+    async def rewrite(self, program: Program, request: Any) -> Any:
+        return await self._call(self._requests, program, "rewrite", [request], _ANY)
+
+    async def run_list(
+        self, program: Program, name: str, head: Any, request: Any, pages: AsyncIterator[Sequence[bytes]]
+    ) -> AsyncGenerator[ListOutput, None]:
+        """Stream a list function's output, reading rows as it asks. Closing it frees the worker."""
+        limits = self._limits()
+        batches = _batches(pages)
+        try:
+            async with self._lists.lend(program) as worker:
+                output = await worker.call(program, limits, "list", encode([name, head, request]))
+                while not output.final:
+                    part = replies.read(output.json, program, _LIST_OUTPUT)
+                    yield part
+                    rows = await anext(batches, b"[]") if part.wants_rows else b"[]"
+                    output = await worker.resume(program, limits, rows)
+        finally:
+            await batches.aclose()
+        yield replies.read(output.json, program, _LIST_OUTPUT)
+
+    def _limits(self) -> Limits:
+        return Limits(self._config[settings.TIMEOUT] / 1000, self._config[settings.MEMORY_LIMIT])
+
+    async def _call(
+        self,
+        pool: Pool,
+        program: Program,
+        operation: str,
+        arguments: Any,
+        decoder: "Decoder[T]",
+        items: bytes = b"null",
+    ) -> T:
+        async with pool.lend(program) as worker:
+            output = await worker.call(program, self._limits(), operation, encode(arguments), items)
+        return replies.read(output.json, program, decoder)
+
+    async def _parts(
+        self,
+        pool: Pool,
+        program: Program,
+        operation: str,
+        arguments: Any,
+        items: Sequence[bytes],
+        decoder: "Decoder[list[T]]",
+    ) -> AsyncIterator[list[T]]:
+        done = 0
+        while done < len(items):
+            batch = _batch(items, done)
+            part = await self._call(pool, program, operation, arguments, decoder, _array(batch))
+            if not 0 < len(part) <= len(batch):
+                raise FunctionAborted(f"A function of {program.name} broke the JavaScript runtime.")
+            done += len(part)
+            yield part
+
+    async def _each(
+        self,
+        pool: Pool,
+        program: Program,
+        operation: str,
+        arguments: Any,
+        items: Sequence[bytes],
+        decoder: "Decoder[list[T]]",
+    ) -> list[T]:
+        parts = self._parts(pool, program, operation, arguments, items, decoder)
+        return [answer async for part in parts for answer in part]
+
+
+def _index_program(scope: str, name: str, sources: Sequence[str], lib: bytes) -> Program:
+    """As in CouchDB, an index's functions can `require` only what is under `views/lib`."""
+    return Program(scope, name, encode({"sources": sources, "views": {"lib": Raw(lib)}}))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _batch(items: Sequence[bytes], start: int) -> Sequence[bytes]:
+    size = len(items[start])
+    for end in range(start + 1, len(items)):
+        size += len(items[end])
+        if size > settings.BATCH_BYTES:
+            return items[start:end]
+    return items[start:]
+
+
+def _array(items: Sequence[bytes | Raw]) -> bytes:
+    return b"[%b]" % b",".join(items)
+
+
+async def _batches(pages: AsyncIterator[Sequence[bytes]]) -> AsyncGenerator[bytes, None]:
+    async for page in pages:
+        done = 0
+        while done < len(page):
+            batch = _batch(page, done)
+            done += len(batch)
+            yield _array(batch)

@@ -1,0 +1,165 @@
+"""One worker process, as the node sees it."""
+
+import asyncio
+import hashlib
+import marshal
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, Self
+
+import msgspec
+
+import couchring
+from couchring.errors import CouchError, unpack
+from couchring.javascript import worker
+
+_INHERITED_VARIABLES = ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "TZ")
+_PYTHON_SECONDS = 30
+
+
+class FunctionAborted(CouchError):
+    """A design function passed a limit, or took its worker down."""
+
+    error = "os_process_error"
+
+
+class Program:
+    """A design document of one database. Workers compile it once, and keep it apart from every other."""
+
+    __slots__ = ("design", "key", "name")
+
+    def __init__(self, scope: str, name: str, design: bytes) -> None:
+        """`scope` names the database."""
+        self.name = name
+        """For logs and errors."""
+        self.design = design
+        self.key = hashlib.sha256(b"%b\0%b" % (scope.encode(), design)).digest()
+
+
+class Limits(msgspec.Struct, frozen=True):
+    seconds: float
+    memory_bytes: int
+
+
+class Output(msgspec.Struct, frozen=True):
+    json: bytes
+    final: bool
+    """False while a list function waits for `resume`."""
+
+
+class Worker:
+    def __init__(
+        self, process: subprocess.Popen[bytes], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        self._process = process
+        self._reader = reader
+        self._writer = writer
+        self._between_calls = True
+
+    @classmethod
+    async def start(cls, language: str, niceness: int) -> Self:
+        ours, theirs = socket.socketpair()
+        with theirs, ExitStack() as undo:
+            undo.callback(ours.close)
+            reader, writer = await asyncio.open_unix_connection(sock=ours, limit=1 << 20)
+            undo.pop_all()
+            undo.callback(writer.close)
+            started = cls(_spawn(theirs.fileno(), language, niceness), reader, writer)
+            undo.pop_all()
+            return started
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
+    def reusable(self) -> bool:
+        return self._between_calls and self._process.poll() is None
+
+    async def call(
+        self, program: Program, limits: Limits, operation: str, arguments: bytes, items: bytes = b"null"
+    ) -> Output:
+        rest = (limits.seconds, limits.memory_bytes, operation.encode(), arguments, items)
+        kind, json = await self._exchange(
+            worker.CALL, marshal.dumps((program.key, None, *rest)), limits.seconds
+        )
+        if kind == worker.UNKNOWN_PROGRAM:
+            message = marshal.dumps((program.key, program.design, *rest))
+            kind, json = await self._exchange(worker.CALL, message, limits.seconds)
+        return await self._output(kind, json, program, limits)
+
+    async def resume(self, program: Program, limits: Limits, rows: bytes) -> Output:
+        kind, json = await self._exchange(worker.ROWS, rows, limits.seconds)
+        return await self._output(kind, json, program, limits)
+
+    async def call_python(self, function: Callable[..., bytes], arguments: tuple[Any, ...]) -> bytes:
+        message = marshal.dumps((function.__module__, function.__name__, arguments))
+        kind, answer = await self._exchange(worker.CALL, message, _PYTHON_SECONDS)
+        if kind is None:
+            raise FunctionAborted(f"An index worker ended with status {await self.ended()}.")
+        self._between_calls = kind != worker.LAST_ANSWER
+        if kind == worker.ERROR:
+            raise unpack(marshal.loads(answer))
+        return answer
+
+    def kill(self) -> None:
+        self._between_calls = False
+        self._process.kill()
+        self._writer.transport.abort()
+        if self._process.stdin is not None:
+            self._process.stdin.close()
+
+    async def ended(self) -> int:
+        pause = 0.001
+        while (status := self._process.poll()) is None:
+            await asyncio.sleep(pause)
+            pause = min(pause * 2, 0.1)
+        return status
+
+    async def _exchange(self, kind: int, payload: bytes, seconds: float) -> tuple[int | None, bytes]:
+        """The kind of the reply is None if the process died."""
+        self._between_calls = False
+        if self._writer.is_closing():
+            return None, b""
+        self._writer.write(worker.HEADER.pack(kind, len(payload)) + payload)
+        # The limit is on processor time, so that a busy machine fails nothing. This is for a frozen process.
+        watchdog = asyncio.get_running_loop().call_later(60 + 20 * seconds, self._process.kill)
+        try:
+            kind, length = worker.HEADER.unpack(await self._reader.readexactly(worker.HEADER.size))
+            return kind, await self._reader.readexactly(length)
+        except (asyncio.IncompleteReadError, OSError):
+            return None, b""
+        finally:
+            watchdog.cancel()
+
+    async def _output(self, kind: int | None, json: bytes, program: Program, limits: Limits) -> Output:
+        if kind == worker.OUT_OF_MEMORY:
+            problem = f"needed more than {limits.memory_bytes} bytes of memory"
+        elif kind is not None:
+            self._between_calls = kind == worker.ANSWER
+            return Output(json, final=kind != worker.QUESTION)
+        elif (status := await self.ended()) == -worker.TIME_SIGNAL:
+            problem = f"timed out after {limits.seconds:g} seconds"
+        elif status == -worker.STACK_SIGNAL:
+            problem = f"recursed too deeply for {worker.STACK_BYTES} bytes of stack, or crashed its worker"
+        else:
+            problem = f"lost its worker process, which ended with status {status}"
+        raise FunctionAborted(f"A function of {program.name} {problem}.")
+
+
+def _spawn(channel: int, language: str, niceness: int) -> subprocess.Popen[bytes]:
+    # Skipping `site` halves the time to start, so the worker is told where its imports are.
+    root = os.path.dirname(os.path.dirname(couchring.__file__))
+    arguments = [str(channel), language, str(niceness), root, *filter(os.path.isabs, sys.path)]
+    return subprocess.Popen(
+        [sys.executable, "-I", "-S", worker.__file__, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        pass_fds=[channel],
+        cwd="/",
+        env={name: os.environ[name] for name in _INHERITED_VARIABLES if name in os.environ},
+    )

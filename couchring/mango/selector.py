@@ -1,0 +1,210 @@
+"""A selector's JSON, checked and brought into CouchDB's normal form.
+
+In that form every condition carries its whole field name, and negations have been pushed down
+into the conditions. That is more than a rewrite: `{"$not": {"a": 1}}` becomes `a != 1`, which a
+document without `a` does not match.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from msgspec import Struct
+
+from couchring.config.mango import MAX_CONDITIONS, MAX_LISTED_VALUES, MAX_PATTERN_SIZE, MAX_SELECTOR_DEPTH
+from couchring.errors import BadRequest
+from couchring.mango.fields import Path, parse_path
+from couchring.mango.patterns import compile_pattern, pattern_size
+from couchring.mango.refusal import refuse
+
+
+class Condition(Struct, frozen=True):
+    field: str
+    path: Path
+    operator: str
+    argument: Any
+    """JSON, or a Selector for the NESTING operators."""
+    negated: bool = False
+    """Only for operators that have no opposite. The field must exist all the same."""
+
+
+class And(Struct, frozen=True):
+    parts: list["Selector"]
+
+
+class Or(Struct, frozen=True):
+    """With no parts it holds for everything, as in CouchDB."""
+
+    parts: list["Selector"]
+
+
+class Not(Struct, frozen=True):
+    """Plain negation. It occurs only inside a NESTING operator, where CouchDB pushes nothing down."""
+
+    part: "Selector"
+
+
+class Everything(Struct, frozen=True):
+    """The selector `{}`."""
+
+
+Selector = Condition | And | Or | Not | Everything
+
+NESTING = ("$elemMatch", "$allMatch", "$keyMapMatch")
+
+_OPPOSITE = {"$lt": "$gte", "$lte": "$gt", "$eq": "$ne", "$in": "$nin"}
+_OPPOSITE |= {second: first for first, second in _OPPOSITE.items()}
+
+_ARGUMENT_TYPES: dict[str, type | None] = {
+    **dict.fromkeys(("$lt", "$lte", "$eq", "$ne", "$gte", "$gt")),
+    **dict.fromkeys(("$and", "$or", "$nor", "$in", "$nin", "$all", "$mod"), list),
+    **dict.fromkeys(("$not", *NESTING), dict),
+    **dict.fromkeys(("$type", "$regex", "$beginsWith"), str),
+    "$exists": bool,
+    "$size": int,
+}
+
+_UNSUPPORTED = ("$where", "$geoWithin", "$geoIntersects", "$near", "$nearSphere")
+
+
+def parse_selector(source: Any) -> Selector:
+    if type(source) is not dict:
+        raise refuse("invalid_selector_json", "Selector must be a JSON object, not:", source)
+    if not source:
+        return Everything()
+    selector = _push_negations(_Parser().parse(source, "", 0), False)
+    if isinstance(selector, Condition) and not selector.path:
+        raise BadRequest("One or more conditions is missing a field name.", error="invalid_selector")
+    return selector
+
+
+class _Parser:
+    def __init__(self) -> None:
+        self._conditions = self._values = 0
+        self._pattern_size = 0
+
+    def parse(self, source: Any, field: str, depth: int) -> Selector:
+        if depth > MAX_SELECTOR_DEPTH:
+            raise _too_large(f"be nested at most {MAX_SELECTOR_DEPTH} levels deep")
+        if type(source) is not dict or not source:
+            return self._condition(field, "$eq", source)
+        parts = [self._entry(key, value, field, depth + 1) for key, value in source.items()]
+        return parts[0] if len(parts) == 1 else And(parts)
+
+    def _entry(self, key: str, value: Any, field: str, depth: int) -> Selector:
+        if not key.startswith("$"):
+            return self.parse(value, f"{field}.{key}" if field else key, depth)
+        _check_argument(key, value)
+        if key == "$not":
+            return Not(self.parse(value, field, depth))
+        if key in ("$and", "$or", "$nor"):
+            self._count(0)
+            parts = [self.parse(part, field, depth) for part in value]
+            if key == "$nor":
+                return And([Not(part) for part in parts])
+            return And(parts) if key == "$and" else Or(parts)
+        if key == "$regex":
+            self._check_pattern(value)
+        return self._condition(field, key, self.parse(value, "", depth) if key in NESTING else value)
+
+    def _condition(self, field: str, operator: str, argument: Any) -> Condition:
+        self._count(_values_in(argument))
+        return Condition(field, parse_path(field) if field else (), operator, argument)
+
+    def _count(self, values: int) -> None:
+        self._conditions += 1
+        self._values += values
+        if self._conditions > MAX_CONDITIONS or self._values > MAX_LISTED_VALUES:
+            raise _too_large(f"hold at most {MAX_CONDITIONS} operators and {MAX_LISTED_VALUES} listed values")
+
+    def _check_pattern(self, pattern: str) -> None:
+        self._pattern_size += pattern_size(pattern)
+        if self._pattern_size > MAX_PATTERN_SIZE:
+            raise _too_large(f"hold at most {MAX_PATTERN_SIZE} characters of $regex, repeats written out")
+        compile_pattern(pattern)
+
+
+def _values_in(argument: Any) -> int:
+    """At any depth, counting no further than is allowed."""
+    count, pending = 0, [argument]
+    while pending and count <= MAX_LISTED_VALUES:
+        value = pending.pop()
+        if type(value) is list or type(value) is dict:
+            count += len(value)
+            pending += value.values() if type(value) is dict else value
+    return count
+
+
+def _too_large(rule: str) -> BadRequest:
+    return BadRequest(f"A selector may {rule}.", error="invalid_selector")
+
+
+def _check_argument(operator: str, argument: Any) -> None:
+    if operator not in _ARGUMENT_TYPES:
+        raise _unknown(operator)
+    wanted = _ARGUMENT_TYPES[operator]
+    valid = wanted is None or type(argument) is wanted
+    if valid and operator == "$size":
+        valid = argument >= 0
+    elif valid and operator == "$mod":
+        valid = [type(number) for number in argument] == [int, int] and argument[0] != 0
+    if valid:
+        return
+    if operator in ("$regex", "$beginsWith"):
+        raise refuse("invalid_operator", f"Invalid operator: {operator} takes a string, not", argument)
+    raise refuse("bad_arg", f"Bad argument for operator {operator}:", argument)
+
+
+def _unknown(operator: str) -> BadRequest:
+    if operator == "$text":
+        return BadRequest("$text needs a text index, and this server has no search.", error="no_usable_index")
+    if operator in _UNSUPPORTED:
+        return BadRequest(f"Unsupported operator: {operator}", error="not_supported")
+    return BadRequest(f"Invalid operator: {operator[:200]}", error="invalid_operator")
+
+
+def _push_negations(selector: Selector, negate: bool) -> Selector:
+    if isinstance(selector, Condition):
+        return _opposite(selector) if negate else selector
+    if isinstance(selector, Not):
+        return _push_negations(selector.part, not negate)
+    assert not isinstance(selector, Everything)
+    parts = [_push_negations(part, negate) for part in selector.parts]
+    return And(parts) if isinstance(selector, And) != negate else Or(parts)
+
+
+def _opposite(condition: Condition) -> Condition:
+    field, path, operator, argument = condition.field, condition.path, condition.operator, condition.argument
+    if operator == "$exists":
+        return Condition(field, path, operator, not argument)
+    if operator in _OPPOSITE:
+        return Condition(field, path, _OPPOSITE[operator], argument)
+    return Condition(field, path, operator, argument, negated=True)
+
+
+def to_json(selector: Selector) -> dict[str, Any]:
+    """The normal form, as `_explain` and index definitions show it."""
+    if isinstance(selector, Condition):
+        operator, argument = selector.operator, selector.argument
+        test = {operator: to_json(argument) if operator in NESTING else argument}
+        return {selector.field: {"$not": test} if selector.negated else test}
+    if isinstance(selector, Not):
+        return {"$not": to_json(selector.part)}
+    if isinstance(selector, Everything):
+        return {}
+    return {"$and" if isinstance(selector, And) else "$or": [to_json(part) for part in selector.parts]}
+
+
+def conditions(selector: Selector) -> Iterator[Condition]:
+    """Every condition on the document's own fields; not those inside a NESTING operator."""
+    if isinstance(selector, Condition):
+        yield selector
+    elif isinstance(selector, And | Or):
+        for part in selector.parts:
+            yield from conditions(part)
+
+
+def conjuncts(selector: Selector) -> list[Selector]:
+    """The parts that must all hold, with nested `$and`s opened."""
+    if isinstance(selector, And):
+        return [each for part in selector.parts for each in conjuncts(part)]
+    return [] if isinstance(selector, Everything) else [selector]

@@ -1,0 +1,128 @@
+"""How the cluster is: who is up, who is behind, and what work is going on."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import asdict
+
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.messages import Call, State
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import WHOLE_CLUSTER, Problem, Problems
+from couchring.cluster.releases import Releases
+from couchring.handoff.sync import Sync
+
+_FLUSH_SECONDS = 1.0
+"""How long a copy gets to take what was written before the question, before it counts as behind."""
+_LISTED_PROBLEMS = 100
+"""Of each kind, from each node. The metric counts them all."""
+
+
+class Report(Struct, array_like=True):
+    behind: dict[str, int]
+    """For each node, how many of the reporter's copies have something that it lacks."""
+    hints: int
+    busy: bool
+    state: State
+    up: list[str]
+    problems: tuple[Problem, ...] = ()
+
+
+class ReportStatus(Call[Report]):
+    wire_name = "ReportStatus"
+
+
+class ListTasks(Call[list[dict[str, Any]]]):
+    wire_name = "ListTasks"
+
+
+class Status:
+    def __init__(
+        self,
+        peers: Peers,
+        catalog: Catalog,
+        problems: Problems,
+        releases: Releases,
+        sync: Sync,
+        busy: Sequence[Callable[[], bool]],
+        task_sources: Sequence[Callable[[], Iterable[dict[str, Any]]]],
+    ) -> None:
+        self._peers, self._catalog, self._problems = peers, catalog, problems
+        self._releases, self._sync = releases, sync
+        self._busy = busy
+        """Each says whether work on the cluster's layout is under way or due. Every node is asked."""
+        self._task_sources = task_sources
+        """Each gives this node's rows of `_active_tasks`."""
+        peers.serve(ReportStatus, lambda *_: self.report())
+        peers.serve(ListTasks, lambda *_: self.tasks())
+
+    async def cluster(self) -> dict[str, Any]:
+        """Settled means that everything written before this call is on every copy."""
+        reports = await self._peers.broadcast(ReportStatus())
+        members = self._catalog.members()
+        reports = {name: report for name, report in reports.items() if name in members}
+        behind: Counter[str] = Counter()
+        for report in reports.values():
+            behind |= Counter(report.behind)
+        nodes = [
+            {
+                "name": name,
+                "url": member.url,
+                "zone": member.zone,
+                "up": name in reports,
+                "state": (reports[name].state if name in reports else State.DOWN).name.lower(),
+                "membership": member.state,
+                "release": self._releases.of(name).version,
+                "protocol": self._releases.of(name).protocol,
+                "copies_behind": behind[name],
+                "hints": reports[name].hints if name in reports else 0,
+            }
+            for name, member in members.items()
+        ]
+        calm = all(
+            report.state is State.SERVING and not report.busy and members.keys() <= {name, *report.up}
+            for name, report in reports.items()
+        )
+        copies_behind = sum(behind[name] for name in members)
+        problems = _problems(reports)
+        catalog = self._catalog.health()
+        return {
+            "id": self._catalog.identity.id,
+            "node": self._peers.name,
+            "nodes": nodes,
+            "epoch": self._catalog.epoch,
+            "catalog": catalog,
+            "copies_behind": copies_behind,
+            "hints": sum(report.hints for report in reports.values()),
+            "settled": calm and len(reports) == len(members) and not copies_behind,
+            "healthy": catalog["healthy"] and len(reports) == len(members) and not problems,
+            "problems": problems,
+        }
+
+    async def is_settled(self) -> bool:
+        return bool((await self.cluster())["settled"])
+
+    async def active_tasks(self) -> list[dict[str, Any]]:
+        return [task for tasks in (await self._peers.broadcast(ListTasks())).values() for task in tasks]
+
+    async def report(self) -> Report:
+        await self._catalog.catch_up()
+        behind = await self._sync.flush(_FLUSH_SECONDS)
+        peers = self._peers
+        busy = any(is_busy() for is_busy in self._busy)
+        problems = tuple(self._problems.first(_LISTED_PROBLEMS))
+        return Report(behind, self._sync.hint_count(), busy, peers.state, peers.up(), problems)
+
+    def tasks(self) -> list[dict[str, Any]]:
+        return [{"node": self._peers.name, **task} for source in self._task_sources for task in source()]
+
+
+def _problems(reports: dict[str, Report]) -> list[dict[str, Any]]:
+    found: dict[tuple[str, str, str], dict[str, Any]] = {}
+    for name, report in sorted(reports.items()):
+        for problem in report.problems:
+            finder = "" if problem.subject == WHOLE_CLUSTER else name
+            found.setdefault((finder, problem.kind, problem.subject), {"node": name, **asdict(problem)})
+    return list(found.values())

@@ -1,0 +1,372 @@
+"""Builds a node from its parts, and starts and stops them in order."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+
+from couchring.auth.designs import only_admins_write_designs
+from couchring.auth.guards import Guards
+from couchring.auth.service import Auth, Login
+from couchring.cluster.backend import LocalBackend
+from couchring.cluster.catalog import Catalog
+from couchring.cluster.copies import LocalCopies
+from couchring.cluster.etcd.backend import EtcdBackend
+from couchring.cluster.etcd.client import EtcdApi
+from couchring.cluster.gate import Gate
+from couchring.cluster.membership import Membership, NodeProfile
+from couchring.cluster.messages import State
+from couchring.cluster.mirror import Mirror
+from couchring.cluster.orphans import LocalOrphans
+from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
+from couchring.cluster.releases import Releases
+from couchring.cluster.retirements import RetirementPruner
+from couchring.config.values import Config
+from couchring.databases.admin import Databases
+from couchring.databases.compactor import Compactor
+from couchring.databases.orphans import Orphans
+from couchring.errors import CouchError, DiskDamaged, DiskError
+from couchring.feeds.changes import Feeds
+from couchring.feeds.consumers import Consumers
+from couchring.feeds.db_updates import DatabaseUpdates
+from couchring.feeds.filters import Filters
+from couchring.feeds.lead_changes import LeadChanges
+from couchring.feeds.wakeups import Wakeups
+from couchring.handoff.service import Handoff
+from couchring.http.request import Buffers
+from couchring.javascript.engine import JavaScript
+from couchring.monitoring.metrics import Metrics
+from couchring.monitoring.status import Status
+from couchring.monitoring.vitals import Vitals
+from couchring.query.designs import DesignCache
+from couchring.query.find import Mango
+from couchring.query.listing import Lister
+from couchring.query.scatter import Scatter
+from couchring.query.validation import Validation
+from couchring.query.views import Views
+from couchring.quorum.attachments import Attachments
+from couchring.quorum.batches import Batches
+from couchring.quorum.dispatcher import Dispatcher
+from couchring.quorum.ids import Ids
+from couchring.quorum.lead_writes import LeadWrites
+from couchring.quorum.leads import Leads
+from couchring.quorum.notices import Notices
+from couchring.quorum.quorums import MissedQuorums
+from couchring.quorum.reader import Reader
+from couchring.quorum.turns import Turns
+from couchring.quorum.writer import Writer
+from couchring.rebalance.service import Rebalancer
+from couchring.replicator.access import check_replication_documents, hide_credentials
+from couchring.replicator.service import Replicator
+from couchring.retention.service import Retention
+from couchring.runtime.environment import Environment
+from couchring.runtime.tasks import Tasks
+from couchring.storage.store import Disks, Store
+
+
+class Node:
+    """Made inside a running event loop. With no `etcd` it is a cluster of one, on the same code path."""
+
+    def __init__(
+        self,
+        profile: NodeProfile,
+        config: Config,
+        disks: Disks,
+        env: Environment,
+        secret: bytes = b"",
+        etcd: EtcdApi | None = None,
+    ) -> None:
+        self.profile, self.config, self.env, self.secret = profile, config, env, secret
+        self.etcd_urls = etcd.urls if etcd else []
+        self._tasks = Tasks()
+        self._started = AsyncExitStack()
+        self._build_cluster(disks, etcd)
+        self._build_documents()
+        self._build_queries()
+        self._build_services()
+        self._connect()
+
+    def _build_cluster(self, disks: Disks, etcd: EtcdApi | None) -> None:
+        name, run = self.profile.name, self.env.random.randbytes(16)
+        self.problems = Problems()
+        self.store = Store(disks, run)
+        mirror = Mirror(self.store.journal)
+        self.peers: Peers = Peers(name, self.secret, run, self.env, lambda: mirror.epoch)
+        self._etcd = EtcdBackend(etcd, mirror, name, self.env, self.problems) if etcd else None
+        self.catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), self.peers)
+        self.copies = LocalCopies(self.catalog, self.peers, self.store)
+        self.releases = Releases(self.catalog, self.peers)
+        self.gate = Gate(self.problems)
+        self._membership = Membership(
+            self.profile,
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.problems,
+            self.releases,
+            self.gate,
+            self.secret,
+        )
+        self.handoff = Handoff(
+            self.config, self.env, self.store, self.peers, self.catalog, self.copies, self.problems
+        )
+
+    def _build_documents(self) -> None:
+        self.missed_quorums = MissedQuorums()
+        self.ids = Ids(self.config, self.env)
+        self.leads = Leads(self.store, self.peers, self.catalog, self.copies, self.handoff.transfer)
+        self.notices = Notices(self.store, self.peers)
+        self.reader = Reader(
+            self.config, self.peers, self.catalog, self.copies, self.missed_quorums, self.leads
+        )
+        self.compactor = Compactor(self.config, self.env, self.store, self.peers, self.catalog)
+        self.attachments = Attachments(
+            self.config, self.env, self.store, self.catalog, self.handoff.blobs, self.compactor.note_upload
+        )
+        self.dispatcher = Dispatcher(self.peers, self.catalog, self.missed_quorums, self.leads)
+        self.writer = Writer(
+            self.config, self.catalog, self.dispatcher, self.reader, self.notices, self.attachments
+        )
+        self.batches = Batches()
+        self.turns = Turns(self.env, self.peers, self.leads)
+        self._lead_writes = LeadWrites(
+            self.config,
+            self.env,
+            self.store,
+            self.peers,
+            self.copies,
+            self.missed_quorums,
+            self.leads,
+            self.handoff.blobs,
+            self.handoff.receiver,
+        )
+
+    def _build_queries(self) -> None:
+        self.js = JavaScript(self.config)
+        self.scatter = Scatter(self.env, self.catalog, self.copies, self.leads)
+        self.lister = Lister(self.store, self.leads, self.scatter)
+        self.designs = DesignCache(self.catalog, self.lister, self.notices)
+        self.views = Views(
+            self.config,
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.copies,
+            self.leads,
+            self.notices,
+            self.scatter,
+            self.designs,
+            self.js,
+        )
+        self.mango = Mango(
+            self.config,
+            self.env,
+            self.store,
+            self.reader,
+            self.writer,
+            self.scatter,
+            self.designs,
+            self.views.indexes,
+        )
+        self.databases = Databases(
+            self.config, self.env, self.catalog, self.copies, self.leads, self.compactor
+        )
+        self._local_orphans = LocalOrphans(self.store, self.peers, self.catalog, self.problems)
+        self._pruner = RetirementPruner(self.store, self.peers, self.catalog)
+        self.orphans = Orphans(
+            self.config,
+            self.store,
+            self.peers,
+            self.catalog,
+            self._local_orphans,
+            self.databases,
+            self.notices,
+        )
+        self.wakeups = Wakeups(self.store, self.peers, self.catalog)
+        self.feeds = Feeds(self.catalog, self.leads, self.wakeups)
+        filters = Filters(self.config, self.reader, self.designs, self.js).by_name
+        self._lead_changes = LeadChanges(
+            self.copies, self.leads, self.handoff.positions, self.wakeups, filters
+        )
+        self.db_updates = DatabaseUpdates(self.store, self.peers, self.catalog)
+
+    def _build_services(self) -> None:
+        build_indexes = self.views.upkeep.build
+        self.auth = Auth(
+            self.config,
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.notices,
+            self.reader,
+            self.writer,
+            self.databases,
+            self.secret,
+        )
+        self.replicator = Replicator(
+            self.config,
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.notices,
+            self.reader,
+            self.writer,
+            self.lister,
+        )
+        self.rebalancer = Rebalancer(
+            self.config,
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.copies,
+            self.problems,
+            self.handoff.transfer,
+            build_indexes,
+        )
+        busy = (
+            lambda: self.handoff.auditor.busy,
+            self.auth.system_databases.is_busy,
+            lambda: self._local_orphans.busy,
+            lambda: not self.rebalancer.settled,
+        )
+        task_sources = (
+            self.compactor.active_tasks,
+            self.views.upkeep.active_tasks,
+            self.replicator.active_tasks,
+        )
+        self.status = Status(
+            self.peers, self.catalog, self.problems, self.releases, self.handoff.sync, busy, task_sources
+        )
+        self.consumers = Consumers(self.peers, self.catalog, [self.replicator.consumers])
+        self.retention = Retention(
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.copies,
+            self.problems,
+            self.leads,
+            self.writer,
+            self.status.is_settled,
+            self.handoff.positions,
+            self.consumers,
+            build_indexes,
+        )
+        self.buffers = Buffers()
+        self.vitals = Vitals(self.store, self.peers, self.auth.authenticator)
+        self._metrics = Metrics(
+            self.config,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.problems,
+            self.missed_quorums,
+            self.buffers,
+            self.rebalancer.ledger,
+            self.status,
+            self.vitals,
+        )
+
+    def _connect(self) -> None:
+        """What every write, read and commit passes through, each in order."""
+        self.writer.checks = (
+            only_admins_write_designs,
+            self.auth.users.check_write,
+            self.views.check_write,
+            partial(check_replication_documents, self.config),
+            # Last, so that a validation function sees a document as it will be stored.
+            Validation(self.config, self.designs, self.js).check_write,
+        )
+        self.guards: Guards = self.auth.users.guard, hide_credentials
+        for listener in (
+            self.handoff.sync,
+            self.notices,
+            self.compactor,
+            self.wakeups,
+            self.views.upkeep,
+            self.db_updates,
+            self.rebalancer.triggers,
+            self.retention,
+            self.vitals,
+        ):
+            self.store.on_commit(listener.on_commit)
+
+    async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        """Return once the node can serve, or say why it may not. Call `stop` even if this fails."""
+        on_stop = self._started.push_async_callback
+        for stop in (self.catalog.stop, self.peers.stop, self._membership.stop):
+            on_stop(stop)
+        if self._etcd is None:
+            await self._membership.start_alone()
+            await self.auth.settings.start()
+        else:
+            on_stop(self._etcd.stop)
+            await self._membership.start_with(self._etcd, self.auth.settings.start)
+            if await self._membership.is_kept_out():
+                self._tasks.spawn(self._start_when_let_in(admin, announce))
+                return
+            await self._membership.enter()
+        await self._start_work(admin, announce)
+        self._tasks.spawn(self._stop_when_shut_out())
+
+    async def _start_when_let_in(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        try:
+            await self._membership.enter()
+            await self._start_work(admin, announce)
+            self.gate.open()
+        except CouchError as error:
+            self.gate.shut("failed_start", f"This node cannot start: {error.reason}", for_good=True)
+        await self._stop_when_shut_out()
+
+    async def _stop_when_shut_out(self) -> None:
+        """The process stays, to tell clients and monitors why."""
+        await self.gate.shut_for_good.wait()
+        self.leave()
+        await self._started.aclose()
+
+    async def _start_work(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
+        on_stop = self._started.push_async_callback
+        on_stop(self.js.stop)
+        for part in (self.db_updates, self.handoff):
+            on_stop(part.stop)
+            part.start()
+        upkeep = Tasks()
+        for stop in (
+            self.designs.stop,
+            self.compactor.stop,
+            upkeep.stop,
+            self.turns.stop,
+            self.dispatcher.stop,
+            self.batches.drain,
+        ):
+            on_stop(stop)
+        self.compactor.start()
+        upkeep.spawn(self._local_orphans.run())
+        upkeep.spawn(self._pruner.run())
+        for service in (self.views, self.replicator, self.rebalancer, self.retention):
+            on_stop(service.stop)
+            service.start()
+        on_stop(self.auth.stop)
+        await self.auth.start(admin, announce)
+
+    def withdraw(self, trouble: DiskError) -> None:
+        """The disk has failed: give up the leads, and go on passing requests to other nodes."""
+        if not isinstance(self.store.trouble, DiskDamaged):
+            self.store.trouble = trouble
+            self.handoff.standing.review()
+
+    def leave(self) -> None:
+        """Hand over the leads and end waiting feeds, ahead of `stop`."""
+        self.peers.set_state(State.LEAVING)
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+        try:
+            await self._started.aclose()
+        finally:
+            await self.store.journal.close()

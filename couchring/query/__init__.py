@@ -1,0 +1,1 @@
+"""Queries over all the shards of a database: ask the leads, and merge their rows."""

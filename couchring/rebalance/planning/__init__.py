@@ -1,0 +1,1 @@
+"""From nodes and shard maps to the changes that the cluster needs. No I/O."""

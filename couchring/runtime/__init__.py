@@ -1,0 +1,1 @@
+"""The clock, randomness and network that a simulation replaces; background tasks and their pace."""

@@ -1,0 +1,180 @@
+"""A window on a text file of JSON, in whatever encoding and line ends it was saved with."""
+
+import codecs
+import gzip
+import io
+import json
+import re
+import zlib
+from typing import IO, Any
+
+from couchring.terminal import Advance, Failed
+
+MAX_RECORD_CHARACTERS = 64 << 20
+
+_READ_CHARACTERS = 256 << 10
+_LONGEST_TOKEN = 16
+"""An error this near the end of the window may only mean that a literal or an escape is cut in two."""
+
+UNDECODABLE = "\udcff"
+"""Stands in the text for bytes that are wrong in its encoding. No decoder yields it otherwise."""
+codecs.register_error("couchring.mark", lambda error: (UNDECODABLE, getattr(error, "end", 0)))
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_BY_ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+"""JSON begins with ASCII, so the zeros among its first four bytes give a wide encoding away."""
+
+# Also what joined files, DOS and RFC 7464 leave between values: byte-order marks, Ctrl-Z, record separators.
+_BLANK = re.compile(r"[\s\ufeff\u200b\x1a]*")
+
+# Numbers stay text: only the extent of a value is wanted here.
+_decode = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
+
+
+class Malformed(Exception):
+    """The text at hand is not a JSON value."""
+
+
+class Text:
+    def __init__(self, file: IO[bytes], encoding: str | None, advance: Advance) -> None:
+        source = _Replay(file, advance)
+        if source.head.startswith(b"\x1f\x8b"):
+            source = _Replay(gzip.GzipFile(fileobj=io.BufferedReader(source)), lambda _: None)
+        self.encoding = _encoding_of(source.head, encoding)
+        self._file = io.TextIOWrapper(io.BufferedReader(source), self.encoding, "couchring.mark")
+        self._window, self._at, self._ended = "", 0, False
+        self.line = 1
+        self.column = 0
+
+    def peek(self) -> str:
+        """The next character that is not blank, or nothing at the end."""
+        while True:
+            blank = _BLANK.match(self._window, self._at)
+            assert blank is not None
+            self.skip(blank.end() - self._at)
+            if self._at < len(self._window) or not self._read_more():
+                return self._window[self._at : self._at + 1]
+
+    def ahead(self, characters: int) -> str:
+        while len(self._window) - self._at < characters and self._read_more():
+            pass
+        return self._window[self._at : self._at + characters]
+
+    def skip(self, characters: int) -> None:
+        end = self._at + characters
+        if (last := self._window.rfind("\n", self._at, end)) >= 0:
+            self.line += self._window.count("\n", self._at, end)
+            self.column = end - last - 1
+        else:
+            self.column += characters
+        self._at = end
+
+    def skip_line(self) -> None:
+        while (end := self._window.find("\n", self._at)) < 0:
+            self.skip(len(self._window) - self._at)
+            if not self._read_more():
+                return
+        self.skip(end + 1 - self._at)
+
+    def value(self) -> str:
+        """The text of the next value. If it is malformed, nothing is consumed."""
+        self.peek()
+        while True:
+            try:
+                end = _decode(self._window, self._at)[1]
+            except json.JSONDecodeError as error:
+                cut = error.msg.startswith("Unterminated") or error.pos > len(self._window) - _LONGEST_TOKEN
+                if not (cut and self._widen()):
+                    raise Malformed(self._explain(error)) from None
+            except RecursionError:
+                raise Malformed("it is nested too deeply") from None
+            else:
+                if end < len(self._window) - _LONGEST_TOKEN or not self._widen():
+                    text = self._window[self._at : end]
+                    self.skip(len(text))
+                    return text
+
+    def _widen(self) -> bool:
+        if len(self._window) - self._at > MAX_RECORD_CHARACTERS:
+            raise Malformed(f"it is longer than {MAX_RECORD_CHARACTERS:,} characters")
+        return self._read_more()
+
+    def _read_more(self) -> bool:
+        if self._ended:
+            return False
+        # Doubling, so that a long value is not parsed once for every read.
+        more = self._file.read(max(_READ_CHARACTERS, len(self._window) - self._at))
+        if more:
+            self._window, self._at = self._window[self._at :] + more, 0
+        self._ended = not more
+        return bool(more)
+
+    def _explain(self, error: json.JSONDecodeError) -> str:
+        if error.msg.startswith("Unterminated") or not self._window[error.pos :].strip():
+            return "the file ends in the middle of it"
+        lines = self._window.count("\n", self._at, error.pos)
+        column = error.colno if lines else self.column + error.pos - self._at + 1
+        problem = error.msg.removesuffix(" at")
+        found = self._window[error.pos : error.pos + 1]
+        return (
+            f"{problem[0].lower()}{problem[1:]}, found {found!r} at line {self.line + lines}, column {column}"
+        )
+
+
+def first_members(text: str) -> dict[str, Any]:
+    """Of the object that the text begins with, as far as it goes. An array that is cut short is empty."""
+    members: dict[str, Any] = {}
+    at = 0
+    while found := _MEMBER.match(text, at):
+        name, at = found[1], found.end()
+        try:
+            members[name], at = _decode(text, at)
+        except (json.JSONDecodeError, RecursionError):
+            members[name] = [] if text.startswith("[", at) else None
+            break
+    return members
+
+
+_MEMBER = re.compile(r'(?:\A\{|\s*,)\s*"((?:[^"\\]|\\.)*)"\s*:\s*')
+
+
+def _encoding_of(head: bytes, stated: str | None) -> str:
+    """What the file marks, else what the user says, else UTF-8. A code page is never guessed."""
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    zeros = "".join("x" if byte else "0" for byte in head)
+    encoding = marked or _BY_ZEROS.get(zeros) or stated or "utf-8"
+    try:
+        b" ".decode(encoding, "couchring.mark")
+    except (LookupError, ValueError):
+        raise Failed(f"{encoding!r} is not an encoding; try cp1252, latin-1 or shift_jis") from None
+    return encoding
+
+
+class _Replay(io.RawIOBase):
+    """Shows the first bytes of a stream that cannot seek, and counts what is read."""
+
+    def __init__(self, file: IO[bytes] | gzip.GzipFile, advance: Advance) -> None:
+        self._file, self._advance = file, advance
+        self.head = self._unread = self._read(4)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data, self._unread = self._unread or self._read(len(buffer)), b""
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _read(self, length: int) -> bytes:
+        try:
+            data = self._file.read(length)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise Failed(f"the gzip data is damaged: {error}") from None
+        self._advance(len(data))
+        return data

@@ -1,0 +1,122 @@
+import asyncio
+import re
+import resource
+import socket
+from base64 import b64encode
+from contextlib import ExitStack
+
+import pytest
+import uvloop
+
+from couchring.config.values import Config
+from couchring.http import listener
+from couchring.http.acceptor import Acceptor
+from couchring.http.responses import Response
+from tests.harness import eventually, ok
+from tests.harness.endpoint import ADMIN
+
+
+def connect(node):
+    return socket.create_connection(("127.0.0.1", node.port), timeout=60)
+
+
+def test_an_offer_of_http2_is_declined_and_the_body_kept(db):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+    for doc_id, body in [("sized", b'{"n":1}'), ("chunked", iter([b'{"n"', b":1}"]))]:
+        ok(db.put(doc_id, headers=offer, content=body), 201)
+        assert ok(db.get(doc_id, headers=offer))["n"] == 1
+
+
+def test_endless_headers_are_cut_off(server):
+    with connect(server) as connection:
+        connection.sendall(b"GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+        assert connection.recv(65536).startswith(b"HTTP/1.1 200")
+        with pytest.raises(ConnectionError):
+            connection.sendall(b"GET / HTTP/1.1\r\nLong: " + b"x" * (64 << 20))
+
+
+def test_pipelined_requests_are_answered_in_order(server):
+    requests = [b"GET /_uuids?count=%d HTTP/1.1\r\nHost: x\r\n" % count for count in (3, 1, 2)]
+    with connect(server) as connection, connection.makefile("rb") as answers:
+        connection.sendall(b"\r\n".join(requests) + b"Connection: close\r\n\r\n")
+        bodies = re.findall(rb'"uuids":(.*)', answers.read())
+    assert [body.count(b",") + 1 for body in bodies] == [3, 1, 2]
+
+
+def test_a_node_out_of_file_handles_accepts_again_when_it_has_some(lab):
+    node = lab.server()
+    resource.prlimit(node.process.pid, resource.RLIMIT_NOFILE, (100, 100))
+    with ExitStack() as crowd:
+        for _ in range(120):
+            crowd.enter_context(connect(node))
+        eventually(lambda: "cannot accept connections for now" in node.log())
+    with connect(node) as connection:
+        connection.sendall(b"GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+        assert connection.recv(65536).startswith(b"HTTP/1.1 200")
+
+
+@pytest.mark.anyio
+async def test_an_idle_connection_is_closed_and_one_that_awaits_its_answer_is_not(monkeypatch):
+    release = asyncio.Event()
+
+    async def app(scope, receive, send):
+        if scope["path"] == "/slow":
+            await release.wait()
+        await Response(b"done")(scope, receive, send)
+
+    async def ask(path):
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        stack.callback(writer.close)
+        writer.write(b"GET %b HTTP/1.1\r\nHost: x\r\n\r\n" % path)
+        return reader
+
+    monkeypatch.setattr(listener, "IDLE_SECONDS", 0)
+    port = listener.reserve("127.0.0.1", 0)
+    http = listener.HttpListener(app, "127.0.0.1", port, Config({"chttpd": {"stall_seconds": "0.3"}}), None)
+    with ExitStack() as stack:
+        async with asyncio.timeout(60):
+            slow, quick = await ask(b"/slow"), await ask(b"/quick")
+            assert (await quick.read()).endswith(b"done")
+            release.set()
+            assert (await slow.read()).endswith(b"done")
+    await http.stop()
+
+
+def test_a_pipelining_client_that_hangs_up_ends_its_feed_quietly(lab):
+    node = lab.server()
+    db = node.create_db()
+    login = b"Authorization: Basic " + b64encode(":".join(ADMIN).encode())
+    feed = b"GET %b/_changes?feed=continuous&heartbeat=10 HTTP/1.1\r\n%b\r\n\r\n" % (db.path.encode(), login)
+    with connect(node) as connection:
+        connection.sendall(feed + b"GET / HTTP/1.1\r\n\r\n")
+        assert connection.recv(65536).startswith(b"HTTP/1.1 200")
+    # This one takes many heartbeats, any of which would fail on the closed connection.
+    assert ok(db.get("_changes?feed=longpoll&timeout=300"))["results"] == []
+    assert "Traceback" not in node.log()
+
+
+def test_a_connection_that_is_accepted_just_before_the_stop_is_set_up_in_full():
+    """uvloop does not tell a protocol whose set-up is cancelled, and its request would write into nothing."""
+    events = []
+
+    class Noting(asyncio.Protocol):
+        def connection_made(self, transport):
+            events.append(transport)
+
+    async def story(turns):
+        listening = socket.create_server(("127.0.0.1", 0))
+        acceptor = Acceptor(listening, Noting, None)
+        with socket.create_connection(listening.getsockname()):
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            await acceptor.stop()
+            while events:
+                transport = events.pop()
+                assert not transport.is_closing()
+                transport.close()
+                made.append(turns)
+
+    made = []
+    for turns in range(8):
+        uvloop.run(story(turns))
+    assert made

@@ -1,0 +1,207 @@
+"""Indexes built from real copies by real workers."""
+
+import asyncio
+import shutil
+from contextlib import asynccontextmanager
+
+import pytest
+
+from couchring.config.values import Config
+from couchring.documents.json import decode, encode
+from couchring.documents.model import Document, Leaf, Revision, Tree
+from couchring.errors import CouchError, Interrupted, Misrouted
+from couchring.indexing import updater
+from couchring.indexing.collation import HIGHEST
+from couchring.indexing.design import parse_design
+from couchring.indexing.indexes import Indexes
+from couchring.javascript.engine import JavaScript
+from couchring.partition.shardmap import Database
+from couchring.runtime.environment import Environment
+from couchring.storage.directory import open_directory
+from couchring.storage.store import Store
+from couchring.storage.trash import empty_trash
+
+DB = Database(name="db", id="00" * 8, created=0, q=1, n=1, map_id=1, next_copy_id=2, shards=(), security={})
+
+
+def definition(source="function(d){emit(d.k)}", **members):
+    return parse_design({"views": {"v": {"map": source}}} | members, partitioned=False).definition
+
+
+class Node:
+    def __init__(self, directory, run):
+        self.store = Store(open_directory(directory), run)
+        self.js = JavaScript(Config())
+        self.indexes = Indexes(self.store, self.js, Config(), Environment())
+        self.copy = self.store.copy(DB, 1)
+
+    async def put(self, bodies):
+        for doc_id, body in bodies.items():
+            rev = f"1-{self.copy.next.seq}"
+            tree = Tree([Leaf(rev, body is None, 0)], {rev: ""})
+            content = Revision(rev, body is None, encode(body or {}))
+            self.copy.put(self.copy.staged(doc_id), Document(doc_id, 0, [(1, 1)], tree, [content]))
+        await self.store.journal.durable()
+
+    async def keys(self, index=None, **options):
+        (tree,) = await self.indexes.open([self.copy], index or definition(), 0, **options)
+        return [decode(row)["key"] for _, row in tree.scan(b"", HIGHEST)]
+
+    def index_keys(self):
+        return list(self.store.disks.indexes.keys(b"", HIGHEST))
+
+
+@asynccontextmanager
+async def running(directory, run=b"first"):
+    node = Node(directory, run)
+    try:
+        yield node
+    finally:
+        await node.indexes.stop()
+        await node.js.stop()
+        await node.store.journal.close()
+        node.store.disks.close()
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setattr(updater, "MAP_DOCUMENTS", 7)
+
+
+def test_an_index_survives_a_restart_and_maps_only_what_changed(tmp_path):
+    stamped = definition("function(d){emit([d._id, Math.random()])}")
+
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i:02}": {} for i in range(50)})
+            before = await node.keys(stamped)
+        async with running(tmp_path, b"second") as node:
+            await node.put({"00": None, "01": {"changed": True}})
+            assert await node.keys(stamped, update=False) == before
+            after = await node.keys(stamped)
+        assert after[0][0] == "01"
+        assert after[0] != before[1]
+        assert after[1:] == before[2:]
+
+    asyncio.run(story())
+
+
+def test_an_index_that_is_ahead_of_restored_data_is_built_again(tmp_path):
+    async def story():
+        async with running(tmp_path / "node") as node:
+            await node.put({"a": {"k": 1}})
+        shutil.copytree(tmp_path / "node/data", tmp_path / "backup")
+        async with running(tmp_path / "node", b"second") as node:
+            await node.put({"b": {"k": 2}})
+            assert await node.keys() == [1, 2]
+        shutil.rmtree(tmp_path / "node/data")
+        shutil.move(tmp_path / "backup", tmp_path / "node/data")
+        async with running(tmp_path / "node", b"third") as node:
+            await node.put({"c": {"k": 3}})
+            assert await node.keys() == [1, 3]
+
+    asyncio.run(story())
+
+
+def test_a_document_that_changes_during_a_build_is_not_missed(tmp_path):
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i}": {"k": i} for i in range(200)})
+            query = asyncio.create_task(node.keys())
+            while not node.indexes.running:
+                await asyncio.sleep(0)
+            await node.put({"199": {"k": 199, "changed": True}})
+            assert await query == list(range(200))
+
+    asyncio.run(story())
+
+
+def test_a_first_build_goes_on_after_a_restart_and_takes_in_what_changed_meanwhile(tmp_path):
+    failing = definition("function(d){while (d.k === 'stop') emit(0); emit(d.k)}")
+
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i:02}": {"k": "stop" if i == 50 else i} for i in range(60)})
+            with pytest.raises(CouchError):
+                await node.keys(failing)
+            assert await node.keys(failing, update=False) == []
+            assert len(node.index_keys()) > 50
+        async with running(tmp_path, b"second") as node:
+            await node.put({"00": None, "01": {"k": -1}, "005": {"k": 0}, "50": {"k": 50}, "59": None})
+            assert await node.keys(failing) == [-1, 0, *range(2, 59)]
+
+    asyncio.run(story())
+
+
+@pytest.mark.parametrize("update", [True, False])
+def test_an_index_that_missed_a_forgotten_purge_is_built_again(tmp_path, update):
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({"a": {"k": 1}, "b": {"k": 2}})
+            assert await node.keys() == [1, 2]
+            node.copy.put(node.copy.staged("a"), Document("a", 0, [(1, 9)], Tree([], {}), []))
+            node.copy.forget(node.copy.staged("a"))
+            await node.store.journal.durable()
+            assert await node.keys(update=update) == [2]
+
+    asyncio.run(story())
+
+
+def test_an_index_that_has_lost_a_block_is_built_again(tmp_path):
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i}": {"k": i} for i in range(100)})
+            await node.keys()
+            blocks = [key for key in node.index_keys() if definition().signature + b"N" in key]
+            await node.store.disks.indexes.write({blocks[1]: None}, sync=False)
+        async with running(tmp_path, b"second") as node:
+            with pytest.raises(Interrupted):
+                await node.keys()
+            assert await node.keys() == list(range(100))
+
+    asyncio.run(story())
+
+
+def test_a_copy_dropped_during_a_build_leaves_nothing(tmp_path):
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({f"{i}": {"k": i} for i in range(500)})
+            query = asyncio.create_task(node.keys())
+            while not node.index_keys():
+                await asyncio.sleep(0)
+            node.store.drop(node.copy.prefix)
+            with pytest.raises(Misrouted):
+                await query
+            await node.store.journal.durable()
+            await empty_trash(node.store)
+            await node.indexes.remove(node.copy, definition().signature)
+            assert node.index_keys() == []
+
+    asyncio.run(story())
+
+
+def test_a_failed_build_tells_the_query_and_goes_on_once_the_cause_is_gone(tmp_path):
+    deep = definition("function(d){var k = 1; for (var i = 0; i < d.depth; i++) k = [k]; emit(k)}")
+
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({"a": {"depth": 1}, "b": {"depth": 1200}})
+            with pytest.raises(CouchError, match=r"nested too deeply|recursion depth"):
+                await node.keys(deep)
+            await node.put({"b": {"depth": 2}})
+            assert await node.keys(deep) == [[1], [[1]]]
+
+    asyncio.run(story())
+
+
+def test_a_key_as_deep_as_a_document_may_be_is_indexed(tmp_path):
+    key = 1
+    for _ in range(398):
+        key = {"a": key}
+
+    async def story():
+        async with running(tmp_path) as node:
+            await node.put({"a": {"k": key}})
+            assert await node.keys() == [key]
+
+    asyncio.run(story())
