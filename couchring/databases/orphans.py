@@ -18,7 +18,7 @@ from couchring.config.values import Config
 from couchring.databases.admin import Databases
 from couchring.documents.model import Attachment, Document
 from couchring.errors import CouchError, Misrouted, NotFound, PreconditionFailed, Unavailable
-from couchring.handoff.messages import Parcel, Replicate
+from couchring.handoff.messages import CopyWrites, Replicate
 from couchring.partition.shardmap import Copy, Database
 from couchring.quorum.notices import Notices
 from couchring.storage import keys
@@ -193,9 +193,9 @@ class Orphans:
                 raise Unavailable(f"A shard of {db.name} has no copy on any member.")
             for copy in copies:
                 by_copy.setdefault(copy, []).append(doc)
-        parcels: dict[str, list[Parcel]] = {}
+        parcels: dict[str, list[CopyWrites]] = {}
         for copy, share in by_copy.items():
-            parcels.setdefault(copy.node, []).append(Parcel(copy.id, 0, 0, share))
+            parcels.setdefault(copy.node, []).append(CopyWrites(copy.id, 0, 0, share))
         for node, each in parcels.items():
             await self._peers.call(node, Replicate(db.name, db.map_id, each))
 

@@ -8,7 +8,7 @@ from couchring.config.core import PAGE_ROWS
 from couchring.feeds.lead_changes import FeedOptions, ReadChanges, Stretch
 from couchring.feeds.tokens import START, TokenMaker, format_token
 from couchring.feeds.wakeups import Wakeups
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.shardmap import Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 

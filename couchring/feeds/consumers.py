@@ -9,7 +9,7 @@ from couchring.cluster.messages import Call
 from couchring.cluster.peers import Peers
 from couchring.errors import CouchError, Unavailable
 from couchring.feeds.tokens import START
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
 
 
 class Consumer(Struct, frozen=True, array_like=True):

@@ -12,8 +12,8 @@ from couchring.documents.json import decode, encode
 from couchring.documents.model import DESIGN, Document, Leaf, Revision
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.feeds.wakeups import Wakeups
-from couchring.handoff.positions import Positions
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
+from couchring.handoff.translation.translator import Translator
 from couchring.mango.fields import parse_fields, project
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import Leads
@@ -73,11 +73,11 @@ class LeadChanges:
         self,
         copies: LocalCopies,
         leads: Leads,
-        positions: Positions,
+        translator: Translator,
         wakeups: Wakeups,
         filters: Mapping[str, DocumentFilter],
     ) -> None:
-        self._copies, self._leads, self._positions, self._wakeups = copies, leads, positions, wakeups
+        self._copies, self._leads, self._translator, self._wakeups = copies, leads, translator, wakeups
         self._filters = filters
         copies.serve(ReadChanges, self._on_read)
 
@@ -100,7 +100,7 @@ class LeadChanges:
                 ]
             else:
                 start = [
-                    each for piece in pieces for each in await self._positions.translate(db, copy, piece)
+                    each for piece in pieces for each in await self._translator.translate(db, copy, piece)
                 ]
             stretches.append(await self._stretch(db, copy, start, call))
         self._copies.check(db)

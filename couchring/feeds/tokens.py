@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from couchring.cluster.pages import ShardSeq
 from couchring.config.core import MAX_Q
 from couchring.errors import BadRequest
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.ring import RING_SIZE
 
 START = [Piece(0, RING_SIZE - 1)]

@@ -20,6 +20,7 @@ class BlobTransfer:
     def __init__(self, store: Store, peers: Peers) -> None:
         self._store, self._peers = store, peers
         self._fetching: KeyedLock[bytes] = KeyedLock()
+        peers.serve(FetchChunk, lambda call, _: self._own_chunk(call.blob_key, call.index))
 
     async def chunks(
         self, db: Database, attachment: Attachment, nodes: Sequence[str], start: int, stop: int
@@ -51,7 +52,13 @@ class BlobTransfer:
             if not blobs.has(key):
                 await blobs.write(key, self.chunks(db, attachment, nodes, 0, attachment.stored_length))
 
+    def _own_chunk(self, key: bytes, index: int) -> bytes | None:
+        blobs = self._store.blobs
+        return blobs.chunk(key, index) if blobs.has(key) else None
+
     async def _ask(self, node: str, key: bytes, index: int) -> bytes | None:
+        if node == self._peers.name:
+            return self._own_chunk(key, index)
         try:
             return await self._peers.call_bulk(node, FetchChunk(key, index))
         except PeerDown:

@@ -4,13 +4,10 @@ from msgspec import Struct
 
 from couchring.cluster.messages import Call, DatabaseCall
 from couchring.config.core import PAGE_ROWS
-from couchring.documents.model import Document, Stamp
-from couchring.handoff.trails import Piece, Trail
+from couchring.documents.model import Document
+from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.ring import Range
-from couchring.storage.records import Line, Position
-
-Listed = tuple[str, Stamp]
-"""A document's id and the write that made its state: enough to tell whether a copy needs it."""
+from couchring.storage.records import Line, Listed, Position
 
 
 class Backlog(Struct, array_like=True):
@@ -36,20 +33,6 @@ class Pull(DatabaseCall[Backlog]):
     rows: int = PAGE_ROWS
 
 
-class Reached(DatabaseCall[None]):
-    """The copy `target` had, by its sequence number `seq`, all that `source` had at `since`."""
-
-    wire_name = "Reached"
-    source: int
-    span: Range
-    since: Position
-    target: int
-    lines: list[Line]
-    seq: int
-    steps: list[tuple[int, int]]
-    """Earlier pairs of the source's sequence number and the target's, of which the same is true."""
-
-
 class Fetched(Struct, array_like=True):
     line: int
     docs: list[Document]
@@ -70,39 +53,13 @@ class FetchChunk(Call[bytes | None]):
     index: int
 
 
-class FetchTrails(DatabaseCall[tuple[int, dict[int, list[Trail]]]]):
-    """With the source's latest line, to tell which history its own numbers in them are of."""
-
-    wire_name = "FetchTrails"
-    source: int
-    only: list[int] | None = None
-    """For these other copies."""
-
-
-class Translate(DatabaseCall[list[Piece]]):
-    """Where a position on some other copy falls in this one's history. Empty if it has never heard of it."""
-
-    wire_name = "Translate"
-    copy: int
-    piece: Piece
-
-
-class CountSeen(DatabaseCall[int]):
-    """How many of these states, from the first on, a reader has had who has come this far on `copy`."""
-
-    wire_name = "CountSeen"
-    copy: int
-    read: list[Piece]
-    listed: list[Listed]
-
-
 class Digest(DatabaseCall[list[int]]):
     wire_name = "Digest"
     copy: int
     span: Range
 
 
-class Parcel(Struct, array_like=True):
+class CopyWrites(Struct, array_like=True):
     """New states from the lead's copy `source`, with the contents that are new."""
 
     target: int
@@ -114,10 +71,10 @@ class Parcel(Struct, array_like=True):
 
 
 class Replicate(DatabaseCall[None]):
-    """Answered once the parcels are on disk."""
+    """Answered once the writes are on disk."""
 
     wire_name = "Replicate"
-    parcels: list[Parcel]
+    writes: list[CopyWrites]
 
 
 class Repair(DatabaseCall[None]):

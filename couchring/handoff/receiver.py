@@ -10,10 +10,10 @@ from couchring.documents.model import Attachment, Document
 from couchring.documents.reconcile import includes, reconcile
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
-from couchring.handoff.messages import Fetch, Listed, Parcel, Repair, Replicate
+from couchring.handoff.messages import CopyWrites, Fetch, Repair, Replicate
 from couchring.partition.shardmap import Copy, Database
 from couchring.storage.copy import ShardCopy
-from couchring.storage.records import NO_STAMP
+from couchring.storage.records import NO_STAMP, Listed
 from couchring.storage.store import Store
 
 Throttle = Callable[[int, int], Awaitable[None]]
@@ -75,23 +75,23 @@ class Receiver:
         return taken
 
     def _on_replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:
-        if any(next(_attachments(parcel.docs), None) for parcel in call.parcels):
+        if any(next(_attachments(writes.docs), None) for writes in call.writes):
             return self._replicate_with_blobs(db, call, sender)
         return self._replicate(db, call, sender)
 
     async def _replicate_with_blobs(self, db: Database, call: Replicate, sender: str) -> None:
         with self._store.blobs.pinned() as pins:
-            for parcel in call.parcels:
-                await self._blobs.ensure(db, _attachments(parcel.docs), [sender], pins)
+            for writes in call.writes:
+                await self._blobs.ensure(db, _attachments(writes.docs), [sender], pins)
             await self._replicate(db, call, sender)
 
     def _replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:
         """Staged at once, so that a copy applies its lead's writes in the lead's order."""
         incomplete = []
-        for parcel in call.parcels:
-            copy = self._target(db, parcel)
-            if ids := [doc.id for doc in parcel.docs if not _absorb(copy, doc, parcel.line, db.revs_limit)]:
-                incomplete.append((copy, Copy(parcel.source, sender), ids))
+        for writes in call.writes:
+            copy = self._target(db, writes)
+            if ids := [doc.id for doc in writes.docs if not _absorb(copy, doc, writes.line, db.revs_limit)]:
+                incomplete.append((copy, Copy(writes.source, sender), ids))
         return self._complete(db, incomplete) if incomplete else self._store.journal.durable()
 
     async def _complete(self, db: Database, incomplete: list[tuple[ShardCopy, Copy, list[str]]]) -> None:
@@ -99,8 +99,8 @@ class Receiver:
             await self.take(db, copy, source, ids)
         await self._store.journal.durable()
 
-    def _target(self, db: Database, parcel: Parcel) -> ShardCopy:
-        return self._hints.open(db, parcel.target) if parcel.hint else self._copies.open(db, parcel.target)
+    def _target(self, db: Database, writes: CopyWrites) -> ShardCopy:
+        return self._hints.open(db, writes.target) if writes.hint else self._copies.open(db, writes.target)
 
     async def _on_repair(self, db: Database, call: Repair, _sender: str) -> None:
         copy = self._copies.open(db, call.target)

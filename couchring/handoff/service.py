@@ -9,12 +9,13 @@ from couchring.handoff.audit import Auditor
 from couchring.handoff.blob_check import BlobChecker
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
-from couchring.handoff.positions import Positions
+from couchring.handoff.readiness import Readiness
 from couchring.handoff.receiver import Receiver
 from couchring.handoff.source import Source
-from couchring.handoff.standing import Standing
 from couchring.handoff.sync import Sync
 from couchring.handoff.transfer import Transfer
+from couchring.handoff.translation.recorder import Recorder
+from couchring.handoff.translation.translator import Translator
 from couchring.runtime.environment import Environment
 from couchring.storage.store import Store
 
@@ -33,20 +34,21 @@ class Handoff:
         hints = Hints(env, store, copies)
         self.blobs = BlobTransfer(store, peers)
         self.receiver = Receiver(store, peers, copies, self.blobs, hints)
-        self.transfer = Transfer(store, peers, copies, self.receiver)
-        self.positions = Positions(peers, copies)
+        self.recorder = Recorder(store, peers, copies)
+        source = Source(store, copies)
+        self.transfer = Transfer(store, peers, copies, source, self.receiver, self.recorder)
+        self.translator = Translator(peers, copies)
         self.sync = Sync(store, peers, catalog, copies, self.transfer, hints)
         self.auditor = Auditor(config, store, peers, catalog, problems, self.transfer)
-        self._source = Source(store, peers, copies)
         self._blob_checker = BlobChecker(store, peers, copies)
-        self.standing = Standing(store, peers, catalog, problems, self.auditor)
+        self.readiness = Readiness(store, peers, catalog, problems, self.auditor)
 
     def start(self) -> None:
         self.sync.start()
         self.auditor.start()
-        self.standing.start()
+        self.readiness.start()
 
     async def stop(self) -> None:
-        await self.standing.stop()
+        await self.readiness.stop()
         await self.auditor.stop()
         await self.sync.stop()

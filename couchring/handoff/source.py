@@ -1,28 +1,18 @@
 """The giving side of a transfer."""
 
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from hashlib import blake2b
-from itertools import chain, islice
+from itertools import islice
 
 from couchring.cluster.copies import LocalCopies
-from couchring.cluster.peers import Peers
-from couchring.config.core import PAGE_BYTES, PAGE_ROWS
+from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import Document
 from couchring.errors import DiskError
-from couchring.handoff import ledger, trails
-from couchring.handoff.messages import (
-    Backlog,
-    Digest,
-    Fetch,
-    FetchChunk,
-    Fetched,
-    FetchTrails,
-    Pull,
-    Reached,
-)
+from couchring.handoff.messages import Backlog, Digest, Fetch, Fetched, Pull
+from couchring.handoff.ranges import range_filter
+from couchring.handoff.translation.recorder import known_through
 from couchring.partition.ring import Range
-from couchring.partition.shardmap import Database, is_hint
+from couchring.partition.shardmap import Database
 from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position, decode_document, encode
@@ -40,23 +30,12 @@ def bucket_of(db: Database, doc_id: str) -> int:
     return db.hash_of(doc_id) % BUCKETS
 
 
-def range_filter(db: Database, copy_id: int, span: Range) -> Callable[[str], bool] | None:
-    """Which ids of the copy are in the range; None when all are."""
-    shard = db.shard_of_copy.get(copy_id)
-    if shard is not None and shard.range == span:
-        return None
-    return lambda doc_id: span[0] <= db.hash_of(doc_id) <= span[1]
-
-
 class Source:
-    def __init__(self, store: Store, peers: Peers, copies: LocalCopies) -> None:
+    def __init__(self, store: Store, copies: LocalCopies) -> None:
         self._store, self._copies = store, copies
         copies.serve(Pull, self._list, chore=True)
-        copies.serve(Reached, self._note_reached, chore=True)
         copies.serve(Fetch, self._fetch, chore=True)
-        copies.serve(Digest, self._digest, chore=True)
-        copies.serve(FetchTrails, self._trails, chore=True)
-        peers.serve(FetchChunk, self._chunk)
+        copies.serve(Digest, lambda db, call, _: self.digest(db, call.copy, call.span), chore=True)
 
     async def _settled(self, db: Database, copy_id: int) -> ShardCopy:
         """What this copy has accepted as lead must be in the answer, or the next lead would miss it."""
@@ -68,7 +47,7 @@ class Source:
 
     async def _list(self, db: Database, call: Pull, _sender: str) -> Backlog:
         copy = await self._settled(db, call.source)
-        since = copy.own(call.since) or Position(0, _known_through(copy, call))
+        since = copy.own(call.since) or Position(0, known_through(copy, call.known, call.span))
         reader = copy.snapshot()
         head = reader.meta()
         changes = list(reader.changes(since.seq, call.rows))
@@ -85,24 +64,7 @@ class Source:
             buckets = set(call.buckets)
             listed = [each for each in listed if bucket_of(db, each[0]) in buckets]
         more = call.rows in (len(changes), len(local))
-        return Backlog(listed, reached, more, ledger.lines_of(copy, recent=bool(call.since.line)), head.seq)
-
-    def _note_reached(self, db: Database, call: Reached, _sender: str) -> None:
-        if not is_hint(call.source) and not self._store.trouble:
-            copy = self._copies.open(db, call.source)
-            since = copy.own(call.since) or Position()
-            marks = [(theirs, min(ours, since.seq)) for ours, theirs in (*call.steps, (since.seq, call.seq))]
-            more_to_come = not call.steps and copy.seq - since.seq > PAGE_ROWS
-            with self._store.journal.unhurried() if more_to_come else nullcontext():
-                ledger.mark(copy, call.target, call.span, call.lines, marks)
-
-    def _trails(
-        self, db: Database, call: FetchTrails, _sender: str
-    ) -> tuple[int, dict[int, list[trails.Trail]]]:
-        copy = self._copies.open(db, call.source)
-        if call.only is None:
-            return copy.committed.line, ledger.all_trails(copy)
-        return copy.committed.line, {other: ledger.trails_for(copy, other) for other in call.only}
+        return Backlog(listed, reached, more, copy.lines_to_share(recent=bool(call.since.line)), head.seq)
 
     async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
         copy = await self._settled(db, call.source)
@@ -120,13 +82,9 @@ class Source:
                     break
         return Fetched(copy.line, docs, answered)
 
-    def _chunk(self, call: FetchChunk, _sender: str) -> bytes | None:
-        blobs = self._store.blobs
-        return blobs.chunk(call.blob_key, call.index) if blobs.has(call.blob_key) else None
-
-    async def _digest(self, db: Database, call: Digest, _sender: str) -> list[int]:
-        reader = (await self._settled(db, call.copy)).snapshot()
-        (begin, end), sums, spent = call.span, [0] * BUCKETS, 0
+    async def digest(self, db: Database, copy_id: int, span: Range) -> list[int]:
+        reader = (await self._settled(db, copy_id)).snapshot()
+        (begin, end), sums, spent = span, [0] * BUCKETS, 0
         for doc_id, record in reader.undecoded():
             spent += 1
             if begin <= (position := db.hash_of(doc_id)) <= end:
@@ -138,8 +96,3 @@ class Source:
                 spent = 0
                 await self._store.chores.rest()
         return sums
-
-
-def _known_through(copy: ShardCopy, call: Pull) -> int:
-    kept = list(chain.from_iterable(ledger.all_trails(copy).values())) if call.known else []
-    return trails.known_through(kept, call.known, call.span)

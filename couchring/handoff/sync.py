@@ -15,7 +15,7 @@ from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.core import SYNC_SECONDS
 from couchring.errors import Misrouted, PeerDown
-from couchring.handoff import ledger
+from couchring.handoff.checkpoints import checkpoint
 from couchring.handoff.hints import Hints, targets_of
 from couchring.handoff.messages import Announce, Offer, Surveyed
 from couchring.handoff.transfer import Transfer
@@ -237,7 +237,7 @@ class Sync:
         if db is None or db.map_id != offer.map_id:
             return True
         takers = (self._copies.open(db, copy_id) for copy_id in self._takers(db, offer))
-        return any(ledger.checkpoint(copy, offer.source).reached != offer.head for copy in takers)
+        return any(checkpoint(copy, offer.source).reached != offer.head for copy in takers)
 
     async def _accept(self, offer: Offer, sender: str) -> None:
         async with self._pulls:

@@ -5,7 +5,7 @@ It serves catch-up after downtime, taking the lead, hints, and the filling of a 
 
 import asyncio
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 
 from msgspec.structs import replace
 
@@ -14,13 +14,14 @@ from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
 from couchring.config.core import PAGE_ROWS
 from couchring.errors import DiskError, PeerDown, Unavailable
-from couchring.handoff import ledger, trails
-from couchring.handoff.ledger import Checkpoint
-from couchring.handoff.messages import Backlog, Digest, FetchTrails, Pull, Reached
+from couchring.handoff.checkpoints import Checkpoint, checkpoint, checkpoints, set_checkpoint
+from couchring.handoff.messages import Backlog, Digest, Pull
 from couchring.handoff.receiver import Receiver, Throttle
-from couchring.handoff.trails import Piece
+from couchring.handoff.source import Source
+from couchring.handoff.translation.recorder import Recorder, TakenPage
+from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.ring import Range, overlap
-from couchring.partition.shardmap import Copy, Database, Shard, is_hint
+from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.runtime.locks import KeyedLock
 from couchring.storage.copy import ShardCopy
 from couchring.storage.journal import Journal
@@ -30,15 +31,20 @@ from couchring.storage.store import Store
 _GENTLE_PAGE_ROWS = 128
 """A fill or a comparison is in no hurry, and works in slices that a request beside it hardly notices."""
 
-_MARKS_PER_PAGE = 32
-_FINELY_MARKED_ROWS = 32 * _GENTLE_PAGE_ROWS
-"""Further from the source's head than this, a trail is thinned to a mark a page or fewer anyway."""
-
 
 class Transfer:
     """Every method works on a copy of this node, and raises Misrouted if the shard map changes meanwhile."""
 
-    def __init__(self, store: Store, peers: Peers, copies: LocalCopies, receiver: Receiver) -> None:
+    def __init__(
+        self,
+        store: Store,
+        peers: Peers,
+        copies: LocalCopies,
+        source: Source,
+        receiver: Receiver,
+        recorder: Recorder,
+    ) -> None:
+        self._source, self._recorder = source, recorder
         self._store, self._peers, self._copies, self._receiver = store, peers, copies, receiver
         # One source at a time: the second then has little left to send.
         self._pulling: KeyedLock[bytes] = KeyedLock()
@@ -81,27 +87,6 @@ class Transfer:
                 if span := overlap(shard.range, db.shard_of_copy[copy_id].range):
                     await self._fill_from(db, copy, self._source_in(copy, shard), span, throttle)
 
-    async def learn_of_siblings(self, db: Database, copy_id: int) -> None:
-        """For a copy in the `shadow` layout: learn to translate the early places of the new copies beside it.
-
-        Only the copy that one was filled from has a trail of those, and it may be about to go.
-        """
-        copy = self._copies.open(db, copy_id)
-        serving = {each.id for shard in db.shards for each in shard.copies}
-        shard = next(each for each in db.shadow if Copy(copy_id, self._peers.name) in each.copies)
-        new = [each.id for each in shard.copies if each.id != copy_id and each.id not in serving]
-        for old in db.written_copies(shard.range) if new else ():
-            if old.id in serving and old.id != copy_id:
-                with suppress(PeerDown, DiskError):
-                    call = FetchTrails(db.name, db.map_id, old.id, new)
-                    line, theirs = await self._peers.call(old.node, call)
-                    through = [trail for trail in ledger.trails_for(copy, old.id) if trail.seen(line, 0)]
-                    if through:
-                        opening = ledger.opening(copy, through[-1], line)
-                        for sibling, each in theirs.items():
-                            _extend_back(copy, sibling, trails.inherit(each, through[-1], opening))
-        await self._store.journal.durable()
-
     async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
         """Compare the documents themselves, whatever the checkpoints say, and get any that are lacking.
 
@@ -114,7 +99,7 @@ class Transfer:
             return 0
         theirs, ours = await asyncio.gather(
             self._peers.call(source.node, Digest(db.name, db.map_id, source.id, span)),
-            self._peers.call(self._peers.name, Digest(db.name, db.map_id, copy_id, span)),
+            self._source.digest(db, copy_id, span),
         )
         buckets = [bucket for bucket, digest in enumerate(theirs) if digest != ours[bucket]]
         since, more, lacking = Position(), bool(buckets), 0
@@ -141,7 +126,7 @@ class Transfer:
         in_order: bool = False,
     ) -> Backlog:
         """`in_order` leaves a document that has changed since it was listed for the page it has moved to."""
-        before = ledger.checkpoint(copy, source.id)
+        before = checkpoint(copy, source.id)
         known = [] if before.reached.line else _whole_histories(db, copy)
         rows = PAGE_ROWS if throttle is None else _GENTLE_PAGE_ROWS
         call = Pull(db.name, db.map_id, source.id, span, before.reached, known, None, rows)
@@ -157,25 +142,15 @@ class Transfer:
             taken = await self._receiver.take(db, copy, source, ids, throttle, newest)
         whole = before.whole if backlog.more or taken.passed_over else backlog.reached
         if backlog.reached != before.reached:
-            ledger.set_checkpoint(copy, source.id, replace(after, reached=backlog.reached, whole=whole))
+            set_checkpoint(copy, source.id, replace(after, reached=backlog.reached, whole=whole))
             await journal.durable()
-        finely = in_order and backlog.head - backlog.reached.seq < _FINELY_MARKED_ROWS
-        steps = _latest_steps(copy, backlog.lines[-1].id, rows) if finely else []
-        if alike:
-            marks = [*steps, (backlog.reached.seq, copy.seq)]
-            with nullcontext() if finely else journal.unhurried():
-                ledger.mark(copy, source.id, span, backlog.lines, marks)
-        if not is_hint(source.id):
-            lines = ledger.lines_of(copy)
-            reached = Reached(
-                db.name, db.map_id, source.id, span, backlog.reached, copy.id, lines, copy.seq, steps
-            )
-            await self._peers.call(source.node, reached)
+        page = TakenPage(source, span, backlog.reached, backlog.head, backlog.lines, rows, in_order, alike)
+        await self._recorder.on_page(db, copy, page)
         return backlog
 
     def _source_in(self, copy: ShardCopy, shard: Shard) -> Copy:
         """The one that it has begun with, else the lead."""
-        begun, state = ledger.checkpoints(copy), self._peers.state_of
+        begun, state = checkpoints(copy), self._peers.state_of
         usable = [each for each in shard.copies if state(each.node) < State.REFILLING]
         if not usable:
             raise Unavailable("No copy of the range is up to fill a new one from.")
@@ -190,7 +165,7 @@ class Transfer:
         throttle: Throttle | None,
     ) -> None:
         # While all of the range came from this one source, in order, its positions are ours too.
-        others = (each for other, each in ledger.checkpoints(copy).items() if other != source.id)
+        others = (each for other, each in checkpoints(copy).items() if other != source.id)
         alone = not any(overlap(each.span, span) for each in others)
         backlog = await self._pull_page(db, copy, source, span, throttle, in_order=alone)
         lost = (backlog.reached.seq - backlog.head) // 8
@@ -200,13 +175,8 @@ class Transfer:
             head, hurry = backlog.head, lost >= PAGE_ROWS
             backlog = await self._pull_page(db, copy, source, span, None if hurry else throttle, alone)
             lost += backlog.head - head - (PAGE_ROWS if hurry else _GENTLE_PAGE_ROWS // 2)
-        through = [trail for trail in ledger.trails_for(copy, source.id) if trail.span == span]
-        if alone and through and not ledger.checkpoint(copy, source.id).is_ahead_of(backlog.lines):
-            _, inherited = await self._peers.call(source.node, FetchTrails(db.name, db.map_id, source.id))
-            opening = ledger.opening(copy, through[-1], backlog.lines[-1].id)
-            for other, each in inherited.items():
-                if other != copy.id:
-                    _replace_trails(copy, other, span, trails.inherit(each, through[-1], opening))
+        if alone and not checkpoint(copy, source.id).is_ahead_of(backlog.lines):
+            await self._recorder.on_filled(db, copy, source, span, backlog.lines[-1].id)
         await self._store.journal.durable()
 
 
@@ -217,41 +187,16 @@ def _noting_first(
     """A page may be cut short. What it took must not then pass for another source's, or a later life's."""
     began = copy.next.seq
     with journal.unhurried():
-        ledger.set_checkpoint(copy, source.id, after)
+        set_checkpoint(copy, source.id, after)
     try:
         yield
     except Unavailable:
         if copy.next.seq == began:
-            ledger.set_checkpoint(copy, source.id, before)
+            set_checkpoint(copy, source.id, before)
         raise
-
-
-def _replace_trails(copy: ShardCopy, other: int, span: Range, new: list[trails.Trail]) -> None:
-    kept = [trail for trail in ledger.trails_for(copy, other) if not overlap(trail.span, span)]
-    ledger.set_trails(copy, other, kept + new)
-
-
-def _extend_back(copy: ShardCopy, other: int, offered: list[trails.Trail]) -> None:
-    known = ledger.trails_for(copy, other)
-    if earlier := [trail for trail in offered if not any(each.begins_by(trail) for each in known)]:
-        ledger.set_trails(copy, other, earlier + known)
-
-
-def _latest_steps(copy: ShardCopy, line: int, rows: int) -> list[tuple[int, int]]:
-    """Where some of the documents that came in order were on that line of the source, and where they are.
-
-    With only a mark at the end of each page, the trails that a copy inherits would send a reader back by up
-    to a page, which in a small database is the start of the feed. They are read from the copy, so that a
-    page that is tried again tells the source what the failed attempt did not.
-    """
-    latest = copy.changes(max(0, copy.seq - rows))
-    steps = [(change.via[1], change.seq) for change in latest if change.via[0] == line]
-    return steps[:: -(len(steps) // _MARKS_PER_PAGE + 1)][::-1]
 
 
 def _whole_histories(db: Database, copy: ShardCopy) -> list[Piece]:
     own = Piece(*db.shard_of_copy[copy.id].range, copy.committed.line, copy.seq)
-    others = (
-        Piece(*each.span, each.whole.line, each.whole.seq) for each in ledger.checkpoints(copy).values()
-    )
+    others = (Piece(*each.span, each.whole.line, each.whole.seq) for each in checkpoints(copy).values())
     return [piece for piece in (own, *others) if piece.seq]

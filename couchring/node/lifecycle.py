@@ -19,7 +19,7 @@ from couchring.config.core import SHUTDOWN_GRACE
 from couchring.config.http import TLS_ENABLE, TLS_PORT
 from couchring.config.values import Config, Layer
 from couchring.errors import DiskDamaged, DiskError, StartupError
-from couchring.handoff.standing import LOSS_ACCEPTED_NOTE, SALVAGED_NOTE
+from couchring.handoff.readiness import LOSS_ACCEPTED_NOTE, SALVAGED_NOTE
 from couchring.http.listener import HttpListener
 from couchring.http.tls import server_context
 from couchring.node import logs

@@ -188,7 +188,7 @@ class Node:
         self.feeds = Feeds(self.catalog, self.leads, self.wakeups)
         filters = Filters(self.config, self.reader, self.designs, self.js).by_name
         self._lead_changes = LeadChanges(
-            self.copies, self.leads, self.handoff.positions, self.wakeups, filters
+            self.copies, self.leads, self.handoff.translator, self.wakeups, filters
         )
         self.db_updates = DatabaseUpdates(self.store, self.peers, self.catalog)
 
@@ -226,6 +226,7 @@ class Node:
             self.copies,
             self.problems,
             self.handoff.transfer,
+            self.handoff.recorder,
             build_indexes,
         )
         busy = (
@@ -253,7 +254,7 @@ class Node:
             self.leads,
             self.writer,
             self.status.is_settled,
-            self.handoff.positions,
+            self.handoff.translator,
             self.consumers,
             build_indexes,
         )
@@ -358,7 +359,7 @@ class Node:
         """The disk has failed: give up the leads, and go on passing requests to other nodes."""
         if not isinstance(self.store.trouble, DiskDamaged):
             self.store.trouble = trouble
-            self.handoff.standing.review()
+            self.handoff.readiness.review()
 
     def leave(self) -> None:
         """Hand over the leads and end waiting feeds, ahead of `stop`."""

@@ -10,7 +10,7 @@ from couchring.config.values import Config
 from couchring.documents.model import Document
 from couchring.errors import Interrupted, Misrouted
 from couchring.handoff.hints import stand_in
-from couchring.handoff.messages import Parcel, Replicate
+from couchring.handoff.messages import CopyWrites, Replicate
 from couchring.partition.shardmap import Database, Shard
 from couchring.quorum.leads import Leads
 from couchring.quorum.quorums import Quorum
@@ -43,7 +43,7 @@ class Fanout:
         self._config, self._store, self._peers = config, store, peers
         self._leads, self._db, self._quorum = leads, db, quorum
         self._routes: dict[tuple[int, int], tuple[list[Document], tuple[Tally, ...]]] = {}
-        self._parcels: dict[str, list[Parcel]] = {}
+        self._writes: dict[str, list[CopyWrites]] = {}
         self._tallies: list[Tally] = []
         self._waiting: set[str] = set()
         self._everyone = self._misrouted = False
@@ -67,12 +67,12 @@ class Fanout:
         """Wait for the lead's disk and the quorum, or for `everyone`. Returns how many copies answered."""
         db = self._db
         self._everyone = everyone
-        for node, parcels in self._parcels.items():
+        for node, writes in self._writes.items():
             self._waiting.add(node)
-            call = self._peers.send(node, Replicate(db.name, db.map_id, parcels))
+            call = self._peers.send(node, Replicate(db.name, db.map_id, writes))
             call.add_done_callback(partial(self._on_answer, node))
         await self._store.journal.durable()
-        if self._peers.name not in self._parcels:
+        if self._peers.name not in self._writes:
             self._acknowledge(self._peers.name)
         if not self._is_decided():
             seconds = self._config[REQUEST_TIMEOUT] + blob_bytes / _SLOWEST_BYTES_PER_SECOND
@@ -94,7 +94,7 @@ class Fanout:
                 continue
             down = not peers.is_up(copy.node)
             if node := stand_in(self._peers, shard, copy) if down else copy.node:
-                self._parcels.setdefault(node, []).append(Parcel(copy.id, lead.id, lead.line, docs, down))
+                self._writes.setdefault(node, []).append(CopyWrites(copy.id, lead.id, lead.line, docs, down))
         tallies = tuple(Tally(each, *self._quorum.need(each, self._leads.zone_of)) for each in layouts)
         self._tallies += tallies
         return docs, tallies
@@ -114,7 +114,7 @@ class Fanout:
     def _acknowledge(self, node: str) -> None:
         if self._peers.state_of(node) is State.REFILLING:
             return
-        sent = self._parcels.get(node, ())
+        sent = self._writes.get(node, ())
         for tally in self._tallies:
             copy = tally.shard.copy_on(node)
             if copy and (node == self._peers.name or any(p.target == copy.id and not p.hint for p in sent)):

@@ -11,6 +11,7 @@ from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.config.values import Config
 from couchring.handoff.transfer import Transfer
+from couchring.handoff.translation.recorder import Recorder
 from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.cancelling import Cancelling
 from couchring.rebalance.commands import Commands
@@ -56,6 +57,7 @@ class Rebalancer:
         copies: LocalCopies,
         problems: Problems,
         transfer: Transfer,
+        recorder: Recorder,
         build_indexes: BuildIndexes,
     ) -> None:
         self._peers = peers
@@ -68,7 +70,7 @@ class Rebalancer:
         self._runner = Runner(config, env, peers, catalog, copies, ledger)
         self._undone = Undone(config, env, catalog, problems, ledger, self._runner.waiting)
         self._worker = StepWorker(
-            config, store, peers, catalog, ledger, transfer, copies, build_indexes, self._tasks
+            config, store, peers, catalog, ledger, transfer, recorder, copies, build_indexes, self._tasks
         )
         self.triggers = Triggers(config, store, peers, catalog, ledger, self._tasks)
         self._election = Election(

@@ -11,6 +11,7 @@ from couchring.cluster.peers import Peers
 from couchring.config.values import Config
 from couchring.errors import Misrouted
 from couchring.handoff.transfer import Transfer
+from couchring.handoff.translation.recorder import Recorder
 from couchring.partition.shardmap import Copy, Database
 from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.ledger import JOBS, ONLY, ROUNDS, Ledger
@@ -53,6 +54,7 @@ class StepWorker:
         catalog: Catalog,
         ledger: Ledger,
         transfer: Transfer,
+        recorder: Recorder,
         copies: LocalCopies,
         build_indexes: BuildIndexes,
         tasks: Tasks,
@@ -60,7 +62,7 @@ class StepWorker:
         self._copies, self._build_indexes = copies, build_indexes
         self._store, self._peers, self._catalog = store, peers, catalog
         self._ledger, self._tasks = ledger, tasks
-        self._transfer = transfer
+        self._transfer, self._recorder = transfer, recorder
         self._running: dict[StepTask, asyncio.Task[list[str]]] = {}
         self._throttle = Throttle(config, store.chores)
         peers.serve(RunStepTask, self._on_step_task)
@@ -106,7 +108,7 @@ class StepWorker:
         else:
             unreached = await self._transfer.catch_up(db, step_task.copy)
             if step_task.step == "write_both":
-                await self._transfer.learn_of_siblings(db, step_task.copy)
+                await self._recorder.learn_of_siblings(db, step_task.copy)
             return [copy.node for copy in unreached]
         return []
 

@@ -14,7 +14,7 @@ from couchring.documents.model import Document
 from couchring.documents.user import SERVER
 from couchring.errors import Conflict
 from couchring.feeds.consumers import Consumers
-from couchring.handoff.positions import Positions
+from couchring.handoff.translation.translator import Translator
 from couchring.partition.shardmap import Database
 from couchring.query.upkeep import BuildIndexes
 from couchring.quorum.leads import Leads
@@ -50,7 +50,7 @@ class Retention:
         leads: Leads,
         writer: Writer,
         is_settled: Callable[[], Awaitable[bool]],
-        positions: Positions,
+        translator: Translator,
         consumers: Consumers,
         build_indexes: BuildIndexes,
     ) -> None:
@@ -58,7 +58,7 @@ class Retention:
         self._copies, self._leads, self._writer = copies, leads, writer
         self._holds = Holds(problems)
         self._tombstones = Tombstones(
-            env, peers, copies, writer, is_settled, positions, consumers, self._holds, build_indexes
+            env, peers, copies, writer, is_settled, translator, consumers, self._holds, build_indexes
         )
         self._ruled: set[str] = set()
         self._next_visit: dict[str, float] = {}

@@ -12,8 +12,8 @@ from couchring.cluster.peers import Peers
 from couchring.documents.edits import Edit, EditKind
 from couchring.documents.model import Document
 from couchring.feeds.consumers import Consumer, Consumers
-from couchring.handoff.positions import Positions
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
+from couchring.handoff.translation.translator import Translator
 from couchring.partition.shardmap import Database
 from couchring.query.upkeep import BuildIndexes
 from couchring.quorum.quorums import DEFAULT
@@ -31,14 +31,14 @@ class Tombstones:
         copies: LocalCopies,
         writer: Writer,
         is_settled: Callable[[], Awaitable[bool]],
-        positions: Positions,
+        translator: Translator,
         consumers: Consumers,
         holds: Holds,
         build_indexes: BuildIndexes,
     ) -> None:
         self._build_indexes = build_indexes
         self._env, self._peers, self._copies = env, peers, copies
-        self._writer, self._is_settled, self._positions = writer, is_settled, positions
+        self._writer, self._is_settled, self._translator = writer, is_settled, translator
         self._consumers, self._holds = consumers, holds
 
     async def erase(self, db: Database, copy: ShardCopy, docs: list[Document]) -> list[Document]:
@@ -79,6 +79,8 @@ class Tombstones:
             pieces = [each for piece in consumer.position or () if (each := piece.within(span))]
             for piece in pieces:
                 if piece not in places:
-                    places[piece] = min(each.seq for each in await self._positions.translate(db, copy, piece))
+                    places[piece] = min(
+                        each.seq for each in await self._translator.translate(db, copy, piece)
+                    )
             reached.append((consumer, min((places[piece] for piece in pieces), default=0)))
         return reached

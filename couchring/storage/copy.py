@@ -17,6 +17,8 @@ from couchring.storage.records import NO_STAMP, Change, Line, Position, Totals, 
 Committed = Callable[["ShardCopy", list[str]], None]
 """Hears of each commit to a copy, with the ids of the documents that it changed, local ones aside."""
 
+_RECENT_LINES = 16
+
 
 class ShardCopy(CopyReader):
     """The inherited methods read what is committed. `staged`, `content` and `put` are for writers."""
@@ -60,6 +62,13 @@ class ShardCopy(CopyReader):
     def lines(self) -> list[Line]:
         stored = self.disk.get(self.base + keys.LINES)
         return records.decode_lines(stored) if stored else []
+
+    def lines_to_share(self, recent: bool = True) -> list[Line]:
+        """With the line that this run will write, so that others know it before any token names it."""
+        lines = self.lines[-_RECENT_LINES:] if recent else self.lines
+        if lines and lines[-1].id == self.line:
+            return lines
+        return [*lines, Line(self.line, self.next.seq, self.next.local_seq)]
 
     def own(self, position: Position) -> Position | None:
         """How much of this copy's history the position has seen; None if it is from another history."""

@@ -30,7 +30,7 @@ BLOB_USE = b"T"
 PARTITION = b"P"
 LINES = b"R"
 CHECKPOINT = b"C"
-TRAILS = b"H"
+SEQ_MAPS = b"H"
 SCHEDULE = b"E"
 """When documents expire and tombstones go."""
 

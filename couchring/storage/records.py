@@ -7,6 +7,9 @@ from couchring.partition.ring import Range
 
 NO_STAMP: Stamp = (0, 0)
 
+Listed = tuple[str, Stamp]
+"""A document's id and the write that made its state: enough to tell whether a copy needs it."""
+
 
 class Totals(Struct, array_like=True, gc=False):
     doc_count: int = 0

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from couchring.config.core import MAX_Q
 from couchring.errors import BadRequest
 from couchring.feeds.tokens import START, format_token, parse_token
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.ring import RING_SIZE, even_ranges
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from couchring.cluster.copies import LocalCopies
 from couchring.documents import edits, tree
 from couchring.feeds.wakeups import Wakeups
-from couchring.handoff.positions import Positions
 from couchring.handoff.sync import Sync
-from couchring.handoff.trails import Piece
+from couchring.handoff.translation.seqmap import Piece
+from couchring.handoff.translation.translator import Translator
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader
 from couchring.quorum.writer import Writer
@@ -45,13 +45,13 @@ def drop_the_old_copy_early() -> Plant:
 
 
 def _translating(shift) -> Plant:
-    translate = Positions.translate
+    translate = Translator.translate
 
     async def wrongly(self, db, copy, piece):
         found = await translate(self, db, copy, piece)
         return [each if each.line == piece.line or not piece.seq else shift(each) for each in found]
 
-    return patch.object(Positions, "translate", wrongly)
+    return patch.object(Translator, "translate", wrongly)
 
 
 def translate_a_token_too_far() -> Plant:

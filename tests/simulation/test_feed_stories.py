@@ -3,8 +3,8 @@ from unittest.mock import patch
 
 from couchring.errors import Misrouted
 from couchring.feeds.tokens import format_token, parse_token
-from couchring.handoff.trails import Piece
 from couchring.handoff.transfer import Transfer
+from couchring.handoff.translation.seqmap import Piece
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -130,7 +130,7 @@ async def test_an_early_place_is_good_on_a_lead_that_was_down_while_both_other_c
     db = cluster.database()
     assert {copy.node for copy in db.shards[0].copies} == {second.name, spare.name, other.name}
     moved = spare.node.copies.open(db, db.shards[0].copy_on(spare.name).id)
-    early = await spare.node.handoff.positions.translate(db, moved, *parse_token(rows[-4]["seq"]))
+    early = await spare.node.handoff.translator.translate(db, moved, *parse_token(rows[-4]["seq"]))
     await workload.bulk(["later"])
     await cluster.boot(second)
     await cluster.settle()
@@ -164,7 +164,7 @@ async def read_on_after_a_move(cluster, unread):
     await cluster.settle()
     db = cluster.database()
     moved = spare.node.copies.open(db, db.shards[0].copy_on(spare.name).id)
-    early = format_token(await spare.node.handoff.positions.translate(db, moved, *parse_token(since)))
+    early = format_token(await spare.node.handoff.translator.translate(db, moved, *parse_token(since)))
     spare.crash()
     rest = await cluster.demand("GET", f"/{MAIN}/_changes?since={early}")
     assert [row["id"] for row in rest["results"]] == [*due, "later"]

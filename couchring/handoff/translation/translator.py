@@ -2,17 +2,17 @@
 
 import asyncio
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import islice
 
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.peers import Peers
 from couchring.config.core import PAGE_ROWS
 from couchring.documents.reconcile import includes
 from couchring.errors import CouchError, Unavailable
-from couchring.handoff import ledger, trails
-from couchring.handoff.messages import CountSeen, Translate
-from couchring.handoff.source import range_filter
-from couchring.handoff.trails import Piece
+from couchring.handoff.ranges import range_filter
+from couchring.handoff.translation import seqmap, stored
+from couchring.handoff.translation.messages import CountSeen, Translate
+from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.ring import Range
 from couchring.partition.shardmap import Copy, Database
 from couchring.storage import keys
@@ -20,7 +20,7 @@ from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position
 
 
-class Positions:
+class Translator:
     def __init__(self, peers: Peers, copies: LocalCopies) -> None:
         self._peers, self._copies = peers, copies
         copies.serve(Translate, self._on_translate)
@@ -31,8 +31,8 @@ class Positions:
         best = await self._translate_alone(db, copy, piece)
         if not piece.seq or copy.own(Position(piece.line, piece.seq)):
             return best
-        if _has_passed_a_mark(copy, piece):
-            # A change that this copy made as lead since the mark does not say where it is on the other.
+        if _has_passed_a_pair(copy, piece):
+            # A change that this copy made as lead since the pair does not say where it is on the other.
             for other in _authors(db, copy, piece):
                 best = [await self._past_seen_on(other, [piece], db, copy, each) for each in best]
             return best
@@ -53,7 +53,7 @@ class Positions:
             return [Piece(*piece.range)]
         if own := copy.own(Position(piece.line, piece.seq)):
             return [Piece(*piece.range, own.line, own.seq)]
-        return [await _past_seen(db, copy, *part) for part in _along_trails(copy, piece)]
+        return [await _past_seen(db, copy, *part) for part in _along_maps(copy, piece)]
 
     async def _ask(self, db: Database, other: Copy, piece: Piece) -> list[Piece]:
         try:
@@ -64,7 +64,7 @@ class Positions:
     async def _past_seen_on(
         self, other: Copy, read: list[Piece], db: Database, copy: ShardCopy, piece: Piece
     ) -> Piece:
-        """Go on past what the other says that the reader has had. It needs no trail between the two."""
+        """Go on past what the other says that the reader has had. It needs no map between the two."""
         reader, wanted = copy.snapshot(), range_filter(db, copy.id, piece.range)
         line, changes = reader.meta().line, reader.log(keys.CHANGE, piece.seq)
         # A node of an older release does not know the call.
@@ -92,12 +92,12 @@ class Positions:
         return await self._from_own_records(db, self._copies.open(db, call.copy), call.piece)
 
 
-def _along_trails(copy: ShardCopy, piece: Piece) -> list[tuple[Range, int, dict[int, int]]]:
-    return trails.translate(chain.from_iterable(ledger.all_trails(copy).values()), piece) or []
+def _along_maps(copy: ShardCopy, piece: Piece) -> list[tuple[Range, int, dict[int, int]]]:
+    return seqmap.translate(stored.every_map(copy), piece) or []
 
 
-def _has_passed_a_mark(copy: ShardCopy, piece: Piece) -> bool:
-    return min((seq for _, seq, _ in _along_trails(copy, piece)), default=0) > 0
+def _has_passed_a_pair(copy: ShardCopy, piece: Piece) -> bool:
+    return min((seq for _, seq, _ in _along_maps(copy, piece)), default=0) > 0
 
 
 def _authors(db: Database, copy: ShardCopy, piece: Piece) -> list[Copy]:
@@ -105,12 +105,12 @@ def _authors(db: Database, copy: ShardCopy, piece: Piece) -> list[Copy]:
     return [
         other
         for other in db.written_copies(piece.range)
-        if any(trail.seen(piece.line, piece.seq) for trail in ledger.trails_for(copy, other.id))
+        if any(seq_map.seen(piece.line, piece.seq) for seq_map in stored.maps_for(copy, other.id))
     ]
 
 
 async def _past_seen(db: Database, copy: ShardCopy, span: Range, seq: int, seen: dict[int, int]) -> Piece:
-    """Marks are coarse. Go on from one past every change that says it came from what the reader has seen."""
+    """Pairs are coarse. Go on from one past every change that says it came from what the reader has seen."""
     reader, wanted = copy.snapshot(), range_filter(db, copy.id, span)
     head = reader.meta()
     for count, change in enumerate(reader.log(keys.CHANGE, seq), 1):

@@ -27,7 +27,7 @@ _DATABASES_PER_SLICE = 200
 _RETRY_SECONDS = 1.0
 
 
-class Standing:
+class Readiness:
     def __init__(
         self, store: Store, peers: Peers, catalog: Catalog, problems: Problems, auditor: Auditor
     ) -> None:

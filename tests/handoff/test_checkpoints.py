@@ -1,6 +1,6 @@
 import pytest
 
-from couchring.handoff.ledger import Checkpoint
+from couchring.handoff.checkpoints import Checkpoint
 from couchring.storage.records import Line, Position
 
 FIRST = Line(1, 0)
