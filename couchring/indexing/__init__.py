@@ -1,1 +1,1 @@
-"""What all kinds of index share: collation, the counted tree, and keeping it up to date."""
+"""What all kinds of index share: their interface, reading changes, collation and the counted tree."""

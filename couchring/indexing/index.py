@@ -14,8 +14,9 @@ from msgspec.structs import replace
 
 from couchring.config.views import FOLD_BYTES, FOLD_ROWS
 from couchring.indexing.blocks import BlockCache, Blocks
+from couchring.indexing.changes import IndexCheckpoint
 from couchring.indexing.collation import ICU_VERSION
-from couchring.indexing.reducers import Reducer
+from couchring.indexing.functions import Reducer
 from couchring.indexing.rows import VIEW_NUMBER_BYTES, Mapped, unpack_back
 from couchring.indexing.tree import IndexTree
 from couchring.indexing.tree_edit import REMOVED, TreeEdit
@@ -31,16 +32,6 @@ _STAGED = b"P"
 
 Reducers = Sequence[Reducer | None]
 """By view number."""
-
-
-class IndexCheckpoint(Struct, frozen=True, array_like=True, gc=False):
-    """How far the copy's documents have been mapped."""
-
-    head: Position = Position()
-    """Where the copy was when they were read."""
-    seq: int = 0
-    next_id: bytes | None = None
-    """Set during a first build, which goes by id: the documents from this one on are still to come."""
 
 
 class IndexState(Struct, frozen=True, array_like=True, gc=False):
@@ -110,6 +101,10 @@ class Index:
     def seq(self) -> int:
         """What readers see."""
         return (self._frozen[1] if self._frozen else self.state).seq
+
+    @property
+    def head(self) -> Position:
+        return self.state.mapped.head
 
     @property
     def has_staged(self) -> bool:

@@ -13,7 +13,7 @@ from msgspec import Struct, msgpack
 from couchring.documents.json import decode, encode
 from couchring.errors import BadRequest
 from couchring.indexing.collation import RAW, UNICODE, Collation, text_key
-from couchring.indexing.design import View
+from couchring.indexing.definition import Definition, View
 
 VIEW_NUMBER_BYTES = 2
 
@@ -48,6 +48,10 @@ unpack_back = msgpack.Decoder(list[bytes]).decode
 
 _pack = msgpack.Encoder().encode
 _decode_emitted = msgspec.json.Decoder(list[list[list[tuple[Any, msgspec.Raw]]]]).decode
+
+
+def pack_layout(definition: Definition, ids: list[str]) -> bytes:
+    return _pack(RowLayout(definition.views, definition.partitioned, ids))
 
 
 def collation_of(view: View) -> Collation:

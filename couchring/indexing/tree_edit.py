@@ -8,7 +8,7 @@ from operator import add, sub
 
 from couchring.config.views import BLOCK_BYTES, BLOCK_ENTRIES, BLOCKS_AT_ONCE
 from couchring.indexing.blocks import Block, Blocks, pack_block
-from couchring.indexing.reducers import Reducer
+from couchring.indexing.functions import Reducer
 from couchring.storage.disk import Batch, DiskReader
 
 REMOVED = b""

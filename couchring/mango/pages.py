@@ -13,7 +13,7 @@ from msgspec import Struct
 from couchring.cluster.pages import Cursor, Held, Page, PageCall, Row
 from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import DESIGN, Document
-from couchring.indexing.design import unpack_definition
+from couchring.indexing.definition import unpack_definition
 from couchring.indexing.indexes import Indexes
 from couchring.indexing.tree import IndexTree, merged
 from couchring.mango.fields import Path

@@ -35,6 +35,7 @@ from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.service import Handoff
 from couchring.http.request import Buffers
 from couchring.javascript.engine import JavaScript
+from couchring.mango.rows import mango_rows
 from couchring.monitoring.metrics import Metrics
 from couchring.monitoring.status import Status
 from couchring.monitoring.vitals import Vitals
@@ -42,6 +43,7 @@ from couchring.query.designs import DesignCache
 from couchring.query.find import Mango
 from couchring.query.listing import Lister
 from couchring.query.scatter import Scatter
+from couchring.query.upkeep import Upkeep
 from couchring.query.validation import Validation
 from couchring.query.views import Views
 from couchring.quorum.attachments import Attachments
@@ -62,6 +64,8 @@ from couchring.retention.service import Retention
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
 from couchring.storage.store import Disks, Store
+from couchring.views.design import MANGO
+from couchring.views.kind import ViewIndexes
 
 
 class Node:
@@ -147,18 +151,23 @@ class Node:
         self.scatter = Scatter(self.env, self.catalog, self.copies, self.leads)
         self.lister = Lister(self.store, self.leads, self.scatter)
         self.designs = DesignCache(self.catalog, self.lister, self.notices)
+        # Through a lambda, so that a simulation can replace the worker processes.
+        json_rows = partial(mango_rows, lambda *call: self.js.call(*call))
+        trees = ViewIndexes(self.store, self.js, self.config, self.env, {MANGO: json_rows})
+        kinds = [trees]
+        self.upkeep = Upkeep(
+            self.env, self.store, self.peers, self.catalog, self.copies, kinds, self.designs, self.notices
+        )
         self.views = Views(
             self.config,
-            self.env,
-            self.store,
             self.peers,
-            self.catalog,
             self.copies,
             self.leads,
-            self.notices,
             self.scatter,
             self.designs,
             self.js,
+            trees,
+            self.upkeep,
         )
         self.mango = Mango(
             self.config,
@@ -168,7 +177,7 @@ class Node:
             self.writer,
             self.scatter,
             self.designs,
-            self.views.indexes,
+            trees,
         )
         self.databases = Databases(
             self.config, self.env, self.catalog, self.copies, self.leads, self.compactor
@@ -193,7 +202,7 @@ class Node:
         self.db_updates = DatabaseUpdates(self.store, self.peers, self.catalog)
 
     def _build_services(self) -> None:
-        build_indexes = self.views.upkeep.build
+        build_indexes = self.upkeep.build
         self.auth = Auth(
             self.config,
             self.env,
@@ -237,7 +246,7 @@ class Node:
         )
         task_sources = (
             self.compactor.active_tasks,
-            self.views.upkeep.active_tasks,
+            self.upkeep.active_tasks,
             self.replicator.active_tasks,
         )
         self.status = Status(
@@ -289,7 +298,7 @@ class Node:
             self.notices,
             self.compactor,
             self.wakeups,
-            self.views.upkeep,
+            self.upkeep,
             self.db_updates,
             self.rebalancer.triggers,
             self.retention,
@@ -349,7 +358,7 @@ class Node:
         self.compactor.start()
         upkeep.spawn(self._local_orphans.run())
         upkeep.spawn(self._pruner.run())
-        for service in (self.views, self.replicator, self.rebalancer, self.retention):
+        for service in (self.upkeep, self.replicator, self.rebalancer, self.retention):
             on_stop(service.stop)
             service.start()
         on_stop(self.auth.stop)

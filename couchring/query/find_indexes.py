@@ -13,7 +13,6 @@ from couchring.documents.json import decode, encode
 from couchring.documents.render import render
 from couchring.documents.user import User
 from couchring.errors import BadRequest, Conflict, NotFound
-from couchring.indexing.design import parse_design
 from couchring.mango.editing import Body, NewIndex, with_index, without_index
 from couchring.mango.index import MangoIndex, indexes_in
 from couchring.partition.shardmap import Database
@@ -21,6 +20,7 @@ from couchring.query.designs import DesignCache, DesignDocument
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader, Want
 from couchring.quorum.writer import Writer
+from couchring.views.design import parse_design
 
 Located = dict[MangoIndex, tuple[bytes, int]]
 """Each index, with the packed definition of its design document and its view's number there."""

@@ -5,10 +5,10 @@ from weakref import WeakKeyDictionary
 
 from couchring.documents.json import encode
 from couchring.errors import BadRequest
-from couchring.indexing.design import JAVASCRIPT
 from couchring.javascript.process import Program
 from couchring.partition.shardmap import Database
 from couchring.query.designs import DesignDocument
+from couchring.views.design import JAVASCRIPT
 
 _programs: WeakKeyDictionary[DesignDocument, Program] = WeakKeyDictionary()
 

@@ -2,20 +2,20 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
+from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.views import SWEEP_COPIES, WARM_DATABASES, WARM_SECONDS
 from couchring.documents.model import DESIGN
-from couchring.errors import BadRequest, CouchError, Misrouted, Unavailable
-from couchring.indexing.design import ViewGroup, parse_design
-from couchring.indexing.indexes import Indexes
+from couchring.errors import CouchError, Misrouted, Unavailable
+from couchring.indexing.kind import IndexKind, Signed
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Database
 from couchring.query import designs
@@ -29,15 +29,11 @@ from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
 
-_parsed: WeakKeyDictionary[designs.DesignDocument, ViewGroup] = WeakKeyDictionary()
+_Defined = list[tuple[IndexKind[Any, Any], Signed]]
 
 
-def parsed(db: Database, stored: designs.DesignDocument) -> ViewGroup:
-    """The views of a cached design document, worked out once for each revision."""
-    design = _parsed.get(stored)
-    if design is None:
-        design = _parsed[stored] = parse_design(stored.fields, partitioned=db.partitioned)
-    return design
+class CleanIndexes(DatabaseCall[None]):
+    wire_name = "CleanIndexes"
 
 
 class Upkeep:
@@ -48,12 +44,13 @@ class Upkeep:
         peers: Peers,
         catalog: Catalog,
         copies: LocalCopies,
-        indexes: Indexes,
+        kinds: Sequence[IndexKind[Any, Any]],
         cache: designs.DesignCache,
         notices: Notices,
     ) -> None:
         self._env, self._store, self._peers, self._catalog = env, store, peers, catalog
-        self._copies, self._indexes, self._cache = copies, indexes, cache
+        self._copies, self._kinds, self._cache = copies, kinds, cache
+        self._known: WeakKeyDictionary[designs.DesignDocument, _Defined] = WeakKeyDictionary()
         self._due: dict[str, bool] = {}
         """Databases that have changed, and whether their design documents may have."""
         self._busy: set[str] = set()
@@ -61,6 +58,7 @@ class Upkeep:
         self._wanted = Signal()
         self._tasks = Tasks()
         notices.watch(_design_ids, lambda name, _ids: self._note(name, True), lambda: None)
+        copies.serve(CleanIndexes, lambda db, _call, _sender: self.clean_soon(db))
 
     def start(self) -> None:
         self._tasks.spawn(self._warm_forever())
@@ -68,46 +66,55 @@ class Upkeep:
 
     async def stop(self) -> None:
         await self._tasks.stop()
+        for kind in self._kinds:
+            await kind.stop()
 
     async def build(self, db: Database, copies: list[ShardCopy]) -> None:
         """Bring these copies' indexes up to date, except those that cannot be built anywhere."""
         for stored in (await self._cache.get(db)).values():
-            design = _with_views(db, stored)
-            if design is None or not design.autoupdate:
+            if stored.fields.get("autoupdate") is False:
                 continue
-            try:
-                for copy in copies:
-                    if await self._still_defined(db, design):
-                        await self._indexes.warm(copy, design.definition, design.id)
-            except Unavailable:
-                raise
-            except CouchError as failure:
-                log.warning("cannot index %r: %r", f"{db.name}/{design.id}", failure.reason)
+            for kind, definition in self._defined(db, stored):
+                try:
+                    for copy in copies:
+                        if await self._still_defined(db, stored.id, definition):
+                            await kind.warm(copy, definition, stored.id)
+                except Unavailable:
+                    raise
+                except CouchError as failure:
+                    log.warning("cannot index %r: %r", f"{db.name}/{stored.id}", failure.reason)
 
     async def clean(self, db: Database) -> None:
         """Remove the indexes that no design document defines."""
-        defined = [_with_views(db, stored) for stored in (await self._cache.get(db)).values()]
-        wanted = {design.definition.signature for design in defined if design}
+        stored = (await self._cache.get(db)).values()
+        wanted = {(kind, each.signature) for design in stored for kind, each in self._defined(db, design)}
         copies = self._copies.of(self._catalog.current(db))
         # Listed at once: an index that appears during the removals belongs to a newer design document.
         unused = [
-            (copy, each) for copy in copies for each in self._indexes.stored(copy) if each not in wanted
+            (kind, copy, each)
+            for kind in self._kinds
+            for copy in copies
+            for each in kind.stored(copy)
+            if (kind, each) not in wanted
         ]
-        for copy, signature in unused:
-            if not await self._indexes.remove(copy, signature):
+        for kind, copy, signature in unused:
+            if not await kind.remove(copy, signature):
                 self._note(db.name, True)
+
+    async def clean_everywhere(self, db: Database) -> None:
+        await self._peers.broadcast(CleanIndexes(db.name, db.map_id))
 
     def clean_soon(self, db: Database) -> None:
         self._tasks.spawn(self.clean(db))
 
     def active_tasks(self) -> Iterator[dict[str, Any]]:
-        for running in self._indexes.running.values():
+        for running in [each for kind in self._kinds for each in kind.running.values()]:
             db = self._catalog.get(DATABASES, running.copy.database)
             if db is None or (shard := db.shard_of_copy.get(running.copy.id)) is None:
                 continue
             done, total = running.progress.done, running.progress.total
             yield {
-                "type": "indexer",
+                **running.description,
                 "database": f"shards/{range_name(shard.range)}/{db.name}.{db.created}",
                 "design_document": running.design_id,
                 "changes_done": done,
@@ -117,10 +124,18 @@ class Upkeep:
                 "updated_on": int(self._env.now()),
             }
 
-    async def _still_defined(self, db: Database, design: ViewGroup) -> bool:
-        stored = (await self._cache.get(db)).get(design.id)
-        now = None if stored is None else _with_views(db, stored)
-        return now is not None and now.definition.signature == design.definition.signature
+    def _defined(self, db: Database, stored: designs.DesignDocument) -> _Defined:
+        """Worked out once for each revision."""
+        if stored not in self._known:
+            self._known[stored] = [
+                (kind, each) for kind in self._kinds for each in kind.defined(stored.fields, db.partitioned)
+            ]
+        return self._known[stored]
+
+    async def _still_defined(self, db: Database, design_id: str, definition: Signed) -> bool:
+        stored = (await self._cache.get(db)).get(design_id)
+        now = [] if stored is None else self._defined(db, stored)
+        return any(each.signature == definition.signature for _, each in now)
 
     def on_commit(self, copy: ShardCopy, ids: list[str]) -> None:
         if ids and copy.database not in self._due:
@@ -168,14 +183,6 @@ class Upkeep:
             for _, meta in page:
                 self._note(meta.database, True)
             await asyncio.sleep(WARM_SECONDS)
-
-
-def _with_views(db: Database, stored: designs.DesignDocument) -> ViewGroup | None:
-    try:
-        design = parsed(db, stored)
-    except BadRequest:
-        return None
-    return design if design.views else None
 
 
 def _design_ids(_db: str, ids: list[str]) -> list[str]:

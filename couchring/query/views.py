@@ -6,10 +6,10 @@ from functools import partial
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from msgspec.structs import astuple
 
-from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.pages import Cursor, Page, Row
@@ -21,20 +21,17 @@ from couchring.documents.model import DESIGN
 from couchring.documents.render import Extras
 from couchring.errors import BadRequest, NotFound, QueryParseError
 from couchring.indexing.collation import ICU_VERSION
-from couchring.indexing.design import ViewGroup, parse_design
-from couchring.indexing.functions import check_functions
+from couchring.indexing.functions import Reducer
 from couchring.indexing.indexes import Figures, Indexes
-from couchring.indexing.reducers import Reducer
 from couchring.javascript.engine import JavaScript
 from couchring.partition.shardmap import Database
-from couchring.query.designs import DesignCache
+from couchring.query.designs import DesignCache, DesignDocument
 from couchring.query.scatter import Scatter, window
-from couchring.query.upkeep import Upkeep, parsed
+from couchring.query.upkeep import Upkeep
 from couchring.quorum.leads import Leads
-from couchring.quorum.notices import Notices
 from couchring.quorum.writer import Write
-from couchring.runtime.environment import Environment
-from couchring.storage.store import Store
+from couchring.views.design import ViewGroup, parse_design
+from couchring.views.functions import check_functions
 from couchring.views.lead import IndexReference, QueryView, ViewPages, definition_of
 from couchring.views.pages import Selection, combine, unpack_group
 from couchring.views.query import Query, check_query, selections
@@ -53,8 +50,15 @@ class CompactIndex(DatabaseCall[None]):
     definition: bytes
 
 
-class CleanIndexes(DatabaseCall[None]):
-    wire_name = "CleanIndexes"
+_parsed: WeakKeyDictionary[DesignDocument, ViewGroup] = WeakKeyDictionary()
+
+
+def parsed(db: Database, stored: DesignDocument) -> ViewGroup:
+    """The views of a cached design document, worked out once for each revision."""
+    design = _parsed.get(stored)
+    if design is None:
+        design = _parsed[stored] = parse_design(stored.fields, partitioned=db.partitioned)
+    return design
 
 
 def limit_of(query: Query, config: Config) -> int:
@@ -68,35 +72,24 @@ class Views:
     def __init__(
         self,
         config: Config,
-        env: Environment,
-        store: Store,
         peers: Peers,
-        catalog: Catalog,
         copies: LocalCopies,
         leads: Leads,
-        notices: Notices,
         scatter: Scatter,
         designs: DesignCache,
         js: JavaScript,
+        indexes: Indexes,
+        upkeep: Upkeep,
     ) -> None:
         self._leads, self._scatter, self._designs = leads, scatter, designs
         self._config, self._peers, self._copies, self._js = config, peers, copies, js
-        self.indexes = indexes = Indexes(store, js, config, env)
-        self.upkeep = upkeep = Upkeep(env, store, peers, catalog, copies, indexes, designs, notices)
+        self._indexes, self._upkeep = indexes, upkeep
         scatter.serve(QueryView, ViewPages(peers, indexes).page)
         copies.serve(DescribeIndex, self._on_describe)
         copies.serve(
             CompactIndex,
             lambda db, call, _: indexes.compact_soon(copies.of(db), definition_of(call.definition)),
         )
-        copies.serve(CleanIndexes, lambda db, _call, _sender: upkeep.clean_soon(db))
-
-    def start(self) -> None:
-        self.upkeep.start()
-
-    async def stop(self) -> None:
-        await self.upkeep.stop()
-        await self.indexes.stop()
 
     async def check_write(self, write: Write) -> None:
         """A write check: refuses design documents of the wrong shape, and views that do not compile."""
@@ -153,11 +146,11 @@ class Views:
         await self._peers.broadcast(CompactIndex(db.name, db.map_id, design.definition.packed))
 
     async def clean(self, db: Database) -> None:
-        await self._peers.broadcast(CleanIndexes(db.name, db.map_id))
+        await self._upkeep.clean_everywhere(db)
 
     def _on_describe(self, db: Database, call: DescribeIndex, _sender: str) -> Figures:
         copies = [self._copies.open(db, each) for each in call.copies]
-        return self.indexes.figures(copies, definition_of(call.definition))
+        return self._indexes.figures(copies, definition_of(call.definition))
 
     async def _pages(
         self, db: Database, design: ViewGroup, number: int, query: Query, docs: Extras | None, wanted: int
@@ -167,7 +160,7 @@ class Views:
         at = None if query.partition is None else db.hash_of(query.partition + ":")
         reducer = None
         if query.reduces(view):
-            reducer = self.indexes.functions(db.key, db.name, definition, design.id).reducer(view)
+            reducer = self._indexes.functions(db.key, db.name, definition, design.id).reducer(view)
 
         def make(selection: Selection, db: Database, cursor: Cursor) -> QueryView:
             reduce = reducer is not None

@@ -6,8 +6,6 @@ from typing import Any
 
 from couchring.documents import json
 from couchring.errors import BadRequest
-from couchring.indexing.design import MANGO, parse_design
-from couchring.indexing.functions import check_functions
 from couchring.javascript.engine import JavaScript
 from couchring.javascript.process import Program
 from couchring.mango.index import read_definition
@@ -15,6 +13,8 @@ from couchring.query.programs import is_javascript
 from couchring.query.validation import function_paths
 from couchring.replicator.remote import Remote
 from couchring.transfer import batches
+from couchring.views.design import MANGO, parse_design
+from couchring.views.functions import check_functions
 
 _DESIGN_IDS = {"startkey": '"_design/"', "endkey": '"_design0"'}
 _VALIDATION = "validate_doc_update"

@@ -12,7 +12,7 @@ from couchring.cluster.peers import Peers
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.errors import Unavailable
 from couchring.indexing.collation import ICU_VERSION
-from couchring.indexing.design import unpack_definition
+from couchring.indexing.definition import unpack_definition
 from couchring.indexing.indexes import Indexes
 from couchring.indexing.rows import collation_of
 from couchring.indexing.tree import IndexTree

@@ -13,7 +13,7 @@ from couchring.config.core import PAGE_BYTES
 from couchring.config.views import PAGE_GROUPS
 from couchring.documents.json import encode
 from couchring.indexing.collation import HIGHEST, Collation
-from couchring.indexing.reducers import Reducer
+from couchring.indexing.functions import Reducer
 from couchring.indexing.tree import IndexTree, merged
 
 EXACT = -1

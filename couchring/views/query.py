@@ -8,7 +8,7 @@ from msgspec import UNSET, Struct
 from couchring.config.views import SEEKS_PER_SCAN
 from couchring.errors import QueryParseError
 from couchring.indexing.collation import HIGHEST, text_key
-from couchring.indexing.design import Definition, View
+from couchring.indexing.definition import Definition, View
 from couchring.indexing.rows import collation_of
 from couchring.views.pages import EXACT, Selection
 

@@ -11,9 +11,10 @@ from couchring.errors import DiskError
 from couchring.indexing import index as index_module
 from couchring.indexing import tree_edit
 from couchring.indexing.blocks import BlockCache
+from couchring.indexing.changes import IndexCheckpoint
 from couchring.indexing.collation import HIGHEST, UNICODE, sort_key
-from couchring.indexing.design import View
-from couchring.indexing.index import Index, IndexCheckpoint, stored_signatures
+from couchring.indexing.definition import View
+from couchring.indexing.index import Index, stored_signatures
 from couchring.indexing.rows import RowLayout, encode_rows, unpack_mapped
 from couchring.storage.disk import LevelDisk
 from couchring.views import pages

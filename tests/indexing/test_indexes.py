@@ -10,16 +10,16 @@ from couchring.config.values import Config
 from couchring.documents.json import decode, encode
 from couchring.documents.model import Document, Leaf, Revision, Tree
 from couchring.errors import CouchError, Interrupted, Misrouted
-from couchring.indexing import updater
+from couchring.indexing import changes
 from couchring.indexing.collation import HIGHEST
-from couchring.indexing.design import parse_design
-from couchring.indexing.indexes import Indexes
 from couchring.javascript.engine import JavaScript
 from couchring.partition.shardmap import Database
 from couchring.runtime.environment import Environment
 from couchring.storage.directory import open_directory
 from couchring.storage.store import Store
 from couchring.storage.trash import empty_trash
+from couchring.views.design import parse_design
+from couchring.views.kind import ViewIndexes
 
 DB = Database(name="db", id="00" * 8, created=0, q=1, n=1, map_id=1, next_copy_id=2, shards=(), security={})
 
@@ -32,7 +32,7 @@ class Node:
     def __init__(self, directory, run):
         self.store = Store(open_directory(directory), run)
         self.js = JavaScript(Config())
-        self.indexes = Indexes(self.store, self.js, Config(), Environment())
+        self.indexes = ViewIndexes(self.store, self.js, Config(), Environment(), {})
         self.copy = self.store.copy(DB, 1)
 
     async def put(self, bodies):
@@ -65,7 +65,7 @@ async def running(directory, run=b"first"):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(updater, "MAP_DOCUMENTS", 7)
+    monkeypatch.setattr(changes, "MAP_DOCUMENTS", 7)
 
 
 def test_an_index_survives_a_restart_and_maps_only_what_changed(tmp_path):

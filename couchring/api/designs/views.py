@@ -23,10 +23,10 @@ from couchring.documents.model import DESIGN, LOCAL
 from couchring.errors import BadRequest, CouchError, NotFound
 from couchring.feeds.tokens import token_of_seqs
 from couchring.http.responses import AnyResponse, json_response, not_modified, ok, streamed
-from couchring.indexing.design import ViewGroup
 from couchring.partition.shardmap import Database
 from couchring.query.views import Views
 from couchring.quorum.reader import Want
+from couchring.views.design import ViewGroup
 from couchring.views.lead import LINKED, decode_source
 
 _NO_DOCUMENT = Want(DESIGN)

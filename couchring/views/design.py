@@ -1,15 +1,12 @@
 """From a design document to the definition of its index."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from hashlib import blake2b
 from typing import Any
-
-from msgspec import Struct, msgpack
 
 from couchring.config.views import MAX_VIEWS
 from couchring.documents.json import encode
-from couchring.errors import BadRequest
+from couchring.indexing.definition import Definition, View
+from couchring.indexing.kind import InvalidDesign
 
 JAVASCRIPT = "javascript"
 MANGO = "query"
@@ -36,42 +33,6 @@ _FIELD_TYPES: dict[tuple[str, ...], tuple[type, ...]] = {
     ("views", _EACH): (dict,),
 }
 """A parent comes before its members."""
-
-
-class InvalidDesign(BadRequest):
-    error = "invalid_design_doc"
-
-
-class View(Struct, frozen=True, order=True, array_like=True):
-    map: int
-    """Its place in `Definition.maps`."""
-    reduce: str
-    """Empty if there is none."""
-    raw: bool
-
-
-class Definition(Struct, frozen=True, array_like=True, dict=True):
-    """All that decides what an index holds, and so no names: equal definitions share an index."""
-
-    language: str
-    maps: tuple[str, ...]
-    """Source text; for Mango, the JSON of the map object."""
-    views: tuple[View, ...]
-    lib: bytes = b"{}"
-    partitioned: bool = False
-    include_design: bool = False
-    local_seq: bool = False
-
-    @cached_property
-    def packed(self) -> bytes:
-        return msgpack.encode(self)
-
-    @cached_property
-    def signature(self) -> bytes:
-        return blake2b(self.packed, digest_size=16).digest()
-
-
-unpack_definition = msgpack.Decoder(Definition).decode
 
 
 @dataclass(frozen=True)

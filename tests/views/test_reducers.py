@@ -4,7 +4,7 @@ import pytest
 
 from couchring.documents.json import decode, encode
 from couchring.errors import BadRequest
-from couchring.indexing.reducers import built_in
+from couchring.views.reducers import built_in
 
 
 def results(source, values, keys=None, **options):

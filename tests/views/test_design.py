@@ -1,6 +1,8 @@
 import pytest
 
-from couchring.indexing.design import InvalidDesign, parse_design, unpack_definition
+from couchring.indexing.definition import unpack_definition
+from couchring.indexing.kind import InvalidDesign
+from couchring.views.design import parse_design
 
 A, B = {"map": "function(d){emit(1)}"}, {"map": "function(d){emit(2)}", "reduce": "_sum"}
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from itertools import zip_longest
 from operator import attrgetter, mul, or_
-from typing import Any, Protocol
+from typing import Any
 
 import msgspec
 from msgspec import Struct
@@ -13,28 +13,16 @@ from msgspec import Struct
 from couchring.config.views import MAX_RANK
 from couchring.documents.json import decode, encode
 from couchring.errors import BadRequest
-from couchring.indexing import distinct
 from couchring.indexing.collation import RAW, UNICODE, Collation
-from couchring.indexing.design import InvalidDesign
+from couchring.indexing.functions import Reducer
+from couchring.indexing.kind import InvalidDesign
 from couchring.indexing.rows import ViewRow
+from couchring.views import distinct
 
 _SUM_ERROR = "builtin_reduce_error"
 _SUM_FREE_BYTES = 4906
 """A sum up to this size need not be smaller than its input, as in CouchDB."""
 _STATS = ("sum", "count", "min", "max", "sumsqr")
-
-
-class Reducer(Protocol):
-    """Each call does many groups, since a JavaScript one is a round trip to a worker. No group is empty."""
-
-    async def reduce(self, groups: list[list[bytes]]) -> list[bytes]:
-        """A partial reduction for each group of rows."""
-
-    async def rereduce(self, groups: list[list[bytes]]) -> list[bytes]:
-        """One for each group of partial reductions."""
-
-    def finish(self, partial: bytes) -> bytes:
-        """The value that a client gets."""
 
 
 class _NumberRow(Struct, gc=False):
