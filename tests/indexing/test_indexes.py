@@ -91,11 +91,13 @@ def test_an_index_that_is_ahead_of_restored_data_is_built_again(tmp_path):
         async with running(tmp_path / "node") as node:
             await node.put({"a": {"k": 1}})
         shutil.copytree(tmp_path / "node/data", tmp_path / "backup")
+        shutil.copy(tmp_path / "node/data.synced", tmp_path / "backup.synced")
         async with running(tmp_path / "node", b"second") as node:
             await node.put({"b": {"k": 2}})
             assert await node.keys() == [1, 2]
         shutil.rmtree(tmp_path / "node/data")
         shutil.move(tmp_path / "backup", tmp_path / "node/data")
+        shutil.move(tmp_path / "backup.synced", tmp_path / "node/data.synced")
         async with running(tmp_path / "node", b"third") as node:
             await node.put({"c": {"k": 3}})
             assert await node.keys() == [1, 3]
