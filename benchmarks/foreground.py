@@ -1,107 +1,79 @@
-"""The clients that a benchmark runs beside a job, and what they saw."""
+"""The clients that a benchmark runs beside a job, and the memory that the nodes take meanwhile."""
 
 import json
-import os
 import random
 import re
 import threading
-import time
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
-from benchmarks.load import hammer, p99_ms
-from benchmarks.workloads import CONNECTIONS
-from tests.harness import Database, Node, ok
+from benchmarks.load import Rate, hammer, hammer_while
+from benchmarks.workloads import CONNECTIONS, Workloads, reading
+from tests.harness import Node
 
-PAUSE_SECONDS = 0.01
-"""Between a write and the next read, on average. It is random, so that no job can keep time with it."""
-ALONE_SECONDS = 15
-CROWD_SECONDS = 2
-CROWD_DOCUMENTS = 20_000
-"""The crowd makes this many and then updates them in turn. More would double the database during a job."""
-KINDS = ("One reads", "One writes", "48 read", "48 write")
+T = TypeVar("T")
 
-
-def doc_id(number: int) -> str:
-    return f"doc{number:08}"
+WRITE_SHARE = 0.5
+CREATED_SHARE = 0.05
+"""Of the database. The clients make so many documents and then update them, so that its size stays put."""
+MEMORY_EVERY_SECONDS = 0.2
 
 
-def stolen_seconds() -> float:
-    """Processor time that the host of a virtual machine gave to others."""
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+@contextmanager
+def beside(work: Callable[[threading.Event], T]) -> Iterator[Future[T]]:
+    """Run `work` in a thread. It is to return when the event is set, at the end of the block."""
+    over = threading.Event()
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            yield thread.submit(work, over)
+        finally:
+            over.set()
 
 
-def anonymous_megabytes(nodes: list[Node]) -> int:
+def peak_megabytes(nodes: Sequence[Node], over: threading.Event) -> int:
     """The most of any node. Mapped LevelDB files are page cache, and left out."""
-    statuses = (Path(f"/proc/{node.process.pid}/status").read_text() for node in nodes)
-    return max(int(re.findall(r"RssAnon:\s+(\d+)", status)[0]) for status in statuses) >> 10
-
-
-@dataclass
-class Sample:
-    """Every request of some number of turns."""
-
-    latencies: dict[str, list[float]] = field(default_factory=lambda: {kind: [] for kind in KINDS})
-    seconds: float = 0
-    stolen: float = 0
-    megabytes: int = 0
-
-    def p99s(self) -> list[float]:
-        return [p99_ms(each) for each in self.latencies.values()]
+    peak = 0
+    while True:
+        for node in nodes:
+            status = Path(f"/proc/{node.process.pid}/status").read_text()
+            peak = max(peak, int(re.findall(r"RssAnon:\s+(\d+)", status)[0]) >> 10)
+        if over.wait(MEMORY_EVERY_SECONDS):
+            return peak
 
 
 class Foreground:
-    def __init__(self, db: Database, nodes: list[Node], documents: int) -> None:
-        self.created = 0
-        self._db, self._nodes, self._documents = db, nodes, documents
-        self._urls = [node.admin_url for node in nodes]
-        self._chance = random.Random()
-        self._revisions: deque[bytes] = deque()
+    """Many connections, each of which reads or writes one document after another."""
 
-    def turn(self, sample: Sample) -> None:
-        """One client reads and writes, then a crowd reads, then a crowd writes."""
-        began, stolen, over = time.monotonic(), stolen_seconds(), threading.Event()
+    def __init__(self, data: Workloads) -> None:
+        self.written: dict[str, str] = {}
+        """The last revision that was acknowledged, of each document that these clients made."""
+        self._data = data
+        self._chance = random.Random(1)
+        self._updatable: deque[str] = deque()
+        self._fields = json.dumps(reading(0)).encode()[1:]
 
-        def watch_memory() -> None:
-            while not over.wait(1):
-                sample.megabytes = max(sample.megabytes, anonymous_megabytes(self._nodes))
+    def run_for(self, urls: Sequence[str], seconds: float) -> Rate:
+        return hammer(urls, self._ask, CONNECTIONS, seconds, self._hear)
 
-        threading.Thread(target=watch_memory).start()
-        try:
-            self._alone(sample)
-            sample.latencies["48 read"] += self.read_in_crowd()
-            writes = hammer(self._urls, self._write, CONNECTIONS, CROWD_SECONDS, self._revisions.append)
-        finally:
-            over.set()
-        sample.latencies["48 write"] += writes.latencies
-        sample.seconds += time.monotonic() - began
-        sample.stolen += stolen_seconds() - stolen
+    def run_until(self, urls: Sequence[str], over: threading.Event) -> Rate:
+        return hammer_while(urls, self._ask, CONNECTIONS, lambda: not over.is_set(), self._hear)
 
-    def read_in_crowd(self) -> list[float]:
-        return list(hammer(self._urls, self._read, CONNECTIONS, CROWD_SECONDS).latencies)
-
-    def _alone(self, sample: Sample) -> None:
-        end = time.monotonic() + ALONE_SECONDS
-        while time.monotonic() < end:
-            time.sleep(self._chance.expovariate(1 / PAUSE_SECONDS))
-            number, began = self._chance.randrange(self._documents), time.perf_counter()
-            assert ok(self._db.get(doc_id(number)))["n"] == number
-            read = time.perf_counter()
-            self._db.save({"foreground": True})
-            sample.latencies["One reads"].append(read - began)
-            sample.latencies["One writes"].append(time.perf_counter() - read)
-            self.created += 1
-
-    def _read(self) -> tuple[str, str, bytes, bytes]:
-        number = self._chance.randrange(self._documents)
-        return "GET", f"/{self._db.name}/{doc_id(number)}", b"", b'"n":%d,' % number
-
-    def _write(self) -> tuple[str, str, bytes, bytes]:
-        doc = {"foreground": True}
-        if len(self._revisions) < CROWD_DOCUMENTS:
-            self.created += 1
+    def _ask(self) -> tuple[str, str, bytes, bytes]:
+        if self._chance.random() >= WRITE_SHARE:
+            return self._data.ask_for_a_document()
+        if len(self._updatable) > self._data.documents * CREATED_SHARE:
+            name = self._updatable.popleft()
+            start = f'{{"_id":"{name}","_rev":"{self.written[name]}",'
         else:
-            last = json.loads(self._revisions.popleft())
-            doc |= {"_id": last["id"], "_rev": last["rev"]}
-        return "POST", f"/{self._db.name}", json.dumps(doc).encode(), b'"rev":"'
+            start = f'{{"_id":"w{self._chance.getrandbits(64):016x}",'
+        return "POST", self._data.db, start.encode() + self._fields, b'"rev":"'
+
+    def _hear(self, answer: bytes) -> None:
+        if answer.startswith(b'{"ok"'):
+            saved = json.loads(answer)
+            self.written[saved["id"]] = saved["rev"]
+            self._updatable.append(saved["id"])
