@@ -15,6 +15,7 @@ from couchring.api.documents.reading import (
 )
 from couchring.api.documents.writing import (
     DocumentWrites,
+    answer_write,
     checked_id,
     etag_of,
     stated_rev,
@@ -197,18 +198,15 @@ class DocumentRoutes:
     async def _store(
         self, request: Request, db: Database, draft: Draft, status: int, replicated: bool
     ) -> Response:
+        quorum, validate = request.quorum("w"), validates(request, replicated)
         if request.query.get("batch") == "ok" and not draft.attachments:
-            quorum = request.quorum("w")
             seal(draft, replicated, request.config[MAX_DOCUMENT_SIZE])
             await self._batches.add(
-                self._writer.write(
-                    db, [draft], request.user, quorum, replicated, validates(request, replicated)
-                )
+                self._writer.write(db, [draft], request.user, quorum, replicated, validate)
             )
             return json_response({"ok": True, "id": draft.id}, 202)
-        return await self._writes.save(
-            request, db, draft, status, [(b"location", request.url(db.name, draft.id))], replicated
-        )
+        written = await self._writer.write(db, [draft], request.user, quorum, replicated, validate)
+        return answer_write(draft, written, status, [(b"location", request.url(db.name, draft.id))])
 
 
 def _etag(doc: Document, revision: Revision, style: Style) -> bytes | None:
