@@ -1,6 +1,5 @@
 """CouchDB's INI dialect, so that an existing `local.ini` loads as it is."""
 
-import codecs
 import importlib
 import pkgutil
 import re
@@ -10,16 +9,11 @@ import couchring.config
 from couchring.config.setting import DECLARED, FREE_SECTIONS
 from couchring.config.values import Values, check
 from couchring.errors import BadRequest, StartupError
+from couchring.runtime.encodings import encoding_of, name_of
 
 _LINE_END = re.compile("\r\n|[\r\n\x1a]")
 _COMMENT = re.compile(r"^[;#].*|\s;.*")
 _SECTION = re.compile(r"\[([^\[\]]+)\]")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def declare_all() -> None:
@@ -71,14 +65,12 @@ def _without_host(section: str) -> str:
 
 
 def _decode(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = encoding_of(data)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = len(_LINE_END.split(data[: error.start].decode(encoding, "replace")))
-        raise StartupError(f"{path}, line {line}: not {encoding.upper()}; save the file as UTF-8") from None
+        line = len(_LINE_END.split(error.object[: error.start].decode(encoding, "replace")))
+        raise StartupError(f"{path}, line {line}: not {name_of(encoding)}; save the file as UTF-8") from None
 
 
 def _section(line: str) -> str:

@@ -1,12 +1,12 @@
 """JSON text in and out. Integers of any allowed length stay exact, and 1.0 stays a float."""
 
-import codecs
 from collections.abc import Callable
 from typing import Any
 
 import msgspec
 
 from couchring.errors import BadRequest, TooLarge
+from couchring.runtime.encodings import encoding_of, name_of
 
 encode = msgspec.json.Encoder().encode
 
@@ -18,27 +18,25 @@ _SLACK = 4
 """Escapes and indentation can make a document's text this much longer than it is when stored."""
 _SMALL_BYTES = 1 << 20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def to_text(data: bytes, charset: str | None = None) -> str:
-    """Decode by the byte-order mark, else the declared charset, else as UTF-8. Never guess a code page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), charset or "utf-8")
-    if charset is None and encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    """The declared charset counts only for bytes that are not Unicode: many clients label UTF-8 wrongly."""
+    try:
+        return _decoded(data, encoding_of(data))
+    except BadRequest:
+        if charset is None:
+            raise
+        return _decoded(data, charset)
+
+
+def _decoded(data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
     except LookupError:
         raise BadRequest(f"unknown charset {encoding!r}") from None
     except UnicodeDecodeError as error:
         raise BadRequest(
-            f"invalid {encoding.upper()} at byte {error.start}: save it as UTF-8, or declare its charset"
+            f"invalid {name_of(encoding)} at byte {error.start}: save it as UTF-8, or declare its charset"
         ) from None
     except ValueError:
         raise BadRequest(f"cannot read text as {encoding!r}") from None

@@ -8,6 +8,7 @@ import re
 import zlib
 from typing import IO, Any
 
+from couchring.runtime.encodings import encoding_of, name_of
 from couchring.terminal import Advance, Failed
 
 MAX_RECORD_CHARACTERS = 64 << 20
@@ -19,16 +20,6 @@ _LONGEST_TOKEN = 16
 UNDECODABLE = "\udcff"
 """Stands in the text for bytes that are wrong in its encoding. No decoder yields it otherwise."""
 codecs.register_error("couchring.mark", lambda error: (UNDECODABLE, getattr(error, "end", 0)))
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
-_BY_ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
-"""JSON begins with ASCII, so the zeros among its first four bytes give a wide encoding away."""
 
 # Also what joined files, DOS and RFC 7464 leave between values: byte-order marks, Ctrl-Z, record separators.
 _BLANK = re.compile(r"[\s\ufeff\u200b\x1a]*")
@@ -46,8 +37,9 @@ class Text:
         source = _Replay(file, advance)
         if source.head.startswith(b"\x1f\x8b"):
             source = _Replay(gzip.GzipFile(fileobj=io.BufferedReader(source)), lambda _: None)
-        self.encoding = _encoding_of(source.head, encoding)
-        self._file = io.TextIOWrapper(io.BufferedReader(source), self.encoding, "couchring.mark")
+        encoding = _chosen_encoding(source.head, encoding)
+        self.encoding = name_of(encoding)
+        self._file = io.TextIOWrapper(io.BufferedReader(source), encoding, "couchring.mark")
         self._window, self._at, self._ended = "", 0, False
         self.line = 1
         self.column = 0
@@ -144,11 +136,10 @@ def first_members(text: str) -> dict[str, Any]:
 _MEMBER = re.compile(r'(?:\A\{|\s*,)\s*"((?:[^"\\]|\\.)*)"\s*:\s*')
 
 
-def _encoding_of(head: bytes, stated: str | None) -> str:
-    """What the file marks, else what the user says, else UTF-8. A code page is never guessed."""
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    zeros = "".join("x" if byte else "0" for byte in head)
-    encoding = marked or _BY_ZEROS.get(zeros) or stated or "utf-8"
+def _chosen_encoding(head: bytes, stated: str | None) -> str:
+    """What the file shows of itself, else what the user says, else UTF-8."""
+    shown = encoding_of(head)
+    encoding = stated if stated and shown == "utf-8" else shown
     try:
         b" ".decode(encoding, "couchring.mark")
     except (LookupError, ValueError):
