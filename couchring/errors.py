@@ -105,6 +105,13 @@ class DiskDamaged(DiskError):
     error = "damaged_data"
 
 
+class InsufficientStorage(Unavailable):
+    """The disk monitor has stopped this kind of work, while the disk still takes writes."""
+
+    status = 507
+    error = "insufficient_storage"
+
+
 class Misrouted(Unavailable):
     """A node refused work, untouched, because the sender's shard map or choice of lead is out of date."""
 

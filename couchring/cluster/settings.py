@@ -5,6 +5,7 @@ It is in this package because `[admins]` is among them: no layer keeps a passwor
 
 import logging
 from collections.abc import Awaitable, Callable
+from copy import deepcopy
 from pathlib import Path
 
 from msgspec import Struct
@@ -70,6 +71,7 @@ class Settings:
         self._config, self._hash_admin = config, hash_admin
         self._file: Path | None = None
         self._facts: Values = {}
+        self._followed: Values | None = None
         self._started = False
         self._unsaved_admins: dict[str, str] = {}
         self._kept: Values = _usable(json.decode(store.note(_NOTE) or b"{}"))
@@ -149,6 +151,12 @@ class Settings:
             self._kept = _with(self._kept, section, key, text)
             await self._store.set_note(_NOTE, json.encode(self._kept))
 
+    async def follow_file(self) -> None:
+        """Take up the INI file if it has changed. Raises StartupError if it cannot be used."""
+        if self._file is not None and (values := read_ini(self._file)) != self._followed:
+            await self._load_file(deepcopy(values))
+            self._followed = values
+
     def _removal(self, section: str, key: str) -> str | None:
         """Take away the node's own value if it has one, and else hide the one from below."""
         cluster, file, own = (key in self._config.layer(layer).get(section, {}) for layer in Layer)
@@ -200,6 +208,7 @@ class Settings:
 
     async def _reload(self) -> None:
         """Read the INI file again, and drop the changes that were not to be kept."""
+        self._followed = None
         if self._file is not None:
             try:
                 await self._load_file(read_ini(self._file))

@@ -194,12 +194,21 @@ UUID_ALGORITHM = Setting(
     "uuids",
     "algorithm",
     "sequential",
-    one_of("sequential", "random", "utc_random", "utc_id"),
-    "How the server makes document ids.",
+    one_of("sequential", "random", "utc_random", "utc_id", "uuid_v4", "uuid_v7"),
+    "How the server makes ids: also `random`, `utc_random`, `utc_id`, `uuid_v4` or `uuid_v7`.",
+)
+UUID_FORMAT = Setting(
+    "uuids",
+    "format",
+    "base_16",
+    one_of("base_16", "base_36", "rfc9562"),
+    "How `uuid_v4` and `uuid_v7` are written: also `base_36`, or `rfc9562` with its hyphens.",
 )
 UUID_SUFFIX = Setting("uuids", "utc_id_suffix", "", str, "The suffix of `utc_id` ids.")
 MAX_UUIDS = Setting("uuids", "max_count", 1000, integer(1), "Ids in one `/_uuids` request.")
-MAX_PURGE_IDS = Setting("purge", "max_document_id_number", 100, integer(1), "Documents in one purge.")
+MAX_PURGE_IDS = Setting(
+    "purge", "max_document_id_number", 0, integer(), "Documents in one purge; 0 for no limit."
+)
 MAX_PURGE_REVS = Setting("purge", "max_revisions_number", 1000, integer(1), "Revisions in one purge.")
 AUTO_COMPACT_RATIO = Setting(
     "compaction",

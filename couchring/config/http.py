@@ -43,6 +43,14 @@ BIND_ADDRESS = Setting(
     "chttpd", "bind_address", "127.0.0.1", _address, "The address to listen on, unless `--bind` is given."
 )
 
+AUTO_RELOAD_SECONDS = Setting(
+    "config",
+    "auto_reload_secs",
+    0,
+    integer(0, 2**31),
+    "How often the node looks for changes in its INI file; 0 or `infinity` for never.",
+)
+
 SERVER_UUID = Setting("couchdb", "uuid", "", str, "The `uuid` in `GET /`, in place of the cluster's id.")
 VENDOR = free_section("vendor", "Fields of `vendor` in `GET /`.")
 
@@ -56,7 +64,7 @@ CORS_CREDENTIALS = Setting("cors", "credentials", False, boolean, "They may send
 CORS_METHODS = Setting(
     "cors",
     "methods",
-    words("CONNECT, COPY, DELETE, GET, HEAD, OPTIONS, POST, PUT, TRACE"),
+    words("CONNECT, COPY, DELETE, GET, HEAD, OPTIONS, PATCH, POST, PUT, TRACE"),
     _header_words,
     "The methods that they may use.",
 )

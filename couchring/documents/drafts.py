@@ -8,6 +8,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, LOCAL, Attachment
 from couchring.documents.revisions import is_rev_hash, join_rev, parse_rev
 from couchring.errors import BadRequest
@@ -19,7 +20,9 @@ _KEPT_IN_BODY = frozenset(
     {"_access", "_replication_id", "_replication_stats"}
     | {"_replication_state", "_replication_state_time", "_replication_state_reason"}
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+"""What an attachment's type may hold, and a header may not."""
 
 
 class Upload(Struct):
@@ -83,11 +86,14 @@ def check_partition(partition: str) -> str:
 
 
 def new_attachment(name: str, content_type: object, revpos: int = 0) -> Attachment:
-    """An attachment's name and type, checked. The type is served as a header, so it must be fit for one."""
+    """An attachment's name and type, checked. As in CouchDB, the type may be any text."""
     if name.startswith("_"):
         raise BadRequest(f"Attachment name '{name}' starts with prohibited character '_'")
-    if not isinstance(content_type, str) or _CONTROL.search(content_type):
-        raise BadRequest(f"The content_type of attachment '{name}' must be one line of text")
+    if isinstance(content_type, list):
+        # CouchDB stores an array too, and so may replicate one.
+        content_type = encode(content_type).decode()
+    if not isinstance(content_type, str):
+        raise BadRequest(f"The content_type of attachment '{name}' must be text")
     return Attachment(name, content_type, revpos)
 
 
@@ -134,7 +140,8 @@ def _parse_attachment(draft: Draft, name: str, properties: object) -> None:
         raise BadRequest(f"Attachment '{name}' must be a JSON object")
     revpos, length = properties.get("revpos", 0), properties.get("length")
     if type(revpos) is not int or not 0 <= revpos < 10**18:
-        raise BadRequest(f"The revpos of attachment '{name}' must be a whole number")
+        # CouchDB stores any value here, such as null. One that is no generation says nothing.
+        revpos = 0
     index = len(draft.attachments)
     draft.attachments.append(
         new_attachment(name, properties.get("content_type", DEFAULT_CONTENT_TYPE), revpos)

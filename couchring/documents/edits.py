@@ -167,9 +167,14 @@ def _resolve(edit: Edit, base: Revision | None, number: int) -> tuple[Attachment
             revpos = attachment.revpos if edit.kind is EditKind.REPLICATED and attachment.revpos else number
             blob = blobs.setdefault((attachment.digest, attachment.stored_length), attachment.blob)
             resolved.append(replace(attachment, revpos=revpos, blob=blob))
-        elif (kept := by_name.get(attachment.name)) and attachment.revpos in (0, kept.revpos):
-            resolved.append(kept)
         else:
-            reason = f"Invalid attachment stub in {edit.id} for {attachment.name}"
-            raise PreconditionFailed(reason, error="missing_stub")
+            resolved.append(stubbed(edit.id, attachment, by_name))
     return tuple(resolved)
+
+
+def stubbed(doc_id: str, stub: Attachment, earlier: dict[str, Attachment]) -> Attachment:
+    """The attachment that a stub stands for, among those of the revision before, by name."""
+    kept = earlier.get(stub.name)
+    if kept is None or stub.revpos not in (0, kept.revpos):
+        raise PreconditionFailed(f"Invalid attachment stub in {doc_id} for {stub.name}", error="missing_stub")
+    return kept

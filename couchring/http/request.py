@@ -58,6 +58,11 @@ def whole_number(name: str, value: object) -> int:
     return min(value, 2**53)
 
 
+def signed_number(name: str, text: str) -> int:
+    """For the few parameters in which CouchDB accepts a negative number."""
+    return -whole_number(name, text[1:]) if re.fullmatch(r"-[0-9]+", text) else whole_number(name, text)
+
+
 def truth(name: str, value: object) -> bool:
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return value.lower() == "true"
@@ -153,6 +158,10 @@ class HttpRequest:
 
     def flag(self, name: str, default: bool = False) -> bool:
         return truth(name, self.query[name]) if name in self.query else default
+
+    def says(self, name: str, word: str = "true") -> bool:
+        """CouchDB's loose flag, as on documents and feeds: any other value is as good as none."""
+        return self.query.get(name, "").lower() == word
 
     def number(self, name: str) -> int | None:
         return whole_number(name, self.query[name]) if name in self.query else None

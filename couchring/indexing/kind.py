@@ -12,7 +12,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 from couchring.config.views import OPEN_INDEXES, RETRY_SECONDS
-from couchring.errors import BadRequest, CouchError, Misrouted
+from couchring.errors import BadRequest, CouchError, InsufficientStorage, Misrouted
 from couchring.indexing.changes import BuildProgress
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
@@ -82,7 +82,7 @@ class IndexKind(ABC, Generic[D, X]):
         """`parallelism` is how many copies update one definition at once."""
         self.running: dict[OpenIndex[X], Running] = {}
         self._updating: dict[OpenIndex[X], ShardCopy] = {}
-        self._env, self._parallelism = env, parallelism
+        self._store, self._env, self._parallelism = store, env, parallelism
         self._tasks = Tasks()
         self._recent: dict[bytes, OpenIndex[X]] = {}
         self._older: dict[bytes, OpenIndex[X]] = {}
@@ -136,7 +136,7 @@ class IndexKind(ABC, Generic[D, X]):
     def update_soon(self, copies: Sequence[ShardCopy], definition: D, design_id: str) -> None:
         for copy in copies:
             entry = self._open(copy, definition.signature)
-            if not entry.index.shows(copy.seq):
+            if not entry.index.shows(copy.seq) and not self._store.no_room_to_index:
                 self._start(entry, copy, definition, design_id)
 
     async def warm(self, copy: ShardCopy, definition: D, design_id: str) -> None:
@@ -207,6 +207,8 @@ class IndexKind(ABC, Generic[D, X]):
     ) -> asyncio.Task[CouchError | None]:
         if copy.dropped:
             raise Misrouted("The copy has left this node.")
+        if self._store.no_room_to_index:
+            raise InsufficientStorage(self._store.no_room_to_index)
         if entry.updating is None:
             entry.updating = self._tasks.spawn(self._run(entry, copy, definition, design_id))
             self._updating[entry] = copy

@@ -137,7 +137,10 @@ class Lifecycle:
         if self._carried:
             await disks.data.write(self._carried, sync=True)
             self._carried = {}
-        env = Environment(network=peer_network(config, options.profile.host if options.etcd else None))
+        env = Environment(
+            network=peer_network(config, options.profile.host if options.etcd else None),
+            disk_used=lambda: directory.percent_used(options.data),
+        )
         etcd = await options.etcd() if options.etcd else None
         node = self._node = Node(options.profile, config, disks, env, options.secret, etcd)
         stack.push_async_callback(node.stop)

@@ -10,6 +10,7 @@ from couchring.auth.service import Auth, Login
 from couchring.cluster.backend import LocalBackend
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
+from couchring.cluster.disk_monitor import DiskMonitor
 from couchring.cluster.etcd.backend import EtcdBackend
 from couchring.cluster.etcd.client import EtcdApi
 from couchring.cluster.gate import Gate
@@ -20,6 +21,7 @@ from couchring.cluster.orphans import LocalOrphans
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.cluster.releases import Releases
+from couchring.cluster.reloading import Reloader
 from couchring.cluster.retirements import RetirementPruner
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
@@ -31,6 +33,7 @@ from couchring.feeds.consumers import Consumers
 from couchring.feeds.db_updates import DatabaseUpdates
 from couchring.feeds.filters import Filters
 from couchring.feeds.lead_changes import LeadChanges
+from couchring.feeds.times import Times
 from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.service import Handoff
 from couchring.http.request import Buffers
@@ -46,6 +49,7 @@ from couchring.query.scatter import Scatter
 from couchring.query.upkeep import Upkeep
 from couchring.query.validation import Validation
 from couchring.query.views import Views
+from couchring.quorum.attachment_checks import check_attachments
 from couchring.quorum.attachments import Attachments
 from couchring.quorum.batches import Batches
 from couchring.quorum.dispatcher import Dispatcher
@@ -55,6 +59,7 @@ from couchring.quorum.leads import Leads
 from couchring.quorum.notices import Notices
 from couchring.quorum.quorums import MissedQuorums
 from couchring.quorum.reader import Reader
+from couchring.quorum.room import check_room
 from couchring.quorum.turns import Turns
 from couchring.quorum.writer import Writer
 from couchring.rebalance.service import Rebalancer
@@ -100,6 +105,7 @@ class Node:
         self.catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), self.peers)
         self.copies = LocalCopies(self.catalog, self.peers, self.store)
         self.releases = Releases(self.catalog, self.peers)
+        self._disk_monitor = DiskMonitor(self.config, self.env, self.store, self.peers, self.problems)
         self.gate = Gate(self.problems)
         self._membership = Membership(
             self.profile,
@@ -194,6 +200,7 @@ class Node:
             self.notices,
         )
         self.wakeups = Wakeups(self.store, self.peers, self.catalog)
+        self.times = Times(self.env, self.store, self.peers, self.catalog, self.releases)
         self.feeds = Feeds(self.catalog, self.leads, self.wakeups)
         filters = Filters(self.config, self.reader, self.designs, self.js).by_name
         self._lead_changes = LeadChanges(
@@ -254,6 +261,7 @@ class Node:
         )
         self.consumers = Consumers(self.peers, self.catalog, [self.replicator.consumers])
         self.retention = Retention(
+            self.config,
             self.env,
             self.store,
             self.peers,
@@ -286,6 +294,8 @@ class Node:
         """What every write, read and commit passes through, each in order."""
         self.writer.checks = (
             only_admins_write_designs,
+            partial(check_room, self._disk_monitor),
+            partial(check_attachments, self.releases),
             self.auth.users.check_write,
             self.views.check_write,
             partial(check_replication_documents, self.config),
@@ -300,6 +310,7 @@ class Node:
             self.wakeups,
             self.upkeep,
             self.db_updates,
+            self.times,
             self.rebalancer.triggers,
             self.retention,
             self.vitals,
@@ -342,7 +353,7 @@ class Node:
     async def _start_work(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
         on_stop = self._started.push_async_callback
         on_stop(self.js.stop)
-        for part in (self.db_updates, self.handoff):
+        for part in (self.db_updates, self.times, self.handoff):
             on_stop(part.stop)
             part.start()
         upkeep = Tasks()
@@ -358,6 +369,8 @@ class Node:
         self.compactor.start()
         upkeep.spawn(self._local_orphans.run())
         upkeep.spawn(self._pruner.run())
+        upkeep.spawn(self._disk_monitor.run())
+        upkeep.spawn(Reloader(self.config, self.auth.settings, self.problems).run())
         for service in (self.upkeep, self.replicator, self.rebalancer, self.retention):
             on_stop(service.stop)
             service.start()

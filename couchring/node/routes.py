@@ -12,6 +12,7 @@ from couchring.api.databases.filters import FeedFilters
 from couchring.api.databases.listings import ListingRoutes
 from couchring.api.databases.retention import RetentionRoutes
 from couchring.api.databases.security import SecurityRoutes
+from couchring.api.databases.time_seq import TimeSeqRoutes
 from couchring.api.designs.functions import DesignFunctions
 from couchring.api.designs.lists import ListRoutes
 from couchring.api.designs.mango import MangoRoutes
@@ -107,7 +108,10 @@ def routes_of(node: Node) -> list[Route]:
         *SecurityRoutes(node.databases).routes(),
         *RetentionRoutes(node.databases).routes(),
         *listing_routes.routes(),
-        *ChangesRoutes(node.peers, node.catalog, node.databases, node.feeds, filters, reads).routes(),
+        *ChangesRoutes(
+            node.peers, node.catalog, node.databases, node.feeds, node.times, filters, reads
+        ).routes(),
+        *TimeSeqRoutes(node.times).routes(),
         # Documents.
         *DocumentRoutes(node.writer, node.batches, node.attachments, multipart, reads, writes).routes(),
         *AttachmentRoutes(node.writer, node.attachments, multipart, reads, writes).routes(),

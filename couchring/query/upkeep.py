@@ -166,7 +166,10 @@ class Upkeep:
             if db is not None and db.copies_on(self._peers.name):
                 if redesigned:
                     await self.clean(db)
-                await self.build(db, self._copies.of(self._catalog.current(db)))
+                if self._store.indexes_in_background:
+                    await self.build(db, self._copies.of(self._catalog.current(db)))
+                else:
+                    self._note(name, False)
         except Misrouted:
             self._note(name, redesigned)
         except CouchError as error:

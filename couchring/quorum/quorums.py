@@ -1,5 +1,6 @@
 """How many copies a request waits for, and which of them count. No I/O."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 
@@ -35,8 +36,8 @@ DEFAULT = Quorum()
 def parse_wanted(name: str, value: object) -> int | str:
     if isinstance(value, str) and value in QUORUM_WORDS:
         return value
-    text = str(value) if isinstance(value, str) or (type(value) is int and 0 <= value < 10**6) else ""
-    if not (text.isascii() and text.isdigit() and len(text) <= 6):
+    text = str(value) if isinstance(value, str) or (type(value) is int and abs(value) < 10**6) else ""
+    if not re.fullmatch(r"[-+]?[0-9]{1,6}", text):
         raise BadRequest(f"`{name}` must be a number or one of {', '.join(QUORUM_WORDS)}.")
     return max(int(text), 1)
 

@@ -116,7 +116,9 @@ def _auth_login(role: str, auth: Any) -> tuple[str, str] | None:
             )
         case {"basic": {"username": str(name), "password": str(password)}}:
             return name, password
-        case dict() if "basic" not in auth:
+        case dict() if not auth.get("basic"):
+            return None
+        case {"basic": dict(basic)} if all(value is None for value in basic.values()):
             return None
     raise BadRequest(f'`auth` of `{role}` must be like {{"basic": {{"username": "...", "password": "..."}}}}')
 

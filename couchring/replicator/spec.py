@@ -1,6 +1,7 @@
 """What a replication is asked to do, read from a `_replicate` request or a replication document."""
 
 import hashlib
+import re
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
@@ -19,6 +20,8 @@ Seq = Any
 """A position in the source's changes. Any JSON value: servers have used numbers, arrays and strings."""
 
 _KINDS = {bool: "a boolean", dict: "a JSON object", list: "an array", str: "a string"}
+_AT_LEAST = {settings.CHECKPOINT_INTERVAL: 1, settings.RETRIES_PER_REQUEST: 0}
+"""CouchDB runs a job that has zero or less for one of these. Here that stands for the least there is."""
 
 
 class Spec(msgspec.Struct, frozen=True, kw_only=True):
@@ -77,7 +80,7 @@ def parse_spec(fields: dict[str, Any], config: Config) -> Spec:
         query_params=_parameters(fields, "query_params"),
         selector=_field(fields, "selector", dict),
         doc_ids=_doc_ids(fields),
-        use_checkpoints=flag(fields, "use_checkpoints", config[settings.USE_CHECKPOINTS]),
+        use_checkpoints=_uses_checkpoints(fields, config),
         use_bulk_get=flag(fields, "use_bulk_get", config[settings.USE_BULK_GET]),
         checkpoint_interval=_number(fields, settings.CHECKPOINT_INTERVAL, config),
         connection_timeout=_number(fields, settings.CONNECTION_TIMEOUT, config),
@@ -124,11 +127,20 @@ def _field(fields: dict[str, Any], name: str, kind: type[T]) -> T | None:
     return value
 
 
+def _uses_checkpoints(fields: dict[str, Any], config: Config) -> bool:
+    """CouchDB takes any value here, and only `false` turns them off."""
+    value = fields.get("use_checkpoints")
+    return config[settings.USE_CHECKPOINTS] if value is None else value is not False
+
+
 def _number(fields: dict[str, Any], setting: Setting[int], config: Config) -> int:
     if fields.get(setting.key) is None:
         return config[setting]
+    text = as_parameter(fields[setting.key]).removeprefix("+")
+    if setting in _AT_LEAST and re.fullmatch(r"0+|-[0-9]+", text):
+        return _AT_LEAST[setting]
     try:
-        return setting.parse(as_parameter(fields[setting.key]))
+        return setting.parse(text)
     except ValueError as expected:
         raise BadRequest(f"parameter `{setting.key}` must be {expected}") from None
 

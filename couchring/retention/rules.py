@@ -6,26 +6,15 @@ from enum import IntEnum
 
 from msgspec import Struct
 
+from couchring.config.disk import NEVER, TOMBSTONE_DRY_RUN, TOMBSTONE_TTL, period
+from couchring.config.values import Config
 from couchring.documents.model import DESIGN, Document
 from couchring.errors import BadRequest
 from couchring.mango.fields import lookup, parse_path, reader_of
 from couchring.partition.shardmap import Database
 
-_DAY = 86400
-_UNITS = {
-    1: "s sec second seconds",
-    60: "min minute minutes",
-    3600: "h hrs hour hours",
-    _DAY: "d day days",
-    7 * _DAY: "w week weeks",
-    30 * _DAY: "mon month months",
-    365 * _DAY: "y year years",
-}
-_SECONDS = {name: seconds for seconds, names in _UNITS.items() for name in names.split()}
-_PERIOD = re.compile(r"([0-9]{1,12})(?:_?([a-z]+))?")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}|[0-9]{8}T")
 """Digits alone, in a string, could be a date, a count of seconds or an order number."""
-_NEVER = 2**40
 
 
 class Step(IntEnum):
@@ -60,29 +49,32 @@ class Rules(Struct, frozen=True, array_like=True):
 NO_RULES = Rules()
 
 
-def rules_of(db: Database) -> Rules:
+def default_rules(config: Config) -> Rules:
+    """Those of a database that has none of its own."""
+    return Rules(None, None if config[TOMBSTONE_DRY_RUN] else config[TOMBSTONE_TTL])
+
+
+def rules_of(db: Database, default: Rules = NO_RULES) -> Rules:
     if db.expiry_field is None and db.tombstone_ttl is None:
-        return NO_RULES
-    return Rules(db.expiry_field, None if db.tombstone_ttl is None else seconds_of(db.tombstone_ttl))
+        return default
+    ttl = db.tombstone_ttl
+    return Rules(db.expiry_field, default.tombstone_seconds if ttl is None else seconds_of(ttl))
 
 
-def seconds_of(period: object) -> int | None:
-    """A number of seconds, or a period as CouchDB writes it, such as `3_days`. None for `infinity`."""
-    if type(period) is int and 0 <= period < _NEVER:
-        return period
-    text = period.lower() if isinstance(period, str) else ""
-    if text == "infinity":
-        return None
-    match = _PERIOD.fullmatch("1_" + text if text in _SECONDS else text)
-    if match is None or (match[2] or "s") not in _SECONDS:
-        raise BadRequest('deleted_document_ttl must be seconds, a period such as "30_days", or "infinity"')
-    return min(int(match[1]) * _SECONDS[match[2] or "s"], _NEVER)
+def seconds_of(ttl: object) -> int | None:
+    """A number of seconds, or a period in text. None for `infinity`."""
+    if type(ttl) is int and 0 <= ttl < NEVER:
+        return ttl
+    try:
+        return period(ttl if isinstance(ttl, str) else "")
+    except ValueError as expected:
+        raise BadRequest(f"deleted_document_ttl must be {expected}") from None
 
 
 def moment_of(value: object) -> float | None:
     """Unix seconds or ISO 8601, which is UTC unless it says otherwise. Anything else is no time."""
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return value if 0 <= value < _NEVER else None
+        return value if 0 <= value < NEVER else None
     if not isinstance(value, str) or not _DATE.match(value):
         return None
     try:

@@ -9,6 +9,7 @@ from couchring.cluster.copies import LocalCopies
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.cluster.tables import DATABASES
+from couchring.config.values import Config
 from couchring.documents.drafts import Draft
 from couchring.documents.model import Document
 from couchring.documents.user import SERVER
@@ -20,7 +21,7 @@ from couchring.query.upkeep import BuildIndexes
 from couchring.quorum.leads import Leads
 from couchring.quorum.writer import Writer
 from couchring.retention.holds import Holds
-from couchring.retention.rules import NO_RULES, Step, rules_of
+from couchring.retention.rules import NO_RULES, Step, default_rules, rules_of
 from couchring.retention.schedule import BATCH, Schedule
 from couchring.retention.tombstones import Tombstones
 from couchring.runtime.environment import Environment
@@ -41,6 +42,7 @@ Act = Callable[[Database, ShardCopy, list[Document]], Awaitable[list[Document]]]
 class Retention:
     def __init__(
         self,
+        config: Config,
         env: Environment,
         store: Store,
         peers: Peers,
@@ -60,7 +62,9 @@ class Retention:
         self._tombstones = Tombstones(
             env, peers, copies, writer, is_settled, translator, consumers, self._holds, build_indexes
         )
+        self._config, self._default = config, NO_RULES
         self._ruled: set[str] = set()
+        """The databases with rules of their own."""
         self._next_visit: dict[str, float] = {}
         self._working: set[tuple[bytes, Step | None]] = set()
         self._tasks = Tasks()
@@ -83,13 +87,16 @@ class Retention:
             self._next_visit[name] = 0
 
     def on_commit(self, copy: ShardCopy, ids: list[str]) -> None:
-        if ids and copy.database in self._ruled:
+        if ids and (self._default.tombstone_seconds is not None or copy.database in self._ruled):
             self._next_visit[copy.database] = 0
 
     def _visit_at(self, name: str, moment: float) -> None:
         self._next_visit[name] = min(moment, self._next_visit.get(name, moment))
 
     async def _tick(self) -> None:
+        if (default := default_rules(self._config)) != self._default:
+            self._default = default
+            self._next_visit |= dict.fromkeys(self._catalog.names(DATABASES), 0)
         now = self._env.now()
         self._holds.drop_stale(now)
         for name in [name for name, moment in self._next_visit.items() if moment <= now]:
@@ -121,7 +128,7 @@ class Retention:
     async def _visit(self, db: Database, copy: ShardCopy) -> None:
         schedule, more = Schedule(copy), True
         while more:
-            more = schedule.advance(rules_of(self._catalog.current(db)))
+            more = schedule.advance(rules_of(self._catalog.current(db), self._default))
             await self._store.journal.durable()
             await asyncio.sleep(0)
         if (soonest := schedule.soonest()) is None:
@@ -140,7 +147,7 @@ class Retention:
         while ids := schedule.due(step, now := self._env.now()):
             # The schedule may lag, so the documents and the rules of this moment decide.
             rules, docs = (
-                rules_of(self._catalog.current(db)),
+                rules_of(self._catalog.current(db), self._default),
                 {doc_id: copy.document(doc_id) for doc_id in ids},
             )
             fates = {doc_id: rules.fate(doc) for doc_id, doc in docs.items() if doc}

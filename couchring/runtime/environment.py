@@ -50,3 +50,5 @@ class Environment:
     network: Network = field(default_factory=TcpNetwork)
     slow_hash: Callable[[bytes, bytes], bytes] = _scrypt
     """Of a secret and a salt. It holds the loop, so it is for a node's start."""
+    disk_used: Callable[[], float] = lambda: 0.0
+    """How full the disk of the data directory is, in percent."""

@@ -67,6 +67,12 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
     return Disks(*disks)
 
 
+def percent_used(directory: Path) -> float:
+    """As `df` counts it: the blocks that are reserved for root are left out."""
+    usage = shutil.disk_usage(directory)
+    return 100 * usage.used / max(1, usage.used + usage.free)
+
+
 def has_room(directory: Path) -> bool:
     """Whether the disk takes a write again. This blocks."""
     probe = directory / "probe"

@@ -44,6 +44,9 @@ class Store:
         self.chores = Chores()
         self.trouble: DiskError | None = None
         """Set once the data can no longer be written, or trusted, until it is opened again."""
+        self.indexes_in_background = True
+        self.no_room_to_index = ""
+        """Why no index may be updated. The disk monitor sets both."""
         self._run = run
         self._drops = 0
         self._recent: dict[bytes, ShardCopy] = {}

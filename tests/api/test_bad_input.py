@@ -37,7 +37,7 @@ def nested(depth):
         ("PUT a", b'{"_revisions":{"start":1,"ids":["a","b","c"]}}', 400, "doc_validation"),
         ("PUT a", b'{"_attachments":{"x":{"data":"not base64!"}}}', 400, "bad_request"),
         ("PUT a", b'{"_attachments":{"x":{"follows":true}}}', 400, "bad_request"),
-        ("PUT a", rb'{"_attachments":{"x":{"data":"","content_type":"a\r\nb: c"}}}', 400, "bad_request"),
+        ("PUT a", rb'{"_attachments":{"x":{"data":"","content_type":5}}}', 400, "bad_request"),
         ("PUT a", b'{"_attachments":{"x":{"data":"AAEC="}}}', 400, "bad_request"),
         ("PUT _local%2F", b"{}", 400, "bad_request"),
         ("GET _partition", b"", 400, "bad_request"),

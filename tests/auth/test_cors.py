@@ -24,7 +24,7 @@ def test_a_listed_origin_is_granted_what_it_asks():
     ("request_change", "config_change"),
     [
         ({b"origin": b"app://bb"}, {}),
-        ({b"access-control-request-method": b"PATCH"}, {}),
+        ({b"access-control-request-method": b"MOVE"}, {}),
         ({b"access-control-request-headers": b"accept, x-other"}, {}),
         ({}, {"chttpd": {}}),
         ({}, {"cors:db.test": {"origins": "app://a"}}),

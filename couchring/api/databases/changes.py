@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from couchring.api.databases.filters import FeedFilters
 from couchring.api.databases.pacing import Pace, pace_of
-from couchring.api.documents.reading import DocumentReads, Style, style_of
+from couchring.api.documents.reading import DocumentReads, Style
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.api.strict import is_strict
@@ -23,10 +23,19 @@ from couchring.documents.render import PLAIN, Extras
 from couchring.errors import BadRequest, NoSuchDatabase
 from couchring.feeds.changes import Feed, FeedRow, Feeds
 from couchring.feeds.lead_changes import FeedOptions
-from couchring.feeds.tokens import parse_token, token_of_seqs
+from couchring.feeds.timeline import parse_time
+from couchring.feeds.times import Times
+from couchring.feeds.tokens import format_token, parse_token, token_of_seqs
+from couchring.http.request import signed_number
 from couchring.http.responses import JSON, AnyResponse, Stream, not_modified, resumed, streamed
 from couchring.partition.shardmap import Database
 from couchring.quorum.reader import Want
+
+_PARAMETERS = frozenset(
+    {"feed", "since", "last-event-id", "limit", "descending", "style", "filter", "seq_interval"}
+    | {"heartbeat", "timeout", "include_docs", "conflicts", "attachments", "att_encoding_info"}
+)
+"""CouchDB reads these names in any case."""
 
 
 class _Form:
@@ -74,6 +83,17 @@ _FORMS = {
 }
 
 
+def _style_of(request: Request) -> Style:
+    extras = Extras(conflicts=request.says("conflicts"), att_encoding_info=request.says("att_encoding_info"))
+    return Style(PLAIN if extras == PLAIN else extras, request.says("attachments"))
+
+
+def _limit_of(request: Request) -> int | None:
+    """A negative limit is none."""
+    limit = signed_number("limit", request.query.get("limit", "-1"))
+    return None if limit < 0 else limit
+
+
 class _Writer:
     def __init__(
         self, reads: DocumentReads, request: Request, db: Database, form: _Form, reread: Style | None
@@ -117,6 +137,7 @@ class ChangesRoutes:
         catalog: Catalog,
         databases: Databases,
         feeds: Feeds,
+        times: Times,
         filters: FeedFilters,
         reads: DocumentReads,
     ) -> None:
@@ -124,6 +145,7 @@ class ChangesRoutes:
         self._catalog = catalog
         self._databases = databases
         self._feeds = feeds
+        self._times = times
         self._filters = filters
         self._reads = reads
 
@@ -132,18 +154,20 @@ class ChangesRoutes:
 
     async def changes(self, request: Request) -> AnyResponse:
         db, query = request.db, request.query
+        query |= {name.lower(): text for name, text in query.items() if name.lower() in _PARAMETERS}
         kind = query.get("feed", "normal")
         if kind not in _FORMS:
             raise BadRequest("Supported `feed` types: normal, continuous, live, longpoll, eventsource")
-        pace, style = pace_of(request, self._peers), style_of(request)
+        pace, style = pace_of(request, self._peers), _style_of(request)
         reread = (
             style
-            if request.flag("include_docs") and self._reads.needs_rereading(request, db, style)
+            if request.says("include_docs") and self._reads.needs_rereading(request, db, style)
             else None
         )
         options = await self._options(request, db, style)
         last_event = request.header(b"last-event-id") if kind == "eventsource" else None
         since = last_event or query.get("last-event-id") or query.get("since", "0")
+        since = "0" if options.descending else await self._without_time(db, since)
         headers = [(b"cache-control", b"no-cache")] if kind == "eventsource" else []
         if since == "now" or (kind == "normal" and not options.filter):
             now = token_of_seqs((await self._databases.info(db)).seqs)
@@ -163,13 +187,20 @@ class ChangesRoutes:
             db,
             parse_token(since),
             replace(options, docs=options.docs and not reread),
-            request.number("limit"),
+            _limit_of(request),
         )
         form = _FORMS[kind]
         pieces = self._follow(request, feed, kind, pace, _Writer(self._reads, request, db, form, reread))
         if kind == "normal" and not options.filter and "heartbeat" not in query:
             return await streamed(pieces, 200, headers)
         return Stream(resumed(await anext(pieces), pieces), 200, headers, form.content_type)
+
+    async def _without_time(self, db: Database, since: str) -> str:
+        """A token, or `now`, in place of a time."""
+        if (time := parse_time(since)) is None:
+            return since
+        position = await self._times.position_at(db, time)
+        return "now" if position is None else format_token(position)
 
     async def _options(self, request: Request, db: Database, style: Style) -> FeedOptions:
         body = {}
@@ -179,15 +210,14 @@ class ChangesRoutes:
         shown = request.query.get("style", "main_only")
         if shown not in ("main_only", "all_docs"):
             raise BadRequest("`style` must be main_only or all_docs.")
-        extras = Extras(conflicts=style.extras.conflicts, att_encoding_info=style.extras.att_encoding_info)
-        docs, descending = request.flag("include_docs"), request.flag("descending")
-        options = FeedOptions(shown == "all_docs", docs, PLAIN if extras == PLAIN else extras, descending)
+        docs, descending = request.says("include_docs"), request.says("descending")
+        options = FeedOptions(shown == "all_docs", docs, style.extras, descending)
         return replace(await self._filters.with_filter(request, db, body, options), strict=is_strict(request))
 
     async def _follow(
         self, request: Request, feed: Feed, kind: str, pace: Pace, writer: _Writer
     ) -> AsyncIterator[bytes]:
-        form, waits = _FORMS[kind], kind != "normal" and not request.flag("descending")
+        form, waits = _FORMS[kind], kind != "normal" and not request.says("descending")
         opening: bytes | None = form.opening
         while True:
             try:

@@ -61,7 +61,7 @@ class FeedFilters:
         if self._reads.guard_of(request, db):
             # Which documents match would give away, bit by bit, the fields that the guard hides.
             raise Forbidden("Only admins may filter this database's changes with a selector.")
-        how = BySelector(json.encode(selector), request.flag("conflicts"))
+        how = BySelector(json.encode(selector), request.says("conflicts"))
         return replace(options, filter=how.described(), fields=fields)
 
     async def _by_view(self, request: Request, db: Database) -> ByFunction:
@@ -71,7 +71,7 @@ class FeedFilters:
             request.query["view"], "`view` must be of the form `designname/viewname`"
         )
         design = await self._functions.open_design(request, db, design_name, "views", name)
-        return ByFunction(design.id, design.rev, name, None, request.flag("conflicts"))
+        return ByFunction(design.id, design.rev, name, None, request.says("conflicts"))
 
     async def _by_function(
         self, request: Request, db: Database, text: str, body: dict[str, Any]
@@ -81,7 +81,7 @@ class FeedFilters:
         described = await self._functions.full_request_object(request, db)
         if request.method == "POST":
             described["body"] = body
-        return ByFunction(design.id, design.rev, name, json.encode(described), request.flag("conflicts"))
+        return ByFunction(design.id, design.rev, name, json.encode(described), request.says("conflicts"))
 
 
 def _two_names(text: str, complaint: str) -> list[str]:

@@ -9,6 +9,7 @@ from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
 from couchring.config.core import CHANGES_TIMEOUT
 from couchring.errors import BadRequest
+from couchring.http.request import signed_number
 from couchring.runtime.tasks import within
 
 
@@ -56,11 +57,7 @@ def pace_of(request: Request, peers: Peers) -> Pace:
         if text != "true" and int(text) <= 0:
             raise BadRequest("The heartbeat value should be a positive integer (in milliseconds).")
         heartbeat = (default if text == "true" else min(int(text), default)) / 1000 or None
-    timeout = (
-        None
-        if query.get("timeout") == "infinity"
-        else request.number("timeout")
-        if "timeout" in query
-        else default
-    )
-    return Pace(peers, heartbeat, None if timeout is None else min(timeout, 2**31) / 1000)
+    if query.get("timeout") == "infinity":
+        return Pace(peers, heartbeat, None)
+    timeout = signed_number("timeout", query["timeout"]) if "timeout" in query else default
+    return Pace(peers, heartbeat, min(max(timeout, 0), 2**31) / 1000)

@@ -6,8 +6,10 @@ from couchring.api.databases.database import DatabaseRoutes
 from couchring.api.documents.reading import DocumentReads
 from couchring.api.request import Request
 from couchring.config import javascript as settings
+from couchring.config.core import PLUS_IS_SPACE
 from couchring.documents.model import DESIGN
 from couchring.errors import NotFound, Unavailable
+from couchring.http.request import split_path
 from couchring.http.responses import Response
 from couchring.javascript.documents import user_context
 from couchring.javascript.request import Incoming, request_object
@@ -61,7 +63,7 @@ async def basic_request_object(request: Request, db: Database, *, lossy: bool = 
     incoming = Incoming(
         method=request.method,
         path=request.path,
-        requested_path=scope.get(REQUESTED_PATH, request.path),
+        requested_path=_requested_path(request),
         raw_path=raw_path.decode(errors="replace"),
         query=list(request.query.items()),
         headers=scope["headers"],
@@ -71,6 +73,16 @@ async def basic_request_object(request: Request, db: Database, *, lossy: bool = 
     )
     scrub = request.config[settings.SCRUB_REQUEST]
     return request_object(incoming, user_context(db.name, request.user), db.security, scrub=scrub)
+
+
+def _requested_path(request: Request) -> list[str]:
+    """What the client asked for, before a proxy or a rewrite changed it."""
+    headers = request.headers
+    told = headers.get(b"x-couchdb-vhost-path", headers.get(b"x-couchdb-requested-path"))
+    if told is not None:
+        return split_path(told.partition(b"?")[0], request.config[PLUS_IS_SPACE])
+    path: list[str] = request.scope.get(REQUESTED_PATH, request.path)
+    return path
 
 
 def policy_of(request: Request) -> str | None:

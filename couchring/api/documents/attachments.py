@@ -80,7 +80,7 @@ class AttachmentRoutes:
         etag = b'"%b"' % b64encode(attachment.digest)
         if request.has_etag(etag):
             return not_modified(etag)
-        config, kind = request.config, attachment.content_type.encode()
+        config, kind = request.config, multipart.type_header(attachment)
         headers = [
             (b"etag", etag),
             REVALIDATE,
@@ -190,7 +190,7 @@ class AttachmentRoutes:
 
         async def parts() -> AsyncIterator[bytes]:
             for start, stop in ranges:
-                yield b"--%b\r\nContent-Type: %b\r\n" % (boundary, attachment.content_type.encode())
+                yield b"--%b\r\nContent-Type: %b\r\n" % (boundary, multipart.type_header(attachment))
                 yield b"Content-Range: bytes %d-%d/%d\r\n\r\n" % (start, stop - 1, attachment.length)
                 async for piece in store.stored(db, request.doc_id, attachment, start, stop):
                     yield piece

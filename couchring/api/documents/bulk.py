@@ -133,7 +133,7 @@ class BulkRoutes:
 
     async def purge(self, request: Request) -> AnyResponse:
         db, config, asked = request.db, request.config, await _revs_by_id(request)
-        if len(asked) > config[MAX_PURGE_IDS]:
+        if 0 < config[MAX_PURGE_IDS] < len(asked):
             raise BadRequest("Exceeded maximum number of documents.")
         if sum(map(len, asked.values())) > config[MAX_PURGE_REVS]:
             raise BadRequest("Exceeded maximum number of revisions.")
@@ -152,7 +152,7 @@ class BulkRoutes:
     async def _bulk_results(
         self, request: Request, db: Database, asked: list[_Asked]
     ) -> AsyncIterator[tuple[_Asked, Document | None, list[Revision | dict[str, Any]]]]:
-        latest = request.flag("latest")
+        latest = request.says("latest")
         wants = [
             Want(each.id, [each.rev] if each.rev else [], latest or not each.rev, each.style.extras.revs_info)
             for each in asked

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
+from couchring import errors
 from couchring.api.documents.reading import COPIES_HEADER
 from couchring.api.documents.writing import DocumentWrites, validates
 from couchring.api.request import Request
@@ -67,6 +68,10 @@ class BulkDocsRoutes:
                 refusal = {"error": "not_implemented", "reason": "all_or_nothing is not supported"}
                 return json_response([{"id": doc_id, "rev": rev, **refusal} for doc_id, rev in named], 417)
             written = await self._writer.commit(db, prepared, quorum)
+        for outcome in written.outcomes if replicated else ():
+            # A replicator takes an error in a row for a final verdict, and would never send the attachment.
+            if outcome.error and outcome.error[2] == "missing_stub":
+                raise errors.unpack(outcome.error)
         status = 202 if any(outcome.short for outcome in written.outcomes) else 201
         results = _results(named, written.outcomes, replicated)
         return await streamed(results, status, [(COPIES_HEADER, b"%d" % written.copies)])

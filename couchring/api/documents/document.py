@@ -76,15 +76,17 @@ class DocumentRoutes:
     async def get_document(self, request: Request) -> AnyResponse:
         db, style, query = request.db, style_of(request), request.query
         if "open_revs" in query:
-            return await self._get_open_revs(request, db, style)
+            revs = None if query["open_revs"] == "all" else parse_revs(request.json_parameter("open_revs"))
+            if revs != []:
+                return await self._get_open_revs(request, db, style, revs)
         rev = parse_rev(query["rev"]) if "rev" in query else None
-        latest = rev is not None and request.flag("latest")
+        latest = rev is not None and request.says("latest")
         found = await self._reads.read(
             request, db, Want(request.doc_id, [rev] if rev else [], latest, style.extras.revs_info)
         )
         if latest and found.doc is not None and rev in found.doc.tree.parents:
             rev = leaves_under(found.doc.tree, rev or "")[0]
-        doc, revision = choose(found.doc, rev, request.flag("deleted"))
+        doc, revision = choose(found.doc, rev, request.says("deleted"))
         headers = []
         if etag := _etag(doc, revision, style):
             if request.has_etag(etag):
@@ -146,16 +148,15 @@ class DocumentRoutes:
                 request, db, draft, 201, [(b"location", request.url(db.name, target))]
             )
 
-    async def _get_open_revs(self, request: Request, db: Database, style: Style) -> AnyResponse:
-        revs = (
-            None if request.query["open_revs"] == "all" else parse_revs(request.json_parameter("open_revs"))
-        )
+    async def _get_open_revs(
+        self, request: Request, db: Database, style: Style, revs: list[str] | None
+    ) -> AnyResponse:
         doc = (
             await self._reads.read(
                 request, db, Want(request.doc_id, revs or [], True, style.extras.revs_info)
             )
         ).doc
-        results = open_revs(doc, revs, request.flag("latest"))
+        results = open_revs(doc, revs, request.says("latest"))
         if revs is None and not results:
             raise NotFound("missing")
 
@@ -192,7 +193,7 @@ class DocumentRoutes:
         if rev is not None and not draft.path:
             draft.path = [rev]
         return await self._store(
-            request, db, draft, 200 if draft.deleted else 201, not request.flag("new_edits", True)
+            request, db, draft, 200 if draft.deleted else 201, request.says("new_edits", "false")
         )
 
     async def _store(

@@ -10,7 +10,7 @@ from couchring.api.documents.reading import Style
 from couchring.api.request import Request
 from couchring.config.core import MAX_DOCUMENT_ID_LENGTH, MAX_DOCUMENT_SIZE, MAX_JSON_REQUEST_SIZE
 from couchring.documents import json
-from couchring.documents.drafts import Draft, Upload, parse_draft
+from couchring.documents.drafts import CONTROL, Draft, Upload, parse_draft
 from couchring.documents.model import Attachment, Document, Revision
 from couchring.documents.multipart import Part, read_parts
 from couchring.documents.render import describe, render
@@ -27,6 +27,11 @@ _UNSAFE = re.compile(r'[\x00-\x1f\x7f"]')
 def header_text(text: str) -> bytes:
     """A user's text made fit for a header or a quoted parameter."""
     return _UNSAFE.sub(lambda match: quote(match[0]), text).encode()
+
+
+def type_header(attachment: Attachment) -> bytes:
+    """The stored type may be any text. Unlike `header_text`, this keeps the quotes of its parameters."""
+    return CONTROL.sub(lambda match: quote(match[0]), attachment.content_type.strip()).encode()
 
 
 class Related:
@@ -81,7 +86,7 @@ class Related:
         lines = [
             b"\r\n--" + self._boundary,
             b'Content-Disposition: attachment; filename="%b"' % header_text(attachment.name),
-            b"Content-Type: " + attachment.content_type.encode(),
+            b"Content-Type: " + type_header(attachment),
             b"Content-Length: %d" % attachment.stored_length,
             *([b"Content-Encoding: gzip"] if attachment.gzipped else []),
         ]

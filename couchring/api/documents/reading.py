@@ -45,18 +45,18 @@ def style_of(request: Request) -> Style:
     query = request.query
     if not query:
         return BARE
-    meta = request.flag("meta")
+    meta = request.says("meta")
     extras = Extras(
-        conflicts=meta or request.flag("conflicts"),
-        deleted_conflicts=meta or request.flag("deleted_conflicts"),
-        revs=request.flag("revs"),
-        revs_info=meta or request.flag("revs_info"),
-        local_seq=request.flag("local_seq"),
-        att_encoding_info=request.flag("att_encoding_info"),
+        conflicts=meta or request.says("conflicts"),
+        deleted_conflicts=meta or request.says("deleted_conflicts"),
+        revs=request.says("revs"),
+        revs_info=meta or request.says("revs_info"),
+        local_seq=request.says("local_seq"),
+        att_encoding_info=request.says("att_encoding_info"),
     )
     since = parse_revs(request.json_parameter("atts_since")) if "atts_since" in query else ()
     return Style(
-        PLAIN if extras == PLAIN else extras, request.flag("attachments") or "atts_since" in query, since
+        PLAIN if extras == PLAIN else extras, request.says("attachments") or "atts_since" in query, since
     )
 
 
