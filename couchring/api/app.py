@@ -12,7 +12,7 @@ from couchring import COUCHDB_VERSION, __version__
 from couchring.api.cluster import routing
 from couchring.api.documents.reading import COPIES_HEADER
 from couchring.api.request import Request
-from couchring.api.request_log import log_access, under_way
+from couchring.api.request_log import log_access
 from couchring.api.route import Route
 from couchring.api.strict import StrictReads
 from couchring.auth import cors
@@ -27,12 +27,13 @@ from couchring.config.core import ALLOW_JSONP, MAX_ACTIVE_REQUESTS, PLUS_IS_SPAC
 from couchring.config.logs import ACCESS_LOG
 from couchring.config.values import Config
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
-from couchring.http.request import Buffers, parse_query, split_path
+from couchring.http.request import parse_query, split_path
 from couchring.http.responses import JSON, AnyResponse, Response, error_response, wrapped
 from couchring.http.router import Router
 from couchring.monitoring.vitals import Vitals
 from couchring.runtime.chores import Chores
 from couchring.runtime.environment import Environment
+from couchring.runtime.work import Capacity, Work, current_work
 
 log = logging.getLogger(__name__)
 
@@ -53,27 +54,28 @@ class App:
         zone: str,
         authenticator: Authenticator,
         vitals: Vitals,
-        buffers: Buffers,
+        capacity: Capacity,
         gate: Gate,
         strict: StrictReads,
         ring: routing.RingRoutes,
         routes: Iterable[Route],
     ) -> None:
         self._config, self._peers, self._catalog, self._chores = config, peers, catalog, chores
-        self._zone, self._authenticator, self._vitals, self._buffers = zone, authenticator, vitals, buffers
+        self._zone, self._authenticator, self._vitals, self._capacity = zone, authenticator, vitals, capacity
         self._gate, self._strict, self._ring, self._router = gate, strict, ring, Router(routes)
         self._active = 0
         self._request_ids = count(env.random.getrandbits(39))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request = Request(scope, receive, self._config, self._buffers, self._catalog, self._zone)
+        current_work.set(work := Work(self._capacity))
+        request = Request(scope, receive, self._config, work, self._catalog, self._zone)
         began = perf_counter()
-        # In the scope, so that a request which is rewritten into another shares them.
-        scope["dispatch"], scope["held"] = self.dispatch, (held := [0])
+        # In the scope, so that a request which is rewritten into another can be served.
+        scope["dispatch"] = self.dispatch
         request_id = request.headers.get(b"x-couch-request-id")
         if request_id is None or not _REQUEST_ID.fullmatch(request_id):
             request_id = b"%010x" % next(self._request_ids)
-        under_way.set(ids := [request_id])
+        work.request_id = request_id
         self._active += 1
         self._chores.note_request()
         try:
@@ -89,7 +91,6 @@ class App:
             response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
         finally:
             self._active -= 1
-            self._buffers.used -= held[0]
         headers = response.raw_headers
         if self._peers.state is State.LEAVING:
             headers.append((b"connection", b"close"))
@@ -103,8 +104,10 @@ class App:
         self._vitals.count_request(scope["method"], response.status_code, seconds)
         if self._config[ACCESS_LOG]:
             log_access(request, response.status_code, seconds)
-        await response(scope, receive, send)
-        ids.clear()
+        try:
+            await response(scope, receive, send)
+        finally:
+            work.end()
 
     async def dispatch(self, request: Request) -> AnyResponse:
         """Route by `request.method` and `request.path`, for a user who is already known."""
@@ -127,6 +130,7 @@ class App:
         if db is None and route.access.needs_security:
             raise NoSuchDatabase
         if db is not None:
+            request.work.db = db.name
             authorize_listing(db.name, path[1:], request.user, db.security, self._config)
         if request.method not in routes and "*" not in routes:
             allowed = ",".join(sorted(routes))
@@ -157,6 +161,7 @@ class App:
         client = scope["client"][0] if scope["client"] else ""
         identity = await self._authenticator.identify(request.headers, client, scope["scheme"] == "https")
         request.user = identity.user
+        request.work.user = identity.user.name or ""
         answer = await self.dispatch(request)
         if identity.set_cookie and not any(name == b"set-cookie" for name, _ in answer.raw_headers):
             answer.raw_headers.append((b"set-cookie", identity.set_cookie))

@@ -10,18 +10,19 @@ from couchring.config.core import (
 from couchring.config.values import Config
 from couchring.documents.model import DESIGN, LOCAL
 from couchring.documents.user import ANONYMOUS, User
-from couchring.http.request import Buffers, HttpRequest
+from couchring.http.request import HttpRequest
 from couchring.partition.shardmap import Database
 from couchring.quorum.quorums import DEFAULT, Quorum, parse_wanted
+from couchring.runtime.work import Work
 
 
 class Request(HttpRequest):
     __slots__ = ("_catalog", "_zone", "copies_read", "user")
 
     def __init__(
-        self, scope: Scope, receive: Receive, config: Config, buffers: Buffers, catalog: Catalog, zone: str
+        self, scope: Scope, receive: Receive, config: Config, work: Work, catalog: Catalog, zone: str
     ) -> None:
-        HttpRequest.__init__(self, scope, receive, config, buffers)
+        HttpRequest.__init__(self, scope, receive, config, work)
         self._catalog, self._zone = catalog, zone
         self.user: User = ANONYMOUS
         self.copies_read = 0
@@ -29,7 +30,7 @@ class Request(HttpRequest):
 
     def successor(self, scope: Scope, receive: Receive) -> "Request":
         """The request that a rewrite serves in this one's place."""
-        return Request(scope, receive, self.config, self._buffers, self._catalog, self._zone)
+        return Request(scope, receive, self.config, self.work, self._catalog, self._zone)
 
     @property
     def db(self) -> Database:

@@ -1,20 +1,17 @@
 """What the log says of requests: which one a line belongs to, and a line for each if that is asked for."""
 
 import logging
-from contextvars import ContextVar
 
 from couchring.api.request import Request
-
-under_way: ContextVar[list[bytes]] = ContextVar("under_way")
-"""The request's id, in a list that is emptied at its end: work that it started may long outlive it."""
+from couchring.runtime.work import current_work
 
 _log = logging.getLogger("couchring.access")
 _log.setLevel(logging.INFO)
 
 
 def current_request_id() -> str | None:
-    ids = under_way.get(None)
-    return ids[0].decode() if ids else None
+    work = current_work.get()
+    return work.request_id.decode() if work and work.request_id and not work.ended else None
 
 
 def log_access(request: Request, status: int, seconds: float) -> None:

@@ -3,7 +3,6 @@
 import re
 import time
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
 
@@ -11,7 +10,6 @@ from starlette.types import Receive, Scope
 
 from couchring.config.core import (
     FORWARDED_HOST_HEADER,
-    MAX_BUFFERED_BYTES,
     MAX_DOCUMENT_SIZE,
     MAX_JSON_REQUEST_SIZE,
     MAX_QUERY_BYTES,
@@ -20,10 +18,14 @@ from couchring.config.core import (
 from couchring.config.values import Config
 from couchring.documents import json
 from couchring.documents.gzip import inflate
-from couchring.errors import BadRequest, QueryParseError, TooLarge, Unavailable, UnsupportedMediaType
+from couchring.errors import BadRequest, QueryParseError, TooLarge, UnsupportedMediaType
+from couchring.runtime.budget import SMALL_BYTES
+from couchring.runtime.work import Work
 
 _CHARSET = re.compile(r'charset="?([\w.:-]+)', re.IGNORECASE)
 _PARAMETER_END = re.compile(rb"[&;]")
+_OBJECT_BYTES = (b",", 50), (b"{", 180), (b"[", 80)
+_SAMPLES, _SAMPLE_BYTES = 256, 1024
 _NO_QUALITY = re.compile(r";\s*q=0(\.0*)?\s*$")
 
 
@@ -75,16 +77,18 @@ def _shown(value: object) -> str:
     return json.encode(value)[:100].decode(errors="ignore")
 
 
-@dataclass
-class Buffers:
-    used: int = 0
-    """Bytes of request bodies that are held in memory."""
+def parsed_size(text: bytes) -> int:
+    """About how much memory JSON takes as Python's objects, which can be thirty times its length."""
+    # Samples from all over the text, since counting through 256 MiB would hold up the loop.
+    stride = max(len(text) // _SAMPLES, _SAMPLE_BYTES)
+    sample = b"".join(text[at : at + _SAMPLE_BYTES] for at in range(0, len(text), stride))
+    objects = sum(sample.count(mark) * size for mark, size in _OBJECT_BYTES)
+    return len(text) + objects * len(text) // max(1, len(sample))
 
 
 class HttpRequest:
     __slots__ = (
         "_body",
-        "_buffers",
         "_receive",
         "body_seconds",
         "config",
@@ -94,10 +98,11 @@ class HttpRequest:
         "path",
         "query",
         "scope",
+        "work",
     )
 
-    def __init__(self, scope: Scope, receive: Receive, config: Config, buffers: Buffers) -> None:
-        self.scope, self.config, self._receive, self._buffers = scope, config, receive, buffers
+    def __init__(self, scope: Scope, receive: Receive, config: Config, work: Work) -> None:
+        self.scope, self.config, self._receive, self.work = scope, config, receive, work
         self.method: str = scope["method"]
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
         self.path: list[str] = []
@@ -218,8 +223,8 @@ class HttpRequest:
                 left -= len(piece)
                 if left < 0:
                     raise _too_large()
-                if more or pieces:
-                    self._hold(len(piece))
+                if more or pieces or len(piece) > SMALL_BYTES:
+                    self.work.hold(len(piece))
                 pieces.append(piece)
             self._body = b"".join(pieces)
         return self._body
@@ -233,11 +238,12 @@ class HttpRequest:
         return declared[1] if declared and declared[1].lower() not in ("utf-8", "utf8") else None
 
     async def json(self) -> Any:
-        return json.parse(await self.body(MAX_QUERY_BYTES), self.charset)
+        return json.parse(self._to_parse(await self.body(MAX_QUERY_BYTES)), self.charset)
 
     async def document(self) -> Any:
         """Like `json`, for a body that may be large because of its attachments."""
-        return json.parse_document(await self.body(), self.config[MAX_DOCUMENT_SIZE], self.charset)
+        body = self._to_parse(await self.body())
+        return json.parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
 
     async def json_object(self) -> dict[str, Any]:
         value = await self.json()
@@ -253,13 +259,10 @@ class HttpRequest:
             raise BadRequest("The connection closed before the end of the request body.")
         return message["body"], message["more_body"]
 
-    def _hold(self, size: int) -> None:
-        """Count bytes against what all requests together may hold. One alone is never refused."""
-        buffers, held = self._buffers, self.scope["held"]
-        if buffers.used > held[0] and buffers.used + size > self.config[MAX_BUFFERED_BYTES]:
-            raise Unavailable("This node is receiving too many large requests at once.")
-        buffers.used += size
-        held[0] += size
+    def _to_parse(self, text: bytes) -> bytes:
+        if len(text) > SMALL_BYTES:
+            self.work.hold(parsed_size(text))
+        return text
 
     def _check_length(self, limit: int) -> int:
         if int(self.headers.get(b"content-length", 0)) > limit:

@@ -14,12 +14,12 @@ from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.config.values import Config
-from couchring.http.request import Buffers
 from couchring.monitoring.status import Report, Status
 from couchring.monitoring.timings import BOUNDS, LoopDelays, Timings
 from couchring.monitoring.vitals import Vitals
 from couchring.quorum.quorums import MissedQuorums
 from couchring.rebalance.ledger import Ledger
+from couchring.runtime.budget import Budget
 from couchring.storage.store import Store
 
 _PREFIX = "couchring_"
@@ -47,13 +47,13 @@ class Metrics:
         catalog: Catalog,
         problems: Problems,
         missed_quorums: MissedQuorums,
-        buffers: Buffers,
+        budget: Budget,
         ledger: Ledger,
         status: Status,
         vitals: Vitals,
     ) -> None:
         self._config, self._store, self._peers, self._catalog = config, store, peers, catalog
-        self._problems, self._missed_quorums, self._buffers = problems, missed_quorums, buffers
+        self._problems, self._missed_quorums, self._budget = problems, missed_quorums, budget
         self._ledger, self._status, self._vitals = ledger, status, vitals
         self._delays = LoopDelays()
         peers.serve(ReadMetrics, self._read)
@@ -78,7 +78,7 @@ class Metrics:
             "kind",
         )
         yield _counter("document_writes", "Documents changed on this node's copies.", vitals.documents)
-        yield _gauge("buffered_bytes", "Request bodies held in memory.", self._buffers.used)
+        yield _gauge("buffered_bytes", "Bytes held in memory for requests.", self._budget.used)
 
     def _cluster(self, report: Report) -> Iterator[Metric]:
         peers = [name for name in self._catalog.members() if name != self._peers.name]

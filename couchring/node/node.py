@@ -23,6 +23,7 @@ from couchring.cluster.problems import Problems
 from couchring.cluster.releases import Releases
 from couchring.cluster.reloading import Reloader
 from couchring.cluster.retirements import RetirementPruner
+from couchring.config.core import MAX_BUFFERED_BYTES
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
 from couchring.databases.compactor import Compactor
@@ -36,7 +37,6 @@ from couchring.feeds.lead_changes import LeadChanges
 from couchring.feeds.times import Times
 from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.service import Handoff
-from couchring.http.request import Buffers
 from couchring.javascript.engine import JavaScript
 from couchring.mango.rows import mango_rows
 from couchring.monitoring.metrics import Metrics
@@ -68,6 +68,7 @@ from couchring.replicator.service import Replicator
 from couchring.retention.service import Retention
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
+from couchring.runtime.work import Capacity
 from couchring.storage.store import Disks, Store
 from couchring.views.design import MANGO
 from couchring.views.kind import ViewIndexes
@@ -98,6 +99,7 @@ class Node:
     def _build_cluster(self, disks: Disks, etcd: EtcdApi | None) -> None:
         name, run = self.profile.name, self.env.random.randbytes(16)
         self.problems = Problems()
+        self.capacity = Capacity(lambda: self.config[MAX_BUFFERED_BYTES])
         self.store = Store(disks, run)
         mirror = Mirror(self.store.journal)
         self.peers: Peers = Peers(name, self.secret, run, self.env, lambda: mirror.epoch)
@@ -275,7 +277,6 @@ class Node:
             self.consumers,
             build_indexes,
         )
-        self.buffers = Buffers()
         self.vitals = Vitals(self.store, self.peers, self.auth.authenticator)
         self._metrics = Metrics(
             self.config,
@@ -284,7 +285,7 @@ class Node:
             self.catalog,
             self.problems,
             self.missed_quorums,
-            self.buffers,
+            self.capacity.budget,
             self.rebalancer.ledger,
             self.status,
             self.vitals,

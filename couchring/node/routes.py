@@ -51,7 +51,7 @@ def app_of(node: Node) -> App:
         node.profile.zone,
         node.auth.authenticator,
         node.vitals,
-        node.buffers,
+        node.capacity,
         node.gate,
         StrictReads(node.peers, node.catalog),
         ring,

@@ -10,6 +10,8 @@ from heapq import heappop, heappush
 from itertools import count
 from typing import Any
 
+from couchring.runtime.slices import SLICE_SECONDS, stopwatch
+
 TURN_SECONDS = 1e-6
 """Work takes time too, or code that polls the clock would never see it move."""
 MAX_BUSY_TURNS = 200_000
@@ -40,6 +42,8 @@ class Process:
         """What has come due while it is frozen or dead."""
         self.context = Context()
         self.context.run(_PROCESS.set, self)
+        # A slice ends at every fifth look at the clock, so that small requests are sliced too.
+        self.context.run(stopwatch.set, count(0, SLICE_SECONDS / 4.5).__next__)
         self._loop = loop
         loop.processes.append(self)
 

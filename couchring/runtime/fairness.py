@@ -1,0 +1,90 @@
+"""Queues in which owners take turns, so that one with many waiters delays another by one turn only."""
+
+import asyncio
+from collections import OrderedDict
+
+Owner = tuple[str, str]
+"""A group and a part of it, such as a user and a database. Groups take turns, and so do each one's parts."""
+
+NOBODY: Owner = ("", "")
+
+_Waiters = OrderedDict[asyncio.Future[None], None]
+
+
+class FairQueue:
+    def __init__(self) -> None:
+        self._groups: OrderedDict[str, OrderedDict[str, _Waiters]] = OrderedDict()
+
+    def __bool__(self) -> bool:
+        return bool(self._groups)
+
+    def __contains__(self, owner: Owner) -> bool:
+        return owner[1] in self._groups.get(owner[0], ())
+
+    def join(self, owner: Owner) -> asyncio.Future[None]:
+        """Await the result. Cancelling it gives up the place."""
+        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._groups.setdefault(owner[0], OrderedDict()).setdefault(owner[1], OrderedDict())[turn] = None
+        return turn
+
+    def wake(self) -> bool:
+        """Let the next waiter go. False if there is none."""
+        while self._groups:
+            group, parts = self._groups.popitem(last=False)
+            part, waiters = parts.popitem(last=False)
+            turn, _ = waiters.popitem(last=False)
+            if waiters:
+                parts[part] = waiters
+            if parts:
+                self._groups[group] = parts
+            if not turn.cancelled():
+                turn.set_result(None)
+                return True
+        return False
+
+
+class FairSemaphore:
+    def __init__(self, size: int) -> None:
+        self._free = size
+        self.waiting = FairQueue()
+
+    def locked(self) -> bool:
+        return not self._free
+
+    async def acquire(self, owner: Owner) -> None:
+        if self._free:
+            self._free -= 1
+            return
+        turn = self.waiting.join(owner)
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancel() and not turn.cancelled():
+                self.release()
+            raise
+
+    def release(self) -> None:
+        if not self.waiting.wake():
+            self._free += 1
+
+
+class SliceQueue:
+    """Lets one slice of long work run in each turn of the event loop, however many wait.
+
+    A quick request needs about ten turns, so it waits for ten slices, and not for ten of every long request.
+    """
+
+    def __init__(self) -> None:
+        self._waiting = FairQueue()
+        self.busy = False
+
+    def turn(self, owner: Owner) -> asyncio.Future[None]:
+        if not self.busy:
+            self.busy = True
+            asyncio.get_running_loop().call_soon(self._next)
+        return self._waiting.join(owner)
+
+    def _next(self) -> None:
+        self.busy = self._waiting.wake()
+        if self.busy:
+            asyncio.get_running_loop().call_soon(self._next)

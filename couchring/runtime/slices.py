@@ -1,0 +1,54 @@
+"""Long work that a client waits for, cut into slices by time. `chores.py` paces work that none waits for.
+
+    slices = Slices()
+    for item in items:
+        ...
+        if slices.due():
+            await slices.rest()
+
+A query may be cancelled at any rest.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+
+from couchring.runtime.work import current_work
+
+SLICE_SECONDS = 0.003
+
+stopwatch: ContextVar[Callable[[], float]] = ContextVar("stopwatch", default=time.perf_counter)
+"""The event loop's own clock stands still during a turn. A simulation sets one that repeats with its seed."""
+
+
+class Slices:
+    __slots__ = ("_ends", "_now")
+
+    def __init__(self) -> None:
+        self._now = stopwatch.get()
+        self._ends = self._now() + SLICE_SECONDS
+
+    def due(self) -> bool:
+        """Whether this slice has had its time. It is cheap enough to ask for every row."""
+        return self._now() > self._ends
+
+    async def rest(self) -> None:
+        await take_turn()
+        self._ends = self._now() + SLICE_SECONDS
+
+
+async def take_turn() -> None:
+    """Let the loop run, and go on when it is the turn of this request's user and database."""
+    work = current_work.get()
+    if work is None or work.ended:
+        await asyncio.sleep(0)
+    else:
+        work.heavy = True
+        await work.capacity.slices.turn((work.user, work.db))
+
+
+async def give_way() -> None:
+    """Before a step that may be long or short: take a turn only if others are waiting for theirs."""
+    if (work := current_work.get()) and work.capacity.slices.busy:
+        await take_turn()

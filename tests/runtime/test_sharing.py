@@ -1,0 +1,122 @@
+"""The budget of bytes, and the queues in which users take turns."""
+
+import asyncio
+import tracemalloc
+from itertools import count
+
+import pytest
+
+from couchring.documents.json import decode, encode
+from couchring.errors import Unavailable
+from couchring.http.request import parsed_size
+from couchring.runtime.fairness import FairSemaphore
+from couchring.runtime.slices import SLICE_SECONDS, Slices, stopwatch, take_turn
+from couchring.runtime.work import Capacity, Holding, Work, current_work
+
+MB = 1 << 20
+
+
+def work_of(capacity, user, db=""):
+    work = Work(capacity)
+    work.user, work.db = user, db
+    return work
+
+
+def test_one_user_cannot_take_the_whole_budget():
+    capacity = Capacity(lambda: 100 * MB)
+    first = work_of(capacity, "ann")
+    first.hold(70 * MB)
+    with pytest.raises(Unavailable, match="This user"):
+        work_of(capacity, "ann").hold(10 * MB)
+    work_of(capacity, "bob").hold(30 * MB)
+    with pytest.raises(Unavailable, match="This node"):
+        work_of(capacity, "cat").hold(MB)
+    work_of(capacity, "ann").hold(1000)
+    first.end()
+    assert capacity.budget.used == 30 * MB + 1000
+
+
+def test_a_request_that_is_nearly_alone_may_go_over_the_budget():
+    capacity = Capacity(lambda: 100 * MB)
+    work_of(capacity, "bob").hold(MB)
+    work_of(capacity, "ann").hold(200 * MB)
+    assert capacity.budget.used == 201 * MB
+
+
+@pytest.mark.anyio
+async def test_what_outlives_its_request_is_given_back_once():
+    capacity = Capacity(lambda: MB)
+    token = current_work.set(work := Work(capacity))
+    with Holding() as held:
+        held.resize(5 * MB)
+        held.resize(2 * MB)
+        assert capacity.budget.used == 2 * MB
+        work.end()
+    current_work.reset(token)
+    assert capacity.budget.used == 0
+
+
+@pytest.mark.parametrize("item", [{"id": "doc-123456"}, "doc-123456", ["a1", 1000.5], "x" * 5000])
+def test_parsed_json_is_counted_at_about_its_real_size(item):
+    text = encode([item] * (500_000 // len(encode(item))))
+    tracemalloc.start()
+    value = decode(text)
+    real = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert value and real / 2 < parsed_size(text) < real * 2
+
+
+@pytest.mark.anyio
+async def test_users_take_turns_and_so_do_a_users_databases():
+    capacity, order = Capacity(lambda: MB), []
+
+    async def heavy(user, db):
+        current_work.set(work_of(capacity, user, db))
+        for _ in range(5):
+            await take_turn()
+            order.append(user + db)
+
+    owners = [("ann", "1")] * 30 + [("ann", "2"), ("bob", "1")]
+    await asyncio.gather(*(heavy(*owner) for owner in owners))
+    assert order[:25].count("ann2") == order[:16].count("bob1") == 5
+
+
+@pytest.mark.anyio
+async def test_a_turn_of_the_loop_has_one_slice_however_many_wait():
+    capacity, done = Capacity(lambda: MB), []
+
+    async def heavy(user):
+        current_work.set(work_of(capacity, user))
+        await take_turn()
+        done.append(user)
+
+    everyone = asyncio.gather(*(heavy(str(number)) for number in range(100)))
+    for _ in range(10):
+        await asyncio.sleep(0)
+    assert 0 < len(done) <= 10
+    await everyone
+
+
+@pytest.mark.anyio
+async def test_a_slice_ends_by_the_clock():
+    token = stopwatch.set(count(0, SLICE_SECONDS / 2.5).__next__)
+    slices = Slices()
+    stopwatch.reset(token)
+    for _ in range(2):
+        assert [slices.due() for _ in range(3)] == [False, False, True]
+        await slices.rest()
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("woken_first", [False, True])
+async def test_a_waiter_that_is_cancelled_passes_its_place_on(woken_first):
+    semaphore = FairSemaphore(1)
+    await semaphore.acquire(("ann", ""))
+    gone, staying = (asyncio.create_task(semaphore.acquire((user, ""))) for user in ("bob", "cat"))
+    await asyncio.sleep(0)
+    for step in (semaphore.release, gone.cancel) if woken_first else (gone.cancel, semaphore.release):
+        step()
+    await staying
+    assert semaphore.locked()
+    semaphore.release()
+    assert not semaphore.locked()
