@@ -18,6 +18,8 @@ class Checkpoint(Struct, frozen=True, array_like=True):
     """The latest point at which this copy had everything that the other had."""
     tried: Position = Position()
     """A fill has taken nothing from beyond this. It stays if the other loses that part of its history."""
+    streamed: bool = False
+    """A fill has read the other from its start in bulk, and every page has matched its digest."""
 
     def is_ahead_of(self, lines: list[Line]) -> bool:
         """Whether a fill may have taken something that the other, with these lines now, has lost."""

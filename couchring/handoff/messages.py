@@ -7,7 +7,11 @@ from couchring.config.core import PAGE_ROWS
 from couchring.documents.model import Document
 from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.ring import Range
+from couchring.storage.bulk import RecordPage
 from couchring.storage.records import Line, Listed, Position
+
+BULK_PROTOCOL = 2
+"""The first in which a node sends stored records."""
 
 
 class Backlog(Struct, array_like=True):
@@ -31,6 +35,22 @@ class Pull(DatabaseCall[Backlog]):
     buckets: list[int] | None = None
     """List only the documents in these buckets of a digest."""
     rows: int = PAGE_ROWS
+
+
+class Records(Struct, array_like=True):
+    page: RecordPage
+    lines: list[Line]
+    head: int
+
+
+class PullRecords(DatabaseCall[Records]):
+    """Like `Pull`, but with the documents themselves, as one snapshot of the source has them stored."""
+
+    wire_name = "PullRecords"
+    source: int
+    span: Range
+    since: Position
+    rows: int
 
 
 class Fetched(Struct, array_like=True):

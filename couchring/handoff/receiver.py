@@ -1,6 +1,7 @@
 """The taking side of a transfer: the one place where a copy accepts what another has decided."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from contextlib import asynccontextmanager
 
 from msgspec import Struct
 
@@ -12,8 +13,9 @@ from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
 from couchring.handoff.messages import CopyWrites, Fetch, Repair, Replicate
 from couchring.partition.shardmap import Copy, Database
+from couchring.storage.bulk import RecordPage
 from couchring.storage.copy import ShardCopy
-from couchring.storage.records import NO_STAMP, Listed
+from couchring.storage.records import NO_STAMP, Listed, decode_document
 from couchring.storage.store import Store
 
 Throttle = Callable[[int, int], Awaitable[None]]
@@ -26,6 +28,7 @@ _IDS_PER_THROTTLED_FETCH = 32
 class Taken(Struct):
     documents: int = 0
     passed_over: int = 0
+    size: int = 0
 
 
 class Receiver:
@@ -73,6 +76,38 @@ class Receiver:
             if throttle is not None:
                 await throttle(len(docs), sum(revision.size for doc in docs for revision in doc.revisions))
         return taken
+
+    @asynccontextmanager
+    async def storing(
+        self, db: Database, copy: ShardCopy, source: Copy, page: RecordPage, line: int, keep_numbers: bool
+    ) -> AsyncIterator[Taken]:
+        """Stage a page of the source's records. What the block stages, with no await, is in the same commit.
+
+        Only a document that is not plain, or that this copy has too, is decoded and reconciled.
+        """
+        decoded = [decode_document(each.record) for each in page.documents if not each.plain]
+        taken = Taken()
+        with self._store.blobs.pinned() as pins:
+            await self._blobs.ensure(db, _attachments(decoded), [source.node], pins)
+            self._copies.check(db)
+            others = iter(decoded)
+            for each in page.documents:
+                change, doc = each.change, None if each.plain else next(others)
+                if change.stamp[0] == copy.line:
+                    continue
+                if keep_numbers and not (doc and doc.is_local):
+                    copy.skip_to(change.seq - 1)
+                if doc or not copy.put_stored(change, each.record, line):
+                    if includes(copy.staged_stamps(change.id), change.stamp):
+                        continue
+                    _absorb(copy, doc or decode_document(each.record), line, db.revs_limit)
+                taken.documents += 1
+                for leaf in change.leaves:
+                    taken.size += leaf.size
+            if keep_numbers:
+                copy.skip_to(page.reached.seq)
+            yield taken
+            await self._store.journal.durable()
 
     def _on_replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:
         if any(next(_attachments(writes.docs), None) for writes in call.writes):

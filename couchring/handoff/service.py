@@ -4,11 +4,13 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
+from couchring.cluster.releases import Releases
 from couchring.config.values import Config
 from couchring.handoff.audit import Auditor
 from couchring.handoff.blob_check import BlobChecker
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
+from couchring.handoff.puller import Pullers
 from couchring.handoff.readiness import Readiness
 from couchring.handoff.receiver import Receiver
 from couchring.handoff.source import Source
@@ -30,13 +32,14 @@ class Handoff:
         catalog: Catalog,
         copies: LocalCopies,
         problems: Problems,
+        releases: Releases,
     ) -> None:
         hints = Hints(env, store, copies)
         self.blobs = BlobTransfer(store, peers)
         self.receiver = Receiver(store, peers, copies, self.blobs, hints)
         self.recorder = Recorder(store, peers, copies)
-        source = Source(store, copies)
-        self.transfer = Transfer(store, peers, copies, source, self.receiver, self.recorder)
+        pullers = Pullers(store, peers, releases, self.receiver, self.recorder)
+        self.transfer = Transfer(copies, Source(store, copies), pullers)
         self.translator = Translator(peers, copies)
         self.sync = Sync(store, peers, catalog, copies, self.transfer, hints)
         self.auditor = Auditor(config, store, peers, catalog, problems, self.transfer)

@@ -8,12 +8,13 @@ from couchring.cluster.copies import LocalCopies
 from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import Document
 from couchring.errors import DiskError
-from couchring.handoff.messages import Backlog, Digest, Fetch, Fetched, Pull
+from couchring.handoff.messages import Backlog, Digest, Fetch, Fetched, Pull, PullRecords, Records
 from couchring.handoff.ranges import range_filter
 from couchring.handoff.translation.recorder import known_through
 from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
 from couchring.storage import keys
+from couchring.storage.bulk import read_page
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Position, decode_document, encode
 from couchring.storage.store import Store
@@ -34,6 +35,7 @@ class Source:
     def __init__(self, store: Store, copies: LocalCopies) -> None:
         self._store, self._copies = store, copies
         copies.serve(Pull, self._list, chore=True)
+        copies.serve(PullRecords, self._records, chore=True)
         copies.serve(Fetch, self._fetch, chore=True)
         copies.serve(Digest, lambda db, call, _: self.digest(db, call.copy, call.span), chore=True)
 
@@ -65,6 +67,12 @@ class Source:
             listed = [each for each in listed if bucket_of(db, each[0]) in buckets]
         more = call.rows in (len(changes), len(local))
         return Backlog(listed, reached, more, copy.lines_to_share(recent=bool(call.since.line)), head.seq)
+
+    async def _records(self, db: Database, call: PullRecords, _sender: str) -> Records:
+        copy = await self._settled(db, call.source)
+        snapshot, wanted = copy.snapshot(), range_filter(db, call.source, call.span)
+        page = read_page(snapshot, copy.own(call.since) or Position(), wanted, call.rows)
+        return Records(page, copy.lines_to_share(recent=bool(call.since.line)), snapshot.meta().seq)
 
     async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
         copy = await self._settled(db, call.source)

@@ -121,7 +121,14 @@ class Node:
             self.secret,
         )
         self.handoff = Handoff(
-            self.config, self.env, self.store, self.peers, self.catalog, self.copies, self.problems
+            self.config,
+            self.env,
+            self.store,
+            self.peers,
+            self.catalog,
+            self.copies,
+            self.problems,
+            self.releases,
         )
 
     def _build_documents(self) -> None:

@@ -164,6 +164,16 @@ def comparisons(job: Job, hosts: Mapping[str, Host]) -> list[tuple[Copy, Copy]]:
     return pairs
 
 
+def best_sources(job: Job, hosts: Mapping[str, Host], new: Copy) -> list[Copy]:
+    """The old copies to fill a new one from: those of its comparisons, which the fill then stands for.
+
+    A copy that will lead has none, and is filled from the old lead, in whose order the feed has been read.
+    """
+    if any(shard.copies[0] == new for shard in job.new):
+        return []
+    return [old for taker, old in comparisons(job, hosts) if taker == new]
+
+
 def _number_copies(job: Job, db: Database) -> tuple[Job, Database]:
     old = _within(db.shards, job.change.range)
     existing = {(shard.range, copy.node): copy for shard in old for copy in shard.copies}

@@ -15,7 +15,7 @@ from couchring.handoff.translation.recorder import Recorder
 from couchring.partition.shardmap import Copy, Database
 from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.ledger import JOBS, ONLY, ROUNDS, Ledger
-from couchring.rebalance.steps import Step
+from couchring.rebalance.steps import Step, best_sources
 from couchring.rebalance.throttle import Throttle
 from couchring.runtime.tasks import Tasks
 from couchring.storage.keys import copy_prefix
@@ -100,9 +100,10 @@ class StepWorker:
         if db is None:
             raise Misrouted("The job has been paused, or has moved on.")
         if step_task.against is not None:
-            await self._transfer.verify(db, step_task.copy, step_task.against)
+            if not self._transfer.has_streamed(db, step_task.copy, step_task.against):
+                await self._transfer.verify(db, step_task.copy, step_task.against)
         elif step_task.step in ("copy", "catch_up"):
-            await self._transfer.fill(db, step_task.copy, self._throttle.pay)
+            await self._transfer.fill(db, step_task.copy, self._throttle.pay, self._sources(step_task))
         elif step_task.step == "build_indexes":
             await self._build_indexes(db, [self._copies.open(db, step_task.copy)])
         else:
@@ -111,6 +112,10 @@ class StepWorker:
                 await self._recorder.learn_of_siblings(db, step_task.copy)
             return [copy.node for copy in unreached]
         return []
+
+    def _sources(self, step_task: StepTask) -> list[Copy]:
+        job = self._ledger.jobs[step_task.job]
+        return best_sources(job, self._ledger.hosts(), Copy(step_task.copy, self._peers.name))
 
     def _progress(self) -> dict[str, int]:
         progress = {}

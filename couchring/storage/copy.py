@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import copy as shallow_copy
 from functools import cached_property
 
-from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp
+from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp, Tree
 from couchring.errors import Misrouted
 from couchring.partition.ring import partition_of
 from couchring.storage import keys, records
@@ -157,6 +157,34 @@ class ShardCopy(CopyReader):
         self._count(old, stored)
         moves.append((old, stored))
         return seq
+
+    def put_stored(self, change: Change, record: bytes, line: int) -> bool:
+        """Stage a plain record, as it is on that line of another copy. False if this copy has the id."""
+        name, base = change.id.encode(), self.base
+        if self._journal.get(key := base + keys.DOCUMENT + name) is not None:
+            return False
+        self._check_writable()
+        moves = self._begin()
+        batch, leaves = self._journal.staged, change.leaves
+        self.next.seq = seq = self.next.seq + 1
+        batch[key] = records.renumbered(record, change, seq)
+        row = Change(seq, change.id, leaves, change.stamp, (line, change.seq))
+        batch[base + keys.CHANGE + seq.to_bytes(8)] = encode(row)
+        if not leaves[0].deleted:
+            batch[base + keys.LIVE + name] = leaves[0].rev.encode()
+        # Totals and ranks need only the leaves.
+        outline = Document(change.id, seq, [], Tree(leaves, {}), [])
+        self._count(None, outline)
+        moves.append((None, outline))
+        return True
+
+    def skip_to(self, seq: int) -> None:
+        """Leave the sequence numbers up to this one unused, unless the copy is already past it."""
+        if seq > self.next.seq:
+            self._check_writable()
+            self._begin()
+            self.next.seq = seq
+            self._journal.staged[keys.META + self.prefix] = encode(self.next)
 
     def _put_local(self, old: Document | None, new: Document) -> int:
         self._begin()

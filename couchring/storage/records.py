@@ -1,6 +1,6 @@
 """The values that a copy stores beside its documents. A field may be added at the end, with a default."""
 
-from msgspec import Struct, msgpack
+from msgspec import Raw, Struct, msgpack
 
 from couchring.documents.model import Document, Leaf, Revision, Stamp
 from couchring.partition.ring import Range
@@ -85,6 +85,29 @@ class _Stamped(Struct, array_like=True, gc=False):
     stamps: list[Stamp]
 
 
+class _TreeOutline(Struct, array_like=True, gc=False):
+    leaves: Raw
+    parents: Raw
+    purges: tuple[Raw, ...] = ()
+
+
+class _RevisionOutline(Struct, array_like=True, gc=False):
+    rev: Raw
+    deleted: bool
+    body: Raw
+    attachments: tuple[Raw, ...] = ()
+
+
+class _Outline(Struct, array_like=True, gc=False):
+    """A stored document, of which the decoder builds neither the history nor the body."""
+
+    id: Raw
+    seq: int
+    stamps: Raw
+    tree: _TreeOutline
+    revisions: list[_RevisionOutline]
+
+
 encode = msgpack.Encoder().encode
 decode_document = msgpack.Decoder(Document).decode
 decode_stamped = msgpack.Decoder(_Stamped).decode
@@ -94,3 +117,20 @@ decode_meta = msgpack.Decoder(Meta).decode
 decode_totals = msgpack.Decoder(Totals).decode
 decode_lines = msgpack.Decoder(list[Line]).decode
 decode_position = msgpack.Decoder(Position).decode
+_decode_outline = msgpack.Decoder(_Outline).decode
+
+
+def is_self_contained(record: bytes) -> bool:
+    """Whether a stored document with one leaf has no purge and no attachment."""
+    outline = _decode_outline(record)
+    return not outline.tree.purges and not outline.revisions[0].attachments
+
+
+def renumbered(record: bytes, change: Change, seq: int) -> bytes:
+    """The stored document of this change, with another sequence number.
+
+    A record is one byte that counts its fields, then the id and the number, then the rest.
+    """
+    if seq == change.seq:
+        return record
+    return record[:1] + encode((change.id, seq))[1:] + record[len(encode((change.id, change.seq))) :]

@@ -48,7 +48,7 @@ async def test_a_token_from_a_new_copy_is_good_on_its_siblings(cluster, *_):
 
 @story(nodes=3)
 async def test_it_is_also_when_they_were_filled_from_different_copies(cluster, *_):
-    with patch.object(Transfer, "_source_in", lambda self, _, shard: shard.copy_on(self._peers.name)):
+    with patch.object(Transfer, "_source_in", lambda self, _, shard, __: shard.copy_on(self._peers.name)):
         await lag_through_a_split_and_lose_the_lead(cluster)
 
 

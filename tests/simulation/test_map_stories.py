@@ -16,6 +16,11 @@ from tests.simulation.stories import story
 from tests.simulation.workload import OLD, Workload
 
 
+def compared_in_full():
+    """As after a fill from a node of the first release."""
+    return patch.object(Transfer, "has_streamed", lambda *_: False)
+
+
 @story(nodes=4)
 async def test_requests_that_a_reshard_overtakes(cluster, *machines):
     """They leave the coordinator under one map, and arrive when the copies that they name are gone."""
@@ -81,16 +86,20 @@ async def test_a_burst_of_writes_does_not_lift_the_throttle(cluster, _machine):
 
 @story(nodes=3)
 async def test_merged_copies_do_not_list_their_documents_to_each_other(cluster, *_):
-    listed, lacking = [], Receiver.lacking
+    listed, lacking, storing = [], Receiver.lacking, Receiver.storing
 
     def counting(self, copy, rows):
         listed.extend(rows)
         return lacking(self, copy, rows)
 
+    def counting_records(self, db, copy, source, page, *rest):
+        listed.extend((each.change.id, each.change.stamp) for each in page.documents)
+        return storing(self, db, copy, source, page, *rest)
+
     await cluster.demand("PUT", "/halves?q=2")
     await cluster.demand("POST", "/halves/_bulk_docs", {"docs": [{"_id": f"old{n}"} for n in range(1000)]})
     await cluster.settle()
-    with patch.object(Receiver, "lacking", counting):
+    with patch.multiple(Receiver, lacking=counting, storing=counting_records):
         await cluster.demand("POST", "/halves/_reshard", {"q": 1})
         while len(cluster.database("halves").shards) == 2:
             await cluster.demand("POST", "/halves", {})
@@ -114,7 +123,11 @@ async def test_a_comparison_lists_at_the_pace_of_a_chore_beside_requests(cluster
     await cluster.settle()
     # A write on its way makes digests differ now and then. This makes them differ always.
     salts = (b"%d" % n for n in count())
-    with patch.object(Peers, "call_bulk", timing), patch.object(source, "encode", lambda _: next(salts)):
+    with (
+        compared_in_full(),
+        patch.object(Peers, "call_bulk", timing),
+        patch.object(source, "encode", lambda _: next(salts)),
+    ):
         await cluster.demand("POST", "/halves/_reshard", {"q": 1})
         while len(cluster.database("halves").shards) == 2:
             await cluster.demand("POST", "/halves", {})
@@ -138,7 +151,11 @@ async def test_two_layouts_do_not_pull_from_each_other_all_at_once(cluster, *_):
         return 0
 
     await cluster.demand("PUT", "/halves?q=4")
-    with patch.object(Transfer, "pull", timing), patch.object(Transfer, "verify", slow_verify):
+    with (
+        compared_in_full(),
+        patch.object(Transfer, "pull", timing),
+        patch.object(Transfer, "verify", slow_verify),
+    ):
         await cluster.demand("POST", "/halves/_reshard", {"q": 2})
         while len(cluster.database("halves").shards) > 2:
             await cluster.demand("POST", "/halves", {})

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import nullcontext, suppress
+from itertools import islice
 
 from msgspec import Struct
 
@@ -14,12 +15,15 @@ from couchring.handoff.translation.messages import FetchSeqMaps, Reached
 from couchring.handoff.translation.seqmap import Piece, SeqMap
 from couchring.partition.ring import Range, overlap
 from couchring.partition.shardmap import Copy, Database, is_hint
+from couchring.storage import keys
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import Line, Position
 from couchring.storage.store import Store
 
 _PAIRS_PER_PAGE = 32
-_FINELY_PAIRED_ROWS = 4096
+_CLOSEST_PAIRS_ROWS = 5
+"""In a large page at the source's head, there is a pair for every so many documents."""
+_FINELY_PAIRED_PAGES = 32
 """Further from the source's head than this, a map is thinned to a pair a page or fewer anyway."""
 
 
@@ -49,8 +53,8 @@ class Recorder:
     async def on_page(self, db: Database, copy: ShardCopy, page: TakenPage) -> None:
         """The source learns how far the copy has come. A copy that is alike may note the reverse too."""
         source, reached = page.source, page.reached
-        finely = page.in_order and page.head - reached.seq < _FINELY_PAIRED_ROWS
-        steps = _latest_steps(copy, page.lines[-1].id, page.rows) if finely else []
+        finely = page.in_order and page.head - reached.seq < _FINELY_PAIRED_PAGES * page.rows
+        steps = _latest_steps(copy, page) if finely else []
         if page.alike:
             with nullcontext() if finely else self._store.journal.unhurried():
                 stored.add_pairs(copy, source.id, page.span, page.lines, [*steps, (reached.seq, copy.seq)])
@@ -139,13 +143,15 @@ def _extend_back(copy: ShardCopy, other: int, offered: list[SeqMap]) -> None:
         stored.set_maps(copy, other, earlier + known)
 
 
-def _latest_steps(copy: ShardCopy, line: int, rows: int) -> list[tuple[int, int]]:
+def _latest_steps(copy: ShardCopy, page: TakenPage) -> list[tuple[int, int]]:
     """Where some of the documents that came in order were on that line of the source, and where they are.
 
     With only a pair at the end of each page, the maps that a copy inherits would send a reader back by up
     to a page, which in a small database is the start of the feed. They are read from the copy, so that a
     page that is tried again tells the source what the failed attempt did not.
     """
-    latest = copy.changes(max(0, copy.seq - rows))
-    steps = [(change.via[1], change.seq) for change in latest if change.via[0] == line]
-    return steps[:: -(len(steps) // _PAIRS_PER_PAGE + 1)][::-1]
+    latest = list(islice(copy.log(keys.CHANGE, 0, reverse=True), page.rows))
+    apart = min(len(latest) // _PAIRS_PER_PAGE + 1, _CLOSEST_PAIRS_ROWS)
+    apart = max(apart, (page.head - page.reached.seq) // (2 * _PAIRS_PER_PAGE))
+    line = page.lines[-1].id
+    return [(change.via[1], change.seq) for change in reversed(latest[::apart]) if change.via[0] == line]
