@@ -1,5 +1,6 @@
 """Reads a MIME multipart body as it arrives, holding one slice of it at a time."""
 
+import re
 from collections import deque
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ _SLICE_BYTES = 64 << 10
 _MAX_HEADERS = 16
 _MAX_HEADER_BYTES = 16 << 10
 """A part's `Content-Disposition` holds the name of an attachment, which may be long."""
+
+_STRAY_BREAK = re.compile(rb"\r(?!\n)|(?<!\r)\n")
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,11 +59,53 @@ _Event = dict[str, str] | bytes | None
 """The headers that begin a part, some of its body, or the end: of the part, and after that of the whole."""
 
 
+class _StrayBreaks:
+    """CouchDB puts an attachment's name and type in its part's headers as they are, line breaks and all.
+
+    The parser refuses those, so they become spaces. The document's JSON has the true name and type.
+    """
+
+    def __init__(self, boundary: bytes) -> None:
+        self._opening = b"\r\n--%b\r\n" % boundary
+        self._passed = b"\r\n"
+        """The last bytes given out, in which an opening may have begun."""
+        self._headers = bytearray()
+        """Held back until they are whole, after the line end of their opening. Empty outside headers."""
+
+    def blanked(self, data: bytes) -> bytes:
+        pieces = []
+        while data:
+            piece, data = self._in_headers(data) if self._headers else self._in_body(data)
+            pieces.append(piece)
+        return b"".join(pieces)
+
+    def _in_body(self, data: bytes) -> tuple[bytes, bytes]:
+        joined = self._passed + data
+        if (at := joined.find(self._opening)) < 0:
+            self._passed = joined[-len(self._opening) :]
+            return data, b""
+        end = at + len(self._opening) - len(self._passed)
+        self._passed, self._headers = b"", bytearray(b"\r\n")
+        return data[:end], data[end:]
+
+    def _in_headers(self, data: bytes) -> tuple[bytes, bytes]:
+        searched = max(0, len(self._headers) - 3)
+        self._headers += data
+        at = self._headers.find(b"\r\n\r\n", searched)
+        if at < 0 and len(self._headers) <= _MAX_HEADER_BYTES:
+            return b"", b""
+        held, self._headers = bytes(self._headers), bytearray()
+        if at < 0:
+            return held[2:], b""
+        return _STRAY_BREAK.sub(b" ", held[2 : at + 4]), held[at + 4 :]
+
+
 class _Reader:
     """Turns the library's callbacks into events that are pulled one at a time."""
 
     def __init__(self, chunks: AsyncIterator[bytes], boundary: bytes) -> None:
         self._chunks = chunks
+        self._breaks = _StrayBreaks(boundary)
         self._chunk = b""
         self._offset = 0
         self._events: deque[_Event] = deque()
@@ -88,7 +133,7 @@ class _Reader:
     async def next_event(self) -> _Event:
         while not self._events:
             try:
-                self._parser.write(await self._next_slice())
+                self._parser.write(self._breaks.blanked(await self._next_slice()))
             except FormParserError as error:
                 raise BadRequest(f"malformed multipart body: {error}") from None
         return self._events.popleft()

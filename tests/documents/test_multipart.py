@@ -122,3 +122,11 @@ def test_every_truncation_is_refused():
 def test_malformed_input_is_a_bad_request(data, content_type, cause):
     with pytest.raises(BadRequest, match=cause):
         read(data, content_type=content_type)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7, 1000])
+@pytest.mark.parametrize("odd", ["image/png\n", "image/png\r", "\nimage/png\n\n"])
+def test_stray_line_breaks_are_forgiven_in_headers_and_kept_in_bodies(odd, size):
+    body = b"a\nb\r\n\r\nc\r"
+    data = message([({}, body), ({"content-type": odd, "content-length": "9"}, body)])
+    assert read(data, size) == [({}, body), ({"content-type": "image/png", "content-length": "9"}, body)]
