@@ -1,12 +1,12 @@
 """Settings and limits of design functions and the processes that run them."""
 
-from couchring.config.setting import Setting, boolean, integer, one_of
+from couchring.config.setting import Setting, boolean, integer, number, one_of
 
 BATCH_BYTES = 256 << 10
 """JSON that goes to a worker in one message, unless a single document is larger."""
 
 IDLE_SECONDS = 60.0
-"""A worker with nothing to do for this long is stopped. A new one takes some 20 ms to start."""
+"""A worker with nothing to do for this long is stopped. A new one takes some 50 ms to start."""
 
 QUEUE_SECONDS = 30.0
 """How long a client's request waits for a free worker before it gets a 503."""
@@ -38,7 +38,7 @@ MEMORY_LIMIT = Setting(
     "memory_limit_bytes",
     64 << 20,
     integer(1 << 20, 1 << 31),
-    "Bytes of memory that the functions of one design document may use in a worker.",
+    "Bytes of memory that one design function may use in a worker.",
 )
 WORKERS = Setting(
     "quickjs",
@@ -59,7 +59,21 @@ REDUCE_LIMIT = Setting(
     "reduce_limit",
     "true",
     one_of("true", "false", "log"),
-    "Whether a reduction over 4096 characters must be under half the size of its input.",
+    "Whether a large reduction must be smaller than its input.",
+)
+REDUCE_THRESHOLD = Setting(
+    "query_server_config",
+    "reduce_limit_threshold",
+    4096,
+    integer(),
+    "Characters that a reduction may have before `reduce_limit` applies to it.",
+)
+REDUCE_RATIO = Setting(
+    "query_server_config",
+    "reduce_limit_ratio",
+    2.0,
+    number,
+    "How many times smaller than its input a reduction over that threshold must be.",
 )
 REVS_LIMIT = Setting(
     "query_server_config",

@@ -1,5 +1,6 @@
 """Calls of design functions. Documents and results cross as JSON bytes."""
 
+import hashlib
 import os
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from typing import Any, TypeVar
@@ -25,6 +26,9 @@ class ListOutput(msgspec.Struct):
     text: str
     wants_rows: bool
 
+
+_SOURCE = ("source",)
+"""The path of the function in a program that is made for an index."""
 
 _ANY: Decoder[Any] = Decoder()
 _VALUES = Decoder(list[Raw])
@@ -57,12 +61,12 @@ class JavaScript:
 
     async def check(self, source: str, lib: bytes = b"{}") -> str | None:
         """Why the source does not compile to a function, if it does not."""
-        return await self.check_at(_index_program("", "the design document", [source], lib), ["sources", 0])
+        return await self.check_at(_index_program("", "the design document", source, lib), _SOURCE)
 
     async def check_at(self, program: Program, path: Sequence[str | int]) -> str | None:
         """The same for the function at a path in a design document."""
         try:
-            await self._call(self._requests, program, "check", [path], _ANY)
+            await self._call(self._requests, program.function(*path), "check", [], _ANY)
         except CouchError as error:
             if error.error not in ("compilation_error", FunctionAborted.error):
                 raise
@@ -77,10 +81,23 @@ class JavaScript:
         A part is a count of documents, and JSON that has for each of them and for each source a list of
         `[key, value]`. A function that throws emits nothing for that document.
         """
-        program = _index_program(scope, name, sources, lib)
+        share = hashlib.sha256(encode([scope, sources, Raw(lib)])).digest()
         arguments = [self._config[settings.MAX_EMITS]]
-        async for part in self._parts(self._builds, program, "map", arguments, docs, _VALUES):
-            yield len(part), _array(part)
+        programs = [_index_program(scope, name, source, lib, share) for source in sources]
+        # Each function stops where its own slice ends. What one has answered ahead of the others waits here.
+        ahead: list[list[Raw]] = [[] for _ in sources]
+        done = 0
+        while done < len(docs):
+            batch = _batch(docs, done)
+            for answers, program in zip(ahead, programs, strict=True):
+                if not answers:
+                    answers += await self._part(self._builds, program, "map", arguments, batch, _VALUES)
+            count = min(map(len, ahead), default=len(batch))
+            by_document = zip(*ahead, strict=False) if ahead else [()] * count
+            yield count, b"[[%b]]" % b"],[".join(map(b",".join, by_document))
+            for answers in ahead:
+                del answers[:count]
+            done += count
 
     async def reduce(
         self,
@@ -97,9 +114,10 @@ class JavaScript:
         A result is `null` where the function throws, and `{"reduce_overflow_error": reason}` where it does
         not shrink its input.
         """
-        program = _index_program(scope, name, [source], b"{}")
+        program = _index_program(scope, name, source, b"{}")
         pool = self._builds if building else self._requests
-        arguments = [rereduce, self._config[settings.REDUCE_LIMIT]]
+        limit = (settings.REDUCE_LIMIT, settings.REDUCE_THRESHOLD, settings.REDUCE_RATIO)
+        arguments = [rereduce, *(self._config[setting] for setting in limit)]
         jobs = [_array(group) for group in groups]
         return [bytes(value) for value in await self._each(pool, program, "reduce", arguments, jobs, _VALUES)]
 
@@ -113,39 +131,42 @@ class JavaScript:
     ) -> list[CouchError | None]:
         """Why `validate_doc_update` refuses each pair of new and old document, if it does."""
         pairs = [b"[%b,%b]" % (new, old or b"null") for new, old in edits]
-        verdicts = await self._each(self._requests, program, "validate", [user, security], pairs, _VERDICTS)
+        function = program.function("validate_doc_update")
+        verdicts = await self._each(self._requests, function, "validate", [user, security], pairs, _VERDICTS)
         return [verdict.exception() if verdict else None for verdict in verdicts]
 
     async def filter(self, program: Program, name: str, docs: Sequence[bytes], request: Any) -> list[bool]:
-        return await self._each(self._requests, program, "filter", [name, request], docs, _BOOLEANS)
+        function = program.function("filters", name)
+        return await self._each(self._requests, function, "filter", [request], docs, _BOOLEANS)
 
     async def filter_by_view(self, program: Program, name: str, docs: Sequence[bytes]) -> list[bool]:
-        arguments = [name, self._config[settings.MAX_EMITS]]
-        return await self._each(self._requests, program, "view_filter", arguments, docs, _BOOLEANS)
+        function, arguments = program.function("views", name, "map"), [self._config[settings.MAX_EMITS]]
+        return await self._each(self._requests, function, "view_filter", arguments, docs, _BOOLEANS)
 
     async def show(self, program: Program, name: str, doc: bytes | None, request: Any) -> dict[str, Any]:
-        return await self._call(self._requests, program, "show", [name, doc and Raw(doc), request], _RESPONSE)
+        function = program.function("shows", name)
+        return await self._call(self._requests, function, "show", [doc and Raw(doc), request], _RESPONSE)
 
     async def update(
         self, program: Program, name: str, doc: bytes | None, request: Any
     ) -> tuple[bytes | None, dict[str, Any]]:
         """The document to save, if any, and the response object."""
-        arguments = [name, doc and Raw(doc), request]
-        changed, response = await self._call(self._requests, program, "update", arguments, _UPDATE)
+        function, arguments = program.function("updates", name), [doc and Raw(doc), request]
+        changed, response = await self._call(self._requests, function, "update", arguments, _UPDATE)
         return None if bytes(changed) == b"null" else bytes(changed), response
 
     async def rewrite(self, program: Program, request: Any) -> Any:
-        return await self._call(self._requests, program, "rewrite", [request], _ANY)
+        return await self._call(self._requests, program.function("rewrites"), "rewrite", [request], _ANY)
 
     async def run_list(
         self, program: Program, name: str, head: Any, request: Any, pages: AsyncIterator[Sequence[bytes]]
     ) -> AsyncGenerator[ListOutput, None]:
         """Stream a list function's output, reading rows as it asks. Closing it frees the worker."""
-        limits = self._limits()
+        program, limits = program.function("lists", name), self._limits()
         batches = _batches(pages)
         try:
             async with self._lists.lend(program) as worker:
-                output = await worker.call(program, limits, "list", encode([name, head, request]))
+                output = await worker.call(program, limits, "list", encode([head, request]))
                 while not output.final:
                     part = replies.read(output.json, program, _LIST_OUTPUT)
                     yield part
@@ -171,23 +192,20 @@ class JavaScript:
             output = await worker.call(program, self._limits(), operation, encode(arguments), items)
         return replies.read(output.json, program, decoder)
 
-    async def _parts(
+    async def _part(
         self,
         pool: Pool,
         program: Program,
         operation: str,
         arguments: Any,
-        items: Sequence[bytes],
+        batch: Sequence[bytes],
         decoder: "Decoder[list[T]]",
-    ) -> AsyncIterator[list[T]]:
-        done = 0
-        while done < len(items):
-            batch = _batch(items, done)
-            part = await self._call(pool, program, operation, arguments, decoder, _array(batch))
-            if not 0 < len(part) <= len(batch):
-                raise FunctionAborted(f"A function of {program.name} broke the JavaScript runtime.")
-            done += len(part)
-            yield part
+    ) -> list[T]:
+        """The answers for as many items of the batch as the function gets through in one slice."""
+        part = await self._call(pool, program, operation, arguments, decoder, _array(batch))
+        if not 0 < len(part) <= len(batch):
+            raise FunctionAborted(f"A function of {program.name} broke the JavaScript runtime.")
+        return part
 
     async def _each(
         self,
@@ -198,13 +216,18 @@ class JavaScript:
         items: Sequence[bytes],
         decoder: "Decoder[list[T]]",
     ) -> list[T]:
-        parts = self._parts(pool, program, operation, arguments, items, decoder)
-        return [answer async for part in parts for answer in part]
+        answers: list[T] = []
+        while len(answers) < len(items):
+            answers += await self._part(
+                pool, program, operation, arguments, _batch(items, len(answers)), decoder
+            )
+        return answers
 
 
-def _index_program(scope: str, name: str, sources: Sequence[str], lib: bytes) -> Program:
+def _index_program(scope: str, name: str, source: str, lib: bytes, share: bytes = b"") -> Program:
     """As in CouchDB, an index's functions can `require` only what is under `views/lib`."""
-    return Program(scope, name, encode({"sources": sources, "views": {"lib": Raw(lib)}}))
+    design = encode({"source": source, "views": {"lib": Raw(lib)}})
+    return Program(scope, name, design, share).function(*_SOURCE)
 
 
 def _cores() -> int:

@@ -44,7 +44,7 @@ class Pool:
     @asynccontextmanager
     async def lend(self, program: Program) -> AsyncIterator[Worker]:
         """A worker that is given back in the middle of a call is killed."""
-        key = program.key
+        key = program.share
         if key not in self._shares:
             self._shares[key] = asyncio.Semaphore(self._share)
         self._callers[key] += 1

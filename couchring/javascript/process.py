@@ -9,11 +9,13 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
+from copy import copy
 from typing import Any, Self
 
 import msgspec
 
 import couchring
+from couchring.documents.json import encode
 from couchring.errors import CouchError, unpack
 from couchring.javascript import worker
 
@@ -28,16 +30,25 @@ class FunctionAborted(CouchError):
 
 
 class Program:
-    """A design document of one database. Workers compile it once, and keep it apart from every other."""
+    """A design document of one database, or with a path one function of it."""
 
-    __slots__ = ("design", "key", "name")
+    __slots__ = ("design", "key", "name", "path", "share")
 
-    def __init__(self, scope: str, name: str, design: bytes) -> None:
+    def __init__(self, scope: str, name: str, design: bytes, share: bytes = b"") -> None:
         """`scope` names the database."""
         self.name = name
         """For logs and errors."""
         self.design = design
-        self.key = hashlib.sha256(b"%b\0%b" % (scope.encode(), design)).digest()
+        self.path = b"[]"
+        self.key = hashlib.sha256(b"%b\0%b\0%b" % (scope.encode(), share, design)).digest()
+        self.share = share or self.key
+        """Programs that have the same one count as one when workers are shared out."""
+
+    def function(self, *path: str | int) -> Self:
+        """Workers compile it once, and keep it apart from every other."""
+        function = copy(self)
+        function.path = encode(path)
+        return function
 
 
 class Limits(msgspec.Struct, frozen=True):
@@ -83,12 +94,11 @@ class Worker:
     async def call(
         self, program: Program, limits: Limits, operation: str, arguments: bytes, items: bytes = b"null"
     ) -> Output:
-        rest = (limits.seconds, limits.memory_bytes, operation.encode(), arguments, items)
-        kind, json = await self._exchange(
-            worker.CALL, marshal.dumps((program.key, None, *rest)), limits.seconds
-        )
+        key = program.key + operation.encode() + program.path
+        rest = (limits.seconds, limits.memory_bytes, program.path, operation.encode(), arguments, items)
+        kind, json = await self._exchange(worker.CALL, marshal.dumps((key, None, *rest)), limits.seconds)
         if kind == worker.UNKNOWN_PROGRAM:
-            message = marshal.dumps((program.key, program.design, *rest))
+            message = marshal.dumps((key, program.design, *rest))
             kind, json = await self._exchange(worker.CALL, message, limits.seconds)
         return await self._output(kind, json, program, limits)
 
@@ -145,7 +155,7 @@ class Worker:
         elif (status := await self.ended()) == -worker.TIME_SIGNAL:
             problem = f"timed out after {limits.seconds:g} seconds"
         elif status == -worker.STACK_SIGNAL:
-            problem = f"recursed too deeply for {worker.STACK_BYTES} bytes of stack, or crashed its worker"
+            problem = f"recursed too deeply for {worker.stack_bytes()} bytes of stack, or crashed its worker"
         else:
             problem = f"lost its worker process, which ended with status {status}"
         raise FunctionAborted(f"A function of {program.name} {problem}.")

@@ -12,6 +12,7 @@ from couchring.errors import BadRequest, CouchError
 Headers = list[tuple[bytes, bytes]]
 
 _FIELDS = ("code", "headers", "json", "body", "base64", "stop")
+_STATUS_LINE = re.compile(r" *([0-9]{3})(?: .*)?")
 _TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
@@ -55,9 +56,7 @@ def render(
     for field in response:
         if field not in _FIELDS:
             raise BadResponse(f"A response object has no field {field!r}. Use {', '.join(_FIELDS[:5])}.")
-    status = response.get("code", status)
-    if type(status) is not int or not 200 <= status < 600:
-        raise BadResponse(f"`code` must be a status from 200 to 599, not {encode(status).decode()}.")
+    status = _status(response.get("code", status))
     body, body_type = _body(response)
     ours = header_lines(overrides or {})
     taken = {name for name, _ in ours}
@@ -68,6 +67,15 @@ def render(
         headers = header_lines({"Content-Security-Policy": policy}) + headers
     rendered = Rendered(status, headers, body)
     return rendered if rendered.may_have_body else Rendered(status, headers, b"")
+
+
+def _status(code: Any) -> int:
+    """CouchDB takes text too, such as `"404"` or `"404 Not Found"`."""
+    if isinstance(code, str) and (match := _STATUS_LINE.fullmatch(code)):
+        code = int(match[1])
+    if type(code) is not int or not 200 <= code <= 999:
+        raise BadResponse(f"`code` must be a status from 200 to 999, not {encode(code).decode()}.")
+    return code
 
 
 def header_lines(headers: Any) -> Headers:

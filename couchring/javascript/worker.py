@@ -1,6 +1,6 @@
-"""The program of a worker process. It imports almost nothing, to start quickly and stay small.
+"""The program of a worker process. It imports little, to start quickly and stay small.
 
-Each program (a design document of one database) gets a QuickJS runtime of its own, which has no way to reach
+Each function of each database's design documents gets a QuickJS runtime of its own, which has no way to reach
 files, the network or another runtime. The kernel ends the process when a call overruns or the node dies, so
 neither depends on the interpreter noticing.
 """
@@ -25,14 +25,31 @@ ANSWER, LAST_ANSWER, QUESTION, UNKNOWN_PROGRAM, OUT_OF_MEMORY, ERROR = range(6)
 TIME_SIGNAL = signal.SIGPROF
 STACK_SIGNAL = signal.SIGSEGV
 
-RUNTIME_FILES = ("failures.js", "limits.js", "compile.js", "batches.js", "formats.js", "render.js", "main.js")
-MAX_PROGRAMS = 32
-STACK_BYTES = 2 << 20
-"""The kernel enforces it, since a function could catch the error that QuickJS throws for its own limit."""
-_QUICKJS_STACK_BYTES = 3 * STACK_BYTES
+RUNTIME_FILES = (
+    "builtins.js",
+    "design.js",
+    "failures.js",
+    "limits.js",
+    "nameless.js",
+    "compile.js",
+    "batches.js",
+    "formats.js",
+    "render.js",
+    "main.js",
+)
+CACHE_BYTES = 64 << 20
+"""For the runtimes that a worker keeps between calls. A small function's takes a quarter of a megabyte."""
+_MOST_COUNTED_BYTES = 8 << 20
+"""What one runtime holds beyond this counts as growth of the process, and not as part of the cache."""
+STACK_BYTES = 32 << 20
+"""Enough to recurse 5,000 deep through a callback such as that of `forEach`.
+
+The kernel enforces it, since a function could catch the error that QuickJS throws for its own limit.
+"""
+_QUICKJS_STACK_BYTES = STACK_BYTES + (4 << 20)
 """Beyond the kernel's limit by more than the largest frame, so that no frame reaches far past the stack."""
 MAX_GROWTH_BYTES = 40 << 20
-"""A process seldom gives memory back, so one that has grown this much makes way for a fresh one."""
+"""A process seldom gives memory back, so one that has grown this much, its cache aside, is replaced."""
 
 
 class Channel:
@@ -53,8 +70,8 @@ class Channel:
         self._output.write(HEADER.pack(kind, len(payload)) + payload)
         self._output.flush()
 
-    def answer(self, payload: bytes) -> None:
-        self.write(LAST_ANSWER if self._private_bytes() > self._ceiling else ANSWER, payload)
+    def answer(self, payload: bytes, cache_bytes: float = 0) -> None:
+        self.write(LAST_ANSWER if self._private_bytes() - cache_bytes > self._ceiling else ANSWER, payload)
 
     def _private_bytes(self) -> int:
         if self._statm is None:
@@ -65,28 +82,35 @@ class Channel:
 
 class Interpreter:
     def __init__(self, channel: Channel) -> None:
-        # The `quickjs` package only adds threads to this extension module.
-        import _quickjs  # type: ignore[import-not-found]
+        # Imported here, since the node and the workers that run Python need neither.
+        import quickjs
+        from cachetools import RRCache
 
-        self._quickjs = _quickjs
+        self._quickjs = quickjs
         self._channel = channel
         self._runtime = _runtime_source()
-        self._programs: dict[bytes, tuple[_quickjs.Context, _quickjs.Object]] = {}
+        # Every write calls a database's validation functions in the same order. Dropping the least recently
+        # used would then miss on each call once they did not all fit, so a random one goes.
+        self._functions: RRCache[bytes, tuple[quickjs.Context, quickjs.Object, int]] = RRCache(
+            CACHE_BYTES, getsizeof=lambda kept: kept[2]
+        )
+        self._most_cached = 0.0
         self._seconds = 0.0
 
     def serve(self) -> None:
         # A second line of defence, should QuickJS have a flaw: no new files or sockets, and no core dumps.
         for limit in (resource.RLIMIT_NOFILE, resource.RLIMIT_CORE):
             resource.setrlimit(limit, (0, 0))
-        resource.setrlimit(resource.RLIMIT_STACK, (STACK_BYTES, STACK_BYTES))
+        resource.setrlimit(resource.RLIMIT_STACK, (stack_bytes(), stack_bytes()))
         while True:
-            key, design, self._seconds, memory, *arguments = marshal.loads(self._channel.read())
-            if design is None and key not in self._programs:
+            key, design, self._seconds, memory, path, *arguments = marshal.loads(self._channel.read())
+            if design is None and key not in self._functions:
                 self._channel.write(UNKNOWN_PROGRAM)
                 continue
             signal.setitimer(signal.ITIMER_PROF, self._seconds)
             try:
-                self._channel.answer(self._call(key, design, memory, arguments))
+                answer = self._call(key, design, path, memory, arguments)
+                self._channel.answer(answer, self._most_cached)
             except (self._quickjs.JSException, MemoryError):
                 self._out_of_memory()
 
@@ -94,21 +118,22 @@ class Interpreter:
         self._channel.write(OUT_OF_MEMORY)
         os._exit(0)
 
-    def _call(self, key: bytes, design: bytes, memory: int, arguments: list[bytes]) -> bytes:
-        # Taken out and put back, which leaves the least recently used program first.
-        program = self._programs.pop(key, None)
-        if program is None:
+    def _call(self, key: bytes, design: bytes, path: bytes, memory: int, arguments: list[bytes]) -> bytes:
+        if kept := self._functions.get(key):
+            context, entry, _ = kept
+            context.set_memory_limit(memory)
+        else:
             context = self._quickjs.Context()
             context.set_max_stack_size(_QUICKJS_STACK_BYTES)
             context.set_memory_limit(memory)
             context.add_callable("askNode", self._ask_node)
             context.add_callable("outOfMemory", self._out_of_memory)
-            program = context, context.eval(self._runtime)(design.decode())
-        self._programs[key] = context, entry = program
-        if len(self._programs) > MAX_PROGRAMS:
-            del self._programs[next(iter(self._programs))]
-        context.set_memory_limit(memory)
+            entry = context.eval(self._runtime)(design.decode(), path.decode())
         answer: str = entry(*(argument.decode() for argument in arguments))
+        if not kept:
+            # Measuring walks the heap, so it is done once, when the function and its modules are compiled.
+            self._functions[key] = context, entry, min(context.memory()["malloc_size"], _MOST_COUNTED_BYTES)
+            self._most_cached = max(self._most_cached, self._functions.currsize)
         return answer.encode()
 
     def _ask_node(self, question: str) -> str:
@@ -116,6 +141,12 @@ class Interpreter:
         rows = self._channel.read().decode()
         signal.setitimer(signal.ITIMER_PROF, self._seconds)
         return rows
+
+
+def stack_bytes() -> int:
+    """A process cannot raise its hard limit, which `ulimit -s` may have lowered."""
+    _, hard = resource.getrlimit(resource.RLIMIT_STACK)
+    return STACK_BYTES if hard == resource.RLIM_INFINITY else min(hard, STACK_BYTES)
 
 
 def _serve_python(channel: Channel) -> None:
@@ -140,7 +171,7 @@ def _runtime_source() -> str:
     prologue = '"use strict";' + "".join(
         f" const {name} = globalThis.{name}; delete globalThis.{name};" for name in ("askNode", "outOfMemory")
     )
-    return f"(function (designJson) {{ {prologue}\n{''.join(parts)} }})"
+    return f"(function (designJson, pathJson) {{ {prologue}\n{''.join(parts)} }})"
 
 
 def _end_with_the_node() -> None:

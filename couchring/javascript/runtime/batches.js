@@ -7,7 +7,7 @@ const SLICE_CHARACTERS = 1 << 19;
 // the rest again. Thus the time limit is in effect a limit on one item, and slow functions take turns.
 function answerEach(items, answer) {
   const deadline = now() + SLICE_MILLISECONDS;
-  const answers = [];
+  const answers = own([]);
   let characters = 0;
   for (const item of items) {
     const json = answer(item);
@@ -18,17 +18,18 @@ function answerEach(items, answer) {
   return `[${answers.join()}]`;
 }
 
-let emitted = [];
+let emitted = own([]);
 let maxEmits = Infinity;
 
 function emit(key, value) {
   if (emitted.length >= maxEmits) passLimit(`A map function emitted over ${maxEmits} rows for one document.`);
-  emitted.push([key, value instanceof Error ? { error: value.name, message: value.message } : value]);
+  const row = [key, value instanceof Error ? own({ error: value.name, message: value.message }) : value];
+  emitted.push(dataObject ? own(row) : row);
 }
 
 function sum(values) {
   let total = 0;
-  for (const key in values) total += values[key];
+  for (const key in values) if (hasOwn(values, key)) total += values[key];
   return total;
 }
 
@@ -50,7 +51,7 @@ function tolerate(thrown, where) {
 
 function rowsOf(map, doc) {
   const id = doc._id;
-  emitted = [];
+  emitted = own([]);
   try {
     map(doc);
     return stringify(emitted);
@@ -60,7 +61,7 @@ function rowsOf(map, doc) {
   }
 }
 
-// Freezing a document costs more than parsing and mapping it. It is needless for a lone function in which
+// Freezing a document costs more than parsing and mapping it. It is needless for a function in which
 // nothing looks like a write. Should this guess be wrong, the function sees its own change and no other does.
 const MAY_WRITE = new RegExp(
   String.raw`(?:\.\s*[^\s=!<>.]+|[\])}/])\s*(?:[-+*/%&|^?]*|<<|>>>?)=(?![=>])|\+\+|--|` +
@@ -68,55 +69,48 @@ const MAY_WRITE = new RegExp(
     String.raw`defineProperty|defineProperties|setPrototypeOf|isFrozen|Reflect|require|eval|Function)\b`,
 );
 
-let mapper;
-
-function makeMapper(sources) {
-  const maps = sources.map(compile);
-  if (maps.length === 1 && !MAY_WRITE.test(sources[0])) return (doc) => `[${rowsOf(maps[0], doc)}]`;
-  return (doc) => {
-    freezeAll(doc);
-    return `[${maps.map((map) => rowsOf(map, doc)).join()}]`;
-  };
-}
+let mayWrite;
 
 function mapBatch([limit], docs) {
+  const map = designFunction();
   maxEmits = limit;
-  mapper ??= makeMapper(design.sources);
-  return answerEach(docs, mapper);
+  mayWrite ??= exec(MAY_WRITE, functionSource) !== null;
+  return answerEach(docs, (doc) => {
+    if (mayWrite) freezeAll(doc);
+    return rowsOf(map, doc);
+  });
 }
 
-const isOverflow = (value) => value?.reduce_overflow_error !== undefined;
+const isOverflow = (value) => typeof value === "object" && value?.reduce_overflow_error !== undefined;
 
-let reducer;
-
-function reduceBatch([rereduce, limit], groups) {
-  reducer ??= compile(design.sources[0]);
+function reduceBatch([rereduce, limit, threshold, ratio], groups) {
+  const reducer = designFunction();
   return answerEach(groups, (group) => {
     if (rereduce && group.some(isOverflow)) return stringify(group.find(isOverflow));
-    const keys = rereduce ? null : group.map((row) => [row.key, row.id]);
+    const sources = rereduce ? null : group.map((row) => own([row.key, row.id]));
     const values = rereduce ? group.slice() : group.map((row) => row.value);
     let json = "null";
     try {
-      json = stringify(reducer(keys, values, rereduce)) ?? json;
+      json = stringify(reducer(sources, values, rereduce)) ?? json;
     } catch (thrown) {
       tolerate(thrown, " in a reduce");
     }
-    if (limit === "false" || json.length <= 4096) return json;
-    const size = stringify(rereduce ? group : group.map((row) => [[row.key, row.id], row.value])).length;
-    if (json.length * 2 <= size) return json;
+    if (limit === "false" || json.length <= threshold) return json;
+    const size = stringify(rereduce ? group : group.map((row) => own([own([row.key, row.id]), row.value]))).length;
+    if (json.length * ratio <= size) return json;
     const reason = `Reduce output must shrink more rapidly: input size: ${size} output size: ${json.length}`;
     log(`reduce_overflow_error: ${reason}`);
-    return limit === "log" ? json : stringify({ reduce_overflow_error: reason });
+    return limit === "log" ? json : stringify(own({ reduce_overflow_error: reason }));
   });
 }
 
 function validateBatch(context, edits) {
-  const validate = functionAt(["validate_doc_update"]);
+  const validate = designFunction();
   // Each edit gets its own user and security objects, so that a batch is judged as single writes would be.
   const contextJson = stringify(context);
   return answerEach(edits, ([newDoc, oldDoc]) => {
     try {
-      validate.call(design, newDoc, oldDoc, ...parse(contextJson));
+      apply(validate, design, [newDoc, oldDoc, ...parse(contextJson)]);
       return "null";
     } catch (thrown) {
       return stringify(asFailure(thrown));
@@ -124,14 +118,14 @@ function validateBatch(context, edits) {
   });
 }
 
-function filterBatch([name, request], docs) {
-  const filter = functionAt(["filters", name]);
+function filterBatch([request], docs) {
+  const filter = designFunction();
   anyCase(request);
-  return answerEach(docs, (doc) => (filter.call(design, doc, request) ? "true" : "false"));
+  return answerEach(docs, (doc) => (apply(filter, design, [doc, request]) ? "true" : "false"));
 }
 
-function viewFilterBatch([name, limit], docs) {
-  const map = functionAt(["views", name, "map"]);
+function viewFilterBatch([limit], docs) {
+  const map = designFunction();
   maxEmits = limit;
   return answerEach(docs, (doc) => {
     freezeAll(doc);

@@ -1,59 +1,19 @@
-// From source text in the design document to functions, and CommonJS modules.
-
-// The design document, set once. A context serves no other.
-let design;
-
-const makeFunction = Function;
+// From source text in the design document to the function, and CommonJS modules.
 
 // A direct `eval` in a sloppy function: what the source declares stays its own, and old code still runs.
-const evaluate = makeFunction("require", "return eval(arguments[1])");
-
-const GAP = String.raw`(?:\s|/\*[^]*?\*/|//.*\n)*`;
-const NAMELESS = new RegExp(String.raw`(?<![\w$.])function(?=${GAP}\()`, "g");
-const GIVEN_NAME = "__anonymous__";
-
-function parses(source) {
-  try {
-    makeFunction(source);
-    return true;
-  } catch {
-    return false;
-  }
-}
-
-function withNamesAt(source, positions) {
-  return [0, ...positions].map((from, i) => source.slice(from, positions[i])).join(` ${GIVEN_NAME} `);
-}
-
-// `function (doc) {...}` as a statement is not JavaScript, but is how most design functions are written,
-// often after helpers. Naming it mends that. To tell it from look-alikes in strings, comments and inner
-// functions we ask the real parser: the text parses for as long as the named ones include it.
-function nameTheAnonymous(source) {
-  const positions = Array.from(source.matchAll(NAMELESS), (match) => match.index + "function".length);
-  const allNamed = withNamesAt(source, positions);
-  // Something else is wrong too, and evaluating this text will say what.
-  if (!parses(allNamed)) return allNamed;
-  let low = 0;
-  let high = positions.length;
-  while (high - low > 1) {
-    const middle = (low + high) >> 1;
-    if (parses(withNamesAt(source, positions.slice(middle)))) low = middle;
-    else high = middle;
-  }
-  return `${withNamesAt(source, [positions[low]])}\n;${GIVEN_NAME}`;
-}
+const evaluate = Function("require", "return eval(arguments[1])");
 
 function asScript(source) {
-  const expression = `(${source.trimEnd().replace(/;$/, "")}\n)`;
-  if (parses(expression)) return expression;
-  return parses(source) ? source : nameTheAnonymous(source);
+  const text = trim(source);
+  const expression = allowNameless(`(${text[text.length - 1] === ";" ? slice(text, 0, -1) : text}\n)`);
+  return syntaxErrorIn(expression) ? allowNameless(source) : expression;
 }
 
 function compile(source) {
-  const excerpt = source.length > 1000 ? `${source.slice(0, 1000)}...` : source;
+  const excerpt = source.length > 1000 ? `${slice(source, 0, 1000)}...` : source;
   let value;
   try {
-    value = evaluate(requireFrom([]), asScript(source));
+    value = evaluate(requireFrom(own([])), asScript(source));
   } catch (thrown) {
     throw new Failure("compilation_error", `${describe(thrown)} (${excerpt})`);
   }
@@ -63,34 +23,20 @@ function compile(source) {
   return value;
 }
 
-function member(path) {
-  let value = design;
-  for (const name of path) {
-    if (value === null || typeof value !== "object" || !hasOwn(value, name)) return undefined;
-    value = value[name];
+let compiled;
+
+function designFunction() {
+  if (typeof functionSource !== "string") {
+    throw new Failure("not_found", `missing function ${join(functionPath, ".")} on design doc ${design._id}`);
   }
-  return value;
+  return (compiled ??= compile(functionSource));
 }
 
-const compiled = new Map();
-
-function functionAt(path) {
-  const key = stringify(path);
-  if (!compiled.has(key)) {
-    const source = member(path);
-    if (typeof source !== "string") {
-      throw new Failure("not_found", `missing function ${path.join(".")} on design doc ${design._id}`);
-    }
-    compiled.set(key, compile(source));
-  }
-  return compiled.get(key);
-}
-
-const modules = new Map();
+const modules = create(null);
 
 function modulePath(directory, name) {
-  const steps = String(name).split("/");
-  const path = steps[0] === "." || steps[0] === ".." ? [...directory] : [];
+  const steps = split(String(name), "/");
+  const path = steps[0] === "." || steps[0] === ".." ? directory.slice() : own([]);
   for (const step of steps) {
     if (step === "..") {
       if (path.pop() === undefined) {
@@ -105,7 +51,7 @@ function modulePath(directory, name) {
 
 function loadModule(path) {
   const id = path.join("/");
-  if (modules.has(id)) return modules.get(id).exports;
+  if (id in modules) return modules[id].exports;
   const source = member(path);
   if (typeof source !== "string") {
     const problem = source === undefined ? "is not in the design document" : "is not a string of JavaScript";
@@ -113,12 +59,15 @@ function loadModule(path) {
   }
   // Listed before it runs, so that modules which require each other get each other's exports so far.
   const module = { id, exports: {} };
-  modules.set(id, module);
+  modules[id] = module;
   try {
-    const body = makeFunction("module", "exports", "require", source);
-    body.call(globalThis, module, module.exports, requireFrom(path.slice(0, -1)));
+    // The globals are parameters around it, so that a module which assigns `sum` or `log` changes only its own.
+    const text = `return function (module, exports, require) {${allowNameless(source)}\n}`;
+    const names = own(keys(API));
+    const body = apply(Function(names.join(), text), undefined, names.map((name) => API[name]));
+    hidingExtensions(() => apply(body, globals, [module, module.exports, requireFrom(path.slice(0, -1))]));
   } catch (thrown) {
-    modules.delete(id);
+    delete modules[id];
     throw new Failure("compilation_error", `Module require('${id}') raised error ${describe(thrown)}`);
   }
   return module.exports;

@@ -1,10 +1,4 @@
 // What goes wrong in a design function, and the lines it leaves in the log.
-// The files of this directory share one scope, which no design function can see.
-
-const { parse, stringify } = JSON;
-const { isArray } = Array;
-const { freeze, hasOwn } = Object;
-const now = Date.now;
 
 const MAX_LOG_LINES = 50;
 const MAX_LOG_CHARACTERS = 4000;
@@ -16,12 +10,13 @@ class Failure {
     this.reason = reason;
   }
 }
+setPrototypeOf(Failure.prototype, dataObject ?? OBJECT);
 
-let logLines = [];
+let logLines = own([]);
 
 function log(message) {
   if (logLines.length < MAX_LOG_LINES) {
-    logLines.push(describe(message).slice(0, MAX_LOG_CHARACTERS));
+    logLines.push(slice(describe(message), 0, MAX_LOG_CHARACTERS));
   } else if (logLines.length === MAX_LOG_LINES) {
     logLines.push("(more lines from this batch are left out)");
   }
@@ -29,7 +24,7 @@ function log(message) {
 
 function takeLog() {
   const lines = logLines;
-  logLines = [];
+  logLines = own([]);
   return lines;
 }
 
@@ -50,7 +45,7 @@ function requestedFailure(thrown) {
   if (isArray(thrown) && (thrown[0] === "error" || thrown[0] === "fatal")) {
     return new Failure(describe(thrown[1]), thrown[2]);
   }
-  for (const name of ["forbidden", "unauthorized"]) {
+  for (const name of own(["forbidden", "unauthorized"])) {
     if (hasOwn(thrown, name)) return new Failure(name, thrown[name]);
   }
   return thrown.error && thrown.reason ? new Failure(describe(thrown.error), thrown.reason) : undefined;
@@ -60,6 +55,6 @@ function asFailure(thrown) {
   const requested = requestedFailure(thrown);
   if (requested) return requested;
   if (thrown instanceof Error) return new Failure(describe(thrown.name), thrown.message);
-  const parts = typeof thrown === "object" ? Object.values(thrown) : [];
-  return new Failure("unknown_error", parts.length === 1 ? parts[0] : thrown);
+  const names = typeof thrown === "object" ? keys(thrown) : [];
+  return new Failure("unknown_error", names.length === 1 ? thrown[names[0]] : thrown);
 }

@@ -1,31 +1,32 @@
 // `provides` and `registerType`: choosing among a function's formats by `?format=` or the Accept header.
 
-const mediaTypes = new Map([
-  ["all", ["*/*"]],
-  ["atom", ["application/atom+xml"]],
-  ["css", ["text/css"]],
-  ["csv", ["text/csv"]],
-  ["html", ["text/html; charset=utf-8"]],
-  ["ics", ["text/calendar"]],
-  ["js", ["text/javascript", "application/javascript", "application/x-javascript"]],
-  ["json", ["application/json", "text/x-json"]],
-  ["multipart_form", ["multipart/form-data"]],
-  ["rss", ["application/rss+xml"]],
-  ["text", ["text/plain; charset=utf-8"]],
-  ["url_encoded_form", ["application/x-www-form-urlencoded"]],
-  ["xhtml", ["application/xhtml+xml"]],
-  ["xml", ["application/xml", "text/xml", "application/x-xml"]],
-  ["yaml", ["application/x-yaml", "text/yaml"]],
-]);
+const mediaTypes = {
+  __proto__: null,
+  all: ["*/*"],
+  atom: ["application/atom+xml"],
+  css: ["text/css"],
+  csv: ["text/csv"],
+  html: ["text/html; charset=utf-8"],
+  ics: ["text/calendar"],
+  js: ["text/javascript", "application/javascript", "application/x-javascript"],
+  json: ["application/json", "text/x-json"],
+  multipart_form: ["multipart/form-data"],
+  rss: ["application/rss+xml"],
+  text: ["text/plain; charset=utf-8"],
+  url_encoded_form: ["application/x-www-form-urlencoded"],
+  xhtml: ["application/xhtml+xml"],
+  xml: ["application/xml", "text/xml", "application/x-xml"],
+  yaml: ["application/x-yaml", "text/yaml"],
+};
 
 function registerType(format, ...types) {
-  mediaTypes.set(format, types.map(String));
+  mediaTypes[format] = own(types).map(String);
 }
 
 function parseMediaRange(text) {
-  const [name, ...parameters] = text.split(";").map((part) => part.trim().toLowerCase());
-  const [type, subtype = "*"] = name.split("/");
-  const q = parseFloat(parameters.find((parameter) => parameter.startsWith("q="))?.slice(2));
+  const [name, ...parameters] = split(text, ";").map((part) => lowerCase(trim(part)));
+  const [type, subtype = "*"] = split(name, "/");
+  const q = parseFloat(slice(own(parameters).find((each) => slice(each, 0, 2) === "q=") ?? "", 2));
   return { type, subtype, quality: q >= 0 && q <= 1 ? q : 1 };
 }
 
@@ -34,7 +35,7 @@ function preference(mediaType, ranges) {
   const offer = parseMediaRange(mediaType);
   let best = { quality: 0, exactness: -1 };
   for (const range of ranges) {
-    const parts = ["type", "subtype"];
+    const parts = own(["type", "subtype"]);
     if (!parts.every((part) => range[part] === offer[part] || range[part] === "*" || offer[part] === "*")) continue;
     const exactness = parts.filter((part) => range[part] === offer[part] && offer[part] !== "*").length;
     if (exactness > best.exactness) best = { quality: range.quality, exactness };
@@ -42,10 +43,10 @@ function preference(mediaType, ranges) {
   return best;
 }
 
-// Of the provided [format, function] pairs, the one to run and its media type. The first wins a tie.
+// Of the provided formats, the one to run and its media type. The first wins a tie.
 function negotiate(provided, request) {
-  const offers = provided.flatMap(([format, render]) =>
-    (mediaTypes.get(format) ?? []).map((type) => ({ format, render, type })),
+  const offers = provided.flatMap(({ format, render }) =>
+    own(mediaTypes[format] ?? []).map((type) => ({ format, render, type })),
   );
   const { format } = request.query;
   const accept = request.headers.Accept || "*/*";
@@ -53,7 +54,7 @@ function negotiate(provided, request) {
   if (format) {
     chosen = offers.find((offer) => offer.format === format);
   } else {
-    const ranges = accept.split(",").map(parseMediaRange);
+    const ranges = split(accept, ",").map(parseMediaRange);
     [chosen] = offers
       .map((offer) => ({ ...offer, ...preference(offer.type, ranges) }))
       .filter((offer) => offer.quality > 0)

@@ -1,7 +1,6 @@
 // A limit that is passed ends the call, whatever the function catches: else a view would silently lack rows,
 // or a validation pass what it never judged. The kernel sees to time and stack, and this file to memory.
 
-const { getPrototypeOf } = Object;
 const INTERNAL_ERROR = InternalError.prototype;
 const SYNTAX_ERROR = SyntaxError.prototype;
 const RANGE_ERROR = RangeError.prototype;
@@ -41,7 +40,7 @@ function describeFrame(frame) {
 let prepareStackTrace;
 Error.prepareStackTrace = (thrown, frames) => {
   if (frames === null || isOutOfMemory(thrown)) outOfMemory();
-  return prepareStackTrace ? prepareStackTrace(thrown, frames) : frames.map(describeFrame).join("");
+  return prepareStackTrace ? prepareStackTrace(thrown, frames) : own(frames).map(describeFrame).join("");
 };
 // A library may set a hook of its own, which must not take the place of ours.
 Object.defineProperty(Error, "prepareStackTrace", {

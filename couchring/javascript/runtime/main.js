@@ -1,12 +1,12 @@
 // The globals that design functions see, and the entry point that the worker calls.
 
-Object.assign(globalThis, { emit, getRow, isArray, log, provides, registerType, send, start, sum });
-globalThis.toJSON = stringify;
+const API = { emit, getRow, isArray, log, provides, registerType, send, start, sum, toJSON: stringify };
+assign(globals, API);
 
 const OPERATIONS = {
   __proto__: null,
-  check([path]) {
-    functionAt(path);
+  check() {
+    designFunction();
     return "null";
   },
   map: mapBatch,
@@ -21,13 +21,9 @@ const OPERATIONS = {
 };
 
 // Joining makes a flat string. Concatenating can make a rope, which the binding cannot hand to Python.
-const join = Function.prototype.call.bind(Array.prototype.join);
-
 function reply(json, field = "value") {
   return join(['{"', field, '":', json, ',"log":', stringify(takeLog()), "}"], "");
 }
-
-design = parse(designJson);
 
 // Throws only when memory has run out.
 return (operation, argumentsJson, itemsJson) => {
@@ -40,7 +36,7 @@ return (operation, argumentsJson, itemsJson) => {
     return reply(failureJson(passedLimit ?? thrown), "failure");
   } finally {
     passedLimit = undefined;
-    emitted = [];
+    emitted = own([]);
     newPage();
   }
 };

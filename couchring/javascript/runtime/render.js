@@ -6,22 +6,26 @@ const FLUSH_CHARACTERS = 1 << 16;
 let page;
 
 function newPage() {
-  page = { head: {}, text: [], characters: 0, provided: [], type: undefined, rows: [], next: 0, more: false };
+  page = own({ head: own({}), text: own([]), characters: 0, provided: own([]), rows: [], next: 0, more: false });
 }
 
 // Header names reach us as `X-Like-This`, however the client spelled them, so any spelling must find them.
 function anyCase(request) {
-  const usual = (name) =>
-    typeof name === "string" ? name.toLowerCase().replace(/(?<=^|-)./g, (first) => first.toUpperCase()) : name;
+  const capital = (word) => upperCase(slice(word, 0, 1)) + slice(word, 1);
+  const usual = (name) => (typeof name === "string" ? split(lowerCase(name), "-").map(capital).join("-") : name);
   request.headers = new Proxy(request.headers, {
+    __proto__: null,
     get: (headers, name) => headers[name in headers ? name : usual(name)],
     has: (headers, name) => name in headers || usual(name) in headers,
   });
   return request;
 }
 
+// A copy with none of what the function may have added to all objects.
+const fieldsOf = (object) => own({ ...object });
+
 function start(head) {
-  page.head = head ?? {};
+  page.head = fieldsOf(head);
 }
 
 function send(chunk) {
@@ -31,12 +35,12 @@ function send(chunk) {
 }
 
 function provides(format, render) {
-  page.provided.push([format, render]);
+  page.provided.push({ format, render });
 }
 
 function takeText() {
   const text = page.text.join("");
-  page.text = [];
+  page.text = own([]);
   page.characters = 0;
   return text;
 }
@@ -44,19 +48,23 @@ function takeText() {
 function renderProvided(request) {
   const { render, type } = negotiate(page.provided, request);
   page.type = type;
-  return render.call(design);
+  return apply(render, design, []);
 }
 
 function withProvidedType(response) {
   const headers = response.headers ?? {};
-  const hasType = Object.keys(headers).some((name) => name.toLowerCase() === "content-type");
-  if (!page.type || hasType || page.type.includes("*")) return response;
-  return { ...response, headers: { ...headers, "Content-Type": page.type } };
+  const hasType = own(keys(headers)).some((name) => lowerCase(name) === "content-type");
+  if (!page.type || hasType || includes(page.type, "*")) return response;
+  return own({ ...response, headers: own({ ...headers, "Content-Type": page.type }) });
 }
 
 function asResponse(value, kind) {
-  if (typeof value === "string") return { body: value };
-  if (typeof value === "object" && value !== null && !isArray(value)) return value;
+  if (typeof value === "string") return own({ body: value });
+  if (typeof value === "object" && value !== null && !isArray(value)) {
+    const response = fieldsOf(value);
+    if (isArray(response.body)) response.body = join(response.body, "");
+    return response;
+  }
   throw new Failure("render_error", `undefined response from ${kind} function`);
 }
 
@@ -71,22 +79,22 @@ function renderFailure(thrown, name = "render_error") {
 // In a show, `start` takes headers. A list's `{code, headers}` is understood too.
 function startedHead() {
   const { head } = page;
-  return head.headers || head.code ? head : { headers: head };
+  return head.headers || head.code ? head : own({ headers: head });
 }
 
-function show([name, doc, request]) {
-  const render = functionAt(["shows", name]);
+function show([doc, request]) {
+  const render = designFunction();
   try {
-    const returned = asResponse(render.call(design, doc, anyCase(request)) || {}, "show");
+    const returned = asResponse(apply(render, design, [doc, anyCase(request)]) || {}, "show");
     let body = takeText() + (returned.body ?? "");
-    let provided = {};
+    let provided = own({});
     if (page.provided.length) {
       provided = asResponse(renderProvided(request) || {}, "show");
       body += takeText() + (provided.body ?? "");
     }
     const head = startedHead();
-    const headers = { ...returned.headers, ...provided.headers, ...head.headers };
-    const response = { code: head.code, ...returned, ...provided, headers };
+    const headers = own({ ...returned.headers, ...provided.headers, ...head.headers });
+    const response = own({ code: head.code, ...returned, ...provided, headers });
     if (body) response.body = body;
     return stringify(withProvidedType(response));
   } catch (thrown) {
@@ -95,30 +103,30 @@ function show([name, doc, request]) {
   }
 }
 
-function update([name, doc, request]) {
-  const handle = functionAt(["updates", name]);
+function update([doc, request]) {
+  const handle = designFunction();
   try {
-    const result = handle.call(design, doc, anyCase(request));
+    const result = apply(handle, design, [doc, anyCase(request)]);
     const response = asResponse(result?.[1], "update");
     const changed = typeof result[0] === "object" && !isArray(result[0]) ? result[0] : null;
-    return stringify([changed, response]);
+    return stringify(own([changed, response]));
   } catch (thrown) {
     throw renderFailure(thrown);
   }
 }
 
 function rewrite([request]) {
-  const route = functionAt(["rewrites"]);
+  const route = designFunction();
   try {
-    const result = route.call(design, anyCase(request));
-    return stringify(typeof result === "string" && result ? { path: result } : result || null);
+    const result = apply(route, design, [anyCase(request)]);
+    return stringify(typeof result === "string" && result ? own({ path: result }) : result || null);
   } catch (thrown) {
     throw renderFailure(thrown, "rewrite_error");
   }
 }
 
 function listOutput(wantsRows) {
-  return stringify({ head: withProvidedType(page.head), text: takeText(), wants_rows: wantsRows });
+  return stringify(own({ head: withProvidedType(page.head), text: takeText(), wants_rows: wantsRows }));
 }
 
 // Rows come a batch at a time. Output goes back with the request for the next batch, or sooner when there is
@@ -128,17 +136,17 @@ function getRow() {
   if (exhausted && !page.more) return null;
   if (exhausted || page.characters > FLUSH_CHARACTERS || now() > page.deadline) {
     const rows = parse(askNode(reply(listOutput(exhausted))));
-    if (exhausted) Object.assign(page, { rows, next: 0, more: rows.length > 0 });
+    if (exhausted) assign(page, { rows, next: 0, more: rows.length > 0 });
     page.deadline = now() + SLICE_MILLISECONDS;
   }
   return page.next < page.rows.length ? page.rows[page.next++] : null;
 }
 
-function list([name, head, request]) {
-  const render = functionAt(["lists", name]);
+function list([head, request]) {
+  const render = designFunction();
   page.more = true;
   try {
-    let tail = render.call(design, head, anyCase(request));
+    let tail = apply(render, design, [head, anyCase(request)]);
     if (page.provided.length) tail = renderProvided(request);
     if (tail !== undefined && tail !== null) send(tail);
     return listOutput(false);
