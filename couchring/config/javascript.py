@@ -23,6 +23,9 @@ MAX_BODY_BYTES = 16 << 20
 MAX_FORM_FIELDS = 10_000
 """Fields in a form that is posted to a design function. They are decoded on the event loop."""
 
+MAX_RESULT_NESTING = 800
+"""Levels in what a worker answers: twice a document's, and within the stack of every version of Python."""
+
 MAX_REWRITE_RULES = 5000
 """Rules in one design document. They are tried in turn on the event loop."""
 
@@ -61,12 +64,17 @@ REDUCE_LIMIT = Setting(
     one_of("true", "false", "log"),
     "Whether a large reduction must be smaller than its input.",
 )
-REDUCE_THRESHOLD = Setting(
+REDUCE_FREE_CHARACTERS = 4096
+SUM_FREE_CHARACTERS = 4906
+"""CouchDB 3.5 has these two, for a JavaScript reduction and for `_sum`. The setting below replaces both."""
+
+REDUCE_THRESHOLD: Setting[int | None] = Setting(
     "query_server_config",
     "reduce_limit_threshold",
-    4096,
+    None,
     integer(),
-    "Characters that a reduction may have before `reduce_limit` applies to it.",
+    "Characters that a reduction may have before `reduce_limit` applies to it. "
+    f"Unset, it is {REDUCE_FREE_CHARACTERS}, and {SUM_FREE_CHARACTERS} for `_sum`.",
 )
 REDUCE_RATIO = Setting(
     "query_server_config",

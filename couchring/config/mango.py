@@ -29,10 +29,13 @@ SELECTOR_SECONDS = 0.25
 """A selector with more conditions than that is timed, and gets this much processor time for one document."""
 
 MAX_PATTERN_SIZE = 4096
-"""Characters in a selector's `$regex` patterns, with `x{n}` counted n times. Compiling cannot be paused."""
+"""Characters in a selector's `$regex` patterns. Compiling cannot be paused, and takes under 50 ms for these."""
 
 REGEX_SECONDS = 0.05
 """Processor time that a selector's patterns get for one document. The event loop waits meanwhile."""
+
+INLINE_REGEX_READS = 10_000_000
+"""Characters that a search may read at worst, if it is to run in the node and not in a worker process."""
 
 SLICE_BYTES = 512 << 10
 SLICE_REGEX_SECONDS = 0.003

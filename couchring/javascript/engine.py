@@ -116,8 +116,9 @@ class JavaScript:
         """
         program = _index_program(scope, name, source, b"{}")
         pool = self._builds if building else self._requests
-        limit = (settings.REDUCE_LIMIT, settings.REDUCE_THRESHOLD, settings.REDUCE_RATIO)
-        arguments = [rereduce, *(self._config[setting] for setting in limit)]
+        threshold = self._config[settings.REDUCE_THRESHOLD]
+        free = settings.REDUCE_FREE_CHARACTERS if threshold is None else threshold
+        arguments = [rereduce, self._config[settings.REDUCE_LIMIT], free, self._config[settings.REDUCE_RATIO]]
         jobs = [_array(group) for group in groups]
         return [bytes(value) for value in await self._each(pool, program, "reduce", arguments, jobs, _VALUES)]
 

@@ -79,7 +79,7 @@ class Worker:
             reader, writer = await asyncio.open_unix_connection(sock=ours, limit=1 << 20)
             undo.pop_all()
             undo.callback(writer.close)
-            started = cls(_spawn(theirs.fileno(), language, niceness), reader, writer)
+            started = cls(spawn(theirs.fileno(), language, niceness), reader, writer)
             undo.pop_all()
             return started
 
@@ -161,7 +161,7 @@ class Worker:
         raise FunctionAborted(f"A function of {program.name} {problem}.")
 
 
-def _spawn(channel: int, language: str, niceness: int) -> subprocess.Popen[bytes]:
+def spawn(channel: int, language: str, niceness: int) -> subprocess.Popen[bytes]:
     # Skipping `site` halves the time to start, so the worker is told where its imports are.
     root = os.path.dirname(os.path.dirname(couchring.__file__))
     arguments = [str(channel), language, str(niceness), root, *filter(os.path.isabs, sys.path)]

@@ -2,10 +2,12 @@
 
 import logging
 import re
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import msgspec
 
+from couchring.config.javascript import MAX_RESULT_NESTING
 from couchring.errors import (
     BadRequest,
     Conflict,
@@ -29,6 +31,9 @@ _OTHER_STATUSES = {"query_parse_error": 400, "not_acceptable": 406, "gone": 410,
 # JSON.stringify escapes only surrogates with no partner. Escaped backslashes are matched to skip them.
 _LONE_SURROGATE = re.compile(rb"(\\\\)|\\ud[89a-f][0-9a-f]{2}")
 
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_AS_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+
 
 class Failure(msgspec.Struct):
     error: str
@@ -48,7 +53,17 @@ class _Reply(msgspec.Struct):
 _decode_reply = msgspec.json.Decoder(_Reply).decode
 
 
+def _nesting(json: bytes) -> int:
+    """Found without parsing, since how deep a parser can go depends on the version of Python."""
+    unescaped = json.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = unescaped.translate(_AS_STEPS, _NOT_STRUCTURE).replace(b'""', b"")
+    outside_strings = b"".join(marks.split(b'"')[::2])
+    return max(accumulate(memoryview(outside_strings).cast("b")), default=0)
+
+
 def read(json: bytes, program: Program, decoder: "msgspec.json.Decoder[T]") -> T:
+    if len(json) > 2 * MAX_RESULT_NESTING and _nesting(json) > MAX_RESULT_NESTING:
+        raise _unusable(program, f"it is nested more than {MAX_RESULT_NESTING} levels deep.")
     if b"\\ud" in json:
         json = _LONE_SURROGATE.sub(lambda match: match[1] or rb"\ufffd", json)
     try:
@@ -59,4 +74,8 @@ def read(json: bytes, program: Program, decoder: "msgspec.json.Decoder[T]") -> T
             raise reply.failure.exception()
         return decoder.decode(reply.value)
     except (msgspec.DecodeError, RecursionError) as error:
-        raise FunctionAborted(f"A function of {program.name} gave an unusable result: {error}") from None
+        raise _unusable(program, str(error)) from None
+
+
+def _unusable(program: Program, reason: str) -> FunctionAborted:
+    return FunctionAborted(f"A function of {program.name} gave an unusable result: {reason}")

@@ -5,10 +5,9 @@ They are in processor time, so that a busy machine does not turn a sound query i
 
 from time import monotonic, thread_time
 
-import regex
-
 from couchring.config.mango import REGEX_SECONDS, SELECTOR_SECONDS
 from couchring.errors import BadRequest
+from couchring.mango.patterns import Regex
 
 
 class Clock:
@@ -34,16 +33,13 @@ class Clock:
             )
         return True
 
-    def search(self, pattern: regex.Pattern[str], text: str) -> bool:
+    def search(self, pattern: Regex, text: str) -> bool:
         """All of a selector's patterns share one allowance."""
-        started, left = thread_time(), self._regex_limit - self.spent
-        try:
-            if left > 0:
-                return pattern.search(text, timeout=left, concurrent=False) is not None
-        except (TimeoutError, MemoryError):
-            pass
-        finally:
-            self.spent += thread_time() - started
+        if (left := self._regex_limit - self.spent) > 0:
+            found, spent = pattern.search(text, left)
+            self.spent += spent
+            if found is not None:
+                return found
         raise BadRequest(
             f"$regex took more than {REGEX_SECONDS * 1000:.0f} ms on one document: {pattern.pattern[:200]}",
             error="regex_timeout",

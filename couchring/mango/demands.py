@@ -30,6 +30,8 @@ class Demands(Struct):
         """Why the index cannot serve the query, in the words of `_explain`."""
         if index is ALL_DOCS:
             complete = not sort or ID in self.indexable or ID in self.bounded
+        elif not index.columns:
+            complete = False  # It has no key to find a document by.
         else:
             # An index leaves out documents that lack one of its fields. A sort asks for that.
             complete = self.impossible or all(

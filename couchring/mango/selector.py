@@ -13,7 +13,7 @@ from msgspec import Struct
 from couchring.config.mango import MAX_CONDITIONS, MAX_LISTED_VALUES, MAX_PATTERN_SIZE, MAX_SELECTOR_DEPTH
 from couchring.errors import BadRequest
 from couchring.mango.fields import Path, parse_path
-from couchring.mango.patterns import compile_pattern, pattern_size
+from couchring.mango.patterns import compile_pattern
 from couchring.mango.refusal import refuse
 
 
@@ -117,9 +117,9 @@ class _Parser:
             raise _too_large(f"hold at most {MAX_CONDITIONS} operators and {MAX_LISTED_VALUES} listed values")
 
     def _check_pattern(self, pattern: str) -> None:
-        self._pattern_size += pattern_size(pattern)
+        self._pattern_size += len(pattern)
         if self._pattern_size > MAX_PATTERN_SIZE:
-            raise _too_large(f"hold at most {MAX_PATTERN_SIZE} characters of $regex, repeats written out")
+            raise _too_large(f"hold at most {MAX_PATTERN_SIZE} characters of $regex")
         compile_pattern(pattern)
 
 

@@ -1,19 +1,17 @@
-"""Write checks that run JavaScript: `validate_doc_update`, and that a design document's functions compile."""
+"""The write check that runs each design document's `validate_doc_update`: a function, or a Mango selector."""
 
-from collections.abc import Iterator
-from typing import Any
+import asyncio
 
+from couchring.cluster.releases import Releases
 from couchring.config.core import PAGE_BYTES
 from couchring.config.javascript import REVS_LIMIT
 from couchring.config.values import Config
-from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, Document, Revision
-from couchring.errors import BadRequest, Conflict
+from couchring.errors import BadRequest, Conflict, CouchError, Forbidden
 from couchring.javascript.documents import draft_json, stored_json, user_context
 from couchring.javascript.engine import JavaScript
-from couchring.javascript.process import Program
-from couchring.query.designs import DesignCache
-from couchring.query.programs import is_javascript, program_of
+from couchring.query.designs import DesignCache, DesignDocument
+from couchring.query.programs import program_of, selector_of, validates_by_selector
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Want
 from couchring.quorum.writer import Write
@@ -22,41 +20,34 @@ _FIRST_STEP = 16
 _LARGEST_STEP = 500
 """Drafts judged at a time. The documents that they replace are all held, so their size sets the next step."""
 
+_SELECTORS_PROTOCOL = 2
+
 Previous = tuple[Document, Revision] | None
+Edit = tuple[bytes, bytes | None]
+"""The JSON of a new document, and of the one that it replaces."""
 
 
 class Validation:
-    def __init__(self, config: Config, designs: DesignCache, js: JavaScript) -> None:
-        self._config, self._designs, self._js = config, designs, js
+    def __init__(self, config: Config, designs: DesignCache, js: JavaScript, releases: Releases) -> None:
+        self._config, self._designs, self._js, self._releases = config, designs, js, releases
 
     async def check_write(self, write: Write) -> None:
         places = []
         for at in write.standing():
-            if write.drafts[at].id.startswith(DESIGN):
-                await self._check_design(write, at)
-            else:
+            draft = write.drafts[at]
+            if not draft.id.startswith(DESIGN):
                 places.append(at)
+            elif not draft.deleted and isinstance(draft.fields.get("validate_doc_update"), dict):
+                # An older node would fail every write to the database.
+                self._releases.require(_SELECTORS_PROTOCOL, "A selector as validate_doc_update")
         designs = (await self._designs.get(write.db)).values() if places and write.validate else ()
-        programs = [program_of(write.db, each) for each in designs if each.fields.get("validate_doc_update")]
+        judges = [each for each in designs if each.fields.get("validate_doc_update")]
         done, step = 0, _FIRST_STEP
-        while programs and done < len(places):
-            size = await self._validate(write, places[done : done + step], programs)
+        while judges and done < len(places):
+            size = await self._validate(write, places[done : done + step], judges)
             done, step = done + step, min(step * PAGE_BYTES // (size + 1) + 1, _LARGEST_STEP)
 
-    async def _check_design(self, write: Write, at: int) -> None:
-        """CouchDB stores these unchecked, so replicated ones are let in: any database can move here."""
-        draft = write.drafts[at]
-        if write.replicated or draft.deleted or not is_javascript(draft.fields):
-            return
-        if paths := list(function_paths(draft.fields)):
-            program = Program(write.db.id, f"{write.db.name}/{draft.id}", encode(draft.fields))
-            for path in paths:
-                if complaint := await self._js.check_at(program, path):
-                    reason = f"Compilation of the {'.'.join(path)} function failed: {complaint}"
-                    write.refused[at] = BadRequest(reason, error="compilation_error")
-                    return
-
-    async def _validate(self, write: Write, places: list[int], programs: list[Program]) -> int:
+    async def _validate(self, write: Write, places: list[int], judges: list[DesignDocument]) -> int:
         """Returns how many bytes of JSON that took."""
         edits = {}
         for at, previous in zip(places, await write.previous(places), strict=True):
@@ -70,14 +61,32 @@ class Validation:
             edits[at] = draft_json(draft, previous[1] if previous else None), old
         size = sum(len(new) + len(old or b"") for new, old in edits.values())
         user = user_context(write.db.name, write.user)
-        for program in programs:
-            verdicts = await self._js.validate(program, list(edits.values()), user, write.db.security)
+        for design in judges:
+            if validates_by_selector(design.fields):
+                verdicts = await _match(design, list(edits.values()))
+            else:
+                program = program_of(write.db, design)
+                verdicts = await self._js.validate(program, list(edits.values()), user, write.db.security)
             for at, error in zip(list(edits), verdicts, strict=True):
                 if error is not None:
                     write.refused[at] = error
                     del edits[at]
         await _prefer_conflicts(write, places)
         return size
+
+
+async def _match(design: DesignDocument, edits: list[Edit]) -> list[CouchError | None]:
+    matches = selector_of(design)
+    verdicts: list[CouchError | None] = []
+    for new, old in edits:
+        try:
+            valid = matches(b'{"newDoc":%b,"oldDoc":%b}' % (new, old or b"null"))
+            verdicts.append(None if valid else Forbidden("document is not valid"))
+        except BadRequest as timeout:
+            verdicts.append(timeout)
+        # A selector may take long over each document, and runs on the event loop.
+        await asyncio.sleep(0)
+    return verdicts
 
 
 async def _parent(write: Write, at: int, previous: Previous) -> Previous:
@@ -102,12 +111,3 @@ async def _prefer_conflicts(write: Write, places: list[int]) -> None:
     for at, doc in zip(refused, docs, strict=True):
         if doc is not None and doc.live:
             write.refused[at] = Conflict()
-
-
-def function_paths(fields: dict[str, Any]) -> Iterator[list[str]]:
-    for name in ("validate_doc_update", "rewrites"):
-        if isinstance(fields.get(name), str) and fields[name]:
-            yield [name]
-    for kind in ("filters", "lists", "shows", "updates"):
-        if isinstance(functions := fields.get(kind), dict):
-            yield from ([kind, name] for name, source in functions.items() if isinstance(source, str))

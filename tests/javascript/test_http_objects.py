@@ -56,6 +56,8 @@ def test_query_body_and_form():
     ("response", "status", "content_type", "body"),
     [
         ({"body": "é"}, 200, b"text/html; charset=utf-8", "é".encode()),
+        ({"body": "x", "code": "404"}, 404, b"text/html; charset=utf-8", b"x"),
+        ({"body": "x", "code": "201 Made"}, 201, b"text/html; charset=utf-8", b"x"),
         ({"json": None, "code": 404}, 404, b"application/json", b"null\n"),
         ({"base64": "AP\n8="}, 200, b"application/binary", b"\0\xff"),
         ({"body": "x", "code": 204, "headers": {"CONTENT-TYPE": "a/b"}}, 204, b"a/b", b""),
@@ -94,7 +96,7 @@ def test_text_cannot_break_out_of_a_header(headers):
 
 @pytest.mark.parametrize(
     "response",
-    [{"code": 101}, {"code": "200"}, {"body": 1}, {"base64": "é"}, {"headers": [1]}, {"status": 200}],
+    [{"code": 101}, {"code": "OK"}, {"body": 1}, {"base64": "é"}, {"headers": [1]}, {"status": 200}],
 )
 def test_malformed_responses(response):
     with pytest.raises(CouchError) as raised:

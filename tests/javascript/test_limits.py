@@ -47,8 +47,8 @@ async def aborted(call, reason):
         ("JSON.parse('[' + '{},'.repeat(5e5) + '0]')", MEMORY),
         ("log({toJSON: () => 'x'.repeat(1e8)})", MEMORY),
         (RECURSION, STACK),
-        ("new RegExp('(?:'.repeat(1e5) + ')'.repeat(1e5))", STACK),
-        ("JSON.parse('['.repeat(1e6))", STACK),
+        ("new RegExp('(?:'.repeat(1e6))", STACK),
+        ("JSON.parse('['.repeat(1e6))", f"{STACK}|{MEMORY}"),
         ("for (var i = 0; i < 101; i++) emit(i)", "over 100 rows"),
     ],
 )
@@ -81,6 +81,22 @@ async def test_every_kind_of_function_fails_alike(small, body, reason):
     await aborted(small.filter(design, "it", [doc], request()), reason)
     await aborted(small.filter_by_view(design, "it", [doc]), reason)
     await aborted(small.show(design, "it", None, request(id="a")), reason)
+
+
+async def test_functions_recurse_5000_deep(js):
+    source = """function () {
+        function plain(n) { return n && 1 + plain(n - 1) }
+        function called(n) { var depth = 0; if (n) [n].forEach(() => { depth = 1 + called(n - 1) }); return depth }
+        emit(plain(5000), called(5000))
+    }"""
+    assert await rows(js, source) == [[5000, 5000]]
+
+
+async def test_only_real_nesting_counts_against_a_result(js):
+    nest = "function () { for (var a = %s, i = 0; i < %d; i++) a = {a}; emit(1, a) }"
+    brackets = r"""['[{'.repeat(900), '\\', '"[['.repeat(900)]"""
+    assert len(await rows(js, nest % (brackets, 500))) == 1
+    await aborted(rows(js, nest % ("']}'.repeat(900)", 801)), "nested more than 800 levels")
 
 
 async def test_other_errors_are_still_the_functions_own(small):

@@ -2,8 +2,10 @@ import logging
 
 import pytest
 
+from couchring.config.values import Config
 from couchring.documents.json import decode, encode
 from couchring.errors import CouchError
+from couchring.javascript.engine import JavaScript
 from tests.javascript.calls import mapped, rows
 
 pytestmark = pytest.mark.anyio
@@ -20,6 +22,15 @@ pytestmark = pytest.mark.anyio
         "function named(doc) { emit(doc._id, 1) }",
         "({_id}) => emit(`${_id}`, undefined ?? 1)",
         "'use strict'; function (doc) { emit(doc._id, this === undefined ? 1 : 0) }",
+        "function (doc) { emit('draft') } function (doc) { emit(doc._id, 1) }",
+        "function (doc) { emit('draft') }, function (doc) { emit(doc._id, 1) }",
+        "function (doc) { emit(doc._id, one()) } function one() { return n } var n = 1",
+        "function () {}\n;(doc) => emit(doc._id, 1)",
+        "function () { return function (doc) { emit(doc._id, 1) } }()",
+        "function (doc) { function () { emit('never') } emit(doc._id, 1) }",
+        "function (doc) { function () { function () { emit(doc._id, 1) }() }() }",
+        "var o = {function() { return 1 }}, s = '}'\nfunction (doc) { emit(doc._id, o.function()) } var t = `}`",
+        "var one = 1; async function (doc) { emit(doc._id, one) }",
         "const map = (doc) => emit(doc._id, 1); map",
         "function (doc) { with (doc) undeclared = emit(_id, 01) }",
         """var s = 'function (', r = /function ()/, one = function () { return s.length - 9 };
@@ -38,6 +49,8 @@ async def test_old_and_new_ways_to_write_a_function(js, source):
         ("function (doc) { emit(", "SyntaxError"),
         ("function (doc) {} }", "SyntaxError"),
         ("", "does not eval to a function"),
+        ("function (doc) {} 42", "does not eval to a function"),
+        ("function (doc) { var o = {} emit(1) } var n", "SyntaxError"),
         ("42", "does not eval to a function"),
         ("missing.thing", "ReferenceError"),
         ("require('views/lib/absent'); function () {}", "views/lib/absent"),
@@ -164,6 +177,29 @@ async def test_a_reduction_that_grows_is_an_error_that_survives_rereduce(js):
     assert "must shrink more rapidly" in decode(overflow)["reduce_overflow_error"]
     assert decode(fine) == "x" * 5000
     assert await js.reduce("db", source, [[fine] * 4 + [overflow]], rereduce=True) == [overflow]
+
+
+@pytest.mark.parametrize(
+    ("settings", "overflows"),
+    [
+        ({}, [False, True]),
+        ({"reduce_limit_threshold": "0"}, [True, True]),
+        ({"reduce_limit_threshold": "6000"}, [False, False]),
+        ({"reduce_limit_ratio": "0.5"}, [False, False]),
+    ],
+)
+async def test_the_reduce_limit_has_a_threshold_and_a_ratio(settings, overflows):
+    engine = JavaScript(Config({"query_server_config": settings}))
+    groups = [[encode("x" * size)] for size in (4000, 5000)]
+    results = await engine.reduce("db", "(keys, values) => values[0]", groups, rereduce=True)
+    await engine.stop()
+    assert [b"reduce_overflow_error" in result for result in results] == overflows
+
+
+async def test_functions_whose_slices_differ_map_each_document_once(js):
+    sources = [f"var n = 0; () => emit(n++, 'x'.repeat({size}))" for size in (0, 1e5, 7e4)]
+    results = await mapped(js, sources, [{}] * 20)
+    assert [[emitted[0][0] for emitted in doc] for doc in results] == [[n] * 3 for n in range(20)]
 
 
 async def test_replies_of_every_size_cross_to_the_node(js):

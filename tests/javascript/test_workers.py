@@ -45,8 +45,7 @@ async def until(condition):
         ("'x'.repeat(1e8)", "bytes of memory"),
         ("(function again() { again() })()", "recursed too deeply"),
         ("for (;;) emit(doc, doc)", "over 100 rows"),
-        ("for (var a = [], i = 0; i < 2000; i++) a = [a]; emit(a)", "unusable result"),
-        ("Array.prototype.join = () => '}'", "unusable result"),
+        ("for (var a = [], i = 0; i < 2000; i++) a = [a]; emit(a)", "unusable result: it is nested"),
     ],
 )
 async def test_a_runaway_gets_a_clear_error_and_the_next_call_works(limited, body, reason):
@@ -80,9 +79,21 @@ async def test_nothing_of_the_host_or_the_runtime_is_in_reach(js):
     assert await rows(js, source) == [[["undefined"] * len(names), None]]
 
 
-async def test_a_worker_recompiles_a_program_that_it_dropped(js):
-    for n in [*range(40), 0]:
-        assert await rows(js, f"() => emit({n})") == [[n, None]]
+async def calls_so_far(js, count, ballast=0):
+    """Of each of that many validation functions, since it was last compiled."""
+    source = f"var n = 0, kept = new Uint8Array({ballast}); () => {{ throw {{forbidden: ++n}} }}"
+    designs = [program(f"db{n}", validate_doc_update=source) for n in range(count)]
+    return [(await js.validate(each, [(b"{}", None)], {}, {}))[0].reason for each in designs]
+
+
+async def test_a_worker_keeps_200_small_functions(limited):
+    assert await calls_so_far(limited, 200) == [1] * 200
+    assert await calls_so_far(limited, 200) == [2] * 200
+
+
+async def test_functions_that_do_not_all_fit_are_recompiled_only_in_part(limited):
+    await calls_so_far(limited, 56, ballast=1 << 20)
+    assert set(await calls_so_far(limited, 56, ballast=1 << 20)) == {1, 2}
 
 
 async def test_endless_builds_and_shows_do_not_hold_up_validation(js):

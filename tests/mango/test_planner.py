@@ -155,6 +155,13 @@ def test_an_empty_or_does_not_let_in_an_index_that_lacks_documents():
     assert chosen([index("b")], {"a": 1, "$or": []}) == ["_all_docs"]
 
 
+@pytest.mark.parametrize("selector", [{"a": 1}, {}, {"a": {"$in": []}}])
+def test_an_index_with_no_fields_is_never_chosen(selector):
+    empty = index()
+    assert empty not in planner([empty], selector).usable
+    assert planner([empty], selector).plan().unindexed
+
+
 def test_a_partial_index_serves_only_when_named():
     indexes = [index("a", only={"b": 1})]
     assert chosen(indexes, {"a": 1, "b": 1}) == ["_all_docs"]

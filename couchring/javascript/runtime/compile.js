@@ -27,7 +27,9 @@ let compiled;
 
 function designFunction() {
   if (typeof functionSource !== "string") {
-    throw new Failure("not_found", `missing function ${join(functionPath, ".")} on design doc ${design._id}`);
+    const where = `${join(functionPath, ".")} on design doc ${design._id}`;
+    if (functionSource === undefined) throw new Failure("not_found", `missing function ${where}`);
+    throw new Failure("compilation_error", `${where} is not a string of JavaScript.`);
   }
   return (compiled ??= compile(functionSource));
 }
