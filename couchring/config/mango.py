@@ -29,7 +29,7 @@ SELECTOR_SECONDS = 0.25
 """A selector with more conditions than that is timed, and gets this much processor time for one document."""
 
 MAX_PATTERN_SIZE = 4096
-"""Characters in a selector's `$regex` patterns. Compiling cannot be paused, and takes under 50 ms for these."""
+"""Characters in a selector's `$regex` patterns. Compiling cannot be paused: these take up to 50 ms."""
 
 REGEX_SECONDS = 0.05
 """Processor time that a selector's patterns get for one document. The event loop waits meanwhile."""

@@ -22,6 +22,9 @@ _LINGER_SECONDS = 1
 MAX_HEAD_BYTES = 1 << 20
 """A request line and its headers, which uvicorn would collect without end."""
 
+# A design function may choose any status of three digits, and uvicorn's table ends at 599.
+STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600, 1000)})
+
 _CONTROL_BYTES = bytes([*range(9), *range(10, 32), 127])
 _join_header = b": ".join
 

@@ -1,8 +1,8 @@
 """`$regex`: CouchDB's dialect of PCRE on the `pcre2` package, with a bound on the time of a search.
 
-PCRE2 has no time limit, and nothing interrupts it. It can limit its steps, but counts them afresh at each place
-where it tries the pattern, and one step may read the whole text. So a search runs in this process only under a
-limit that keeps even that worst case short. Any other runs in a worker process, which a timer ends.
+PCRE2 has no time limit, and nothing interrupts it. It can limit its steps, but counts them afresh at each
+place where it tries the pattern, and one step may read the whole text. So a search runs in this process only
+under a limit that keeps even that worst case short. Any other runs in a worker process, which a timer ends.
 """
 
 import atexit

@@ -1,4 +1,4 @@
-"""A search in a worker process, which the kernel ends when its time is up. It imports little, to start fast."""
+"""A search in a worker process, which the kernel ends when its time is up."""
 
 import marshal
 import signal

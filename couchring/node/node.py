@@ -308,7 +308,7 @@ class Node:
             self.views.check_write,
             partial(check_replication_documents, self.config),
             # Last, so that a validation function sees a document as it will be stored.
-            Validation(self.config, self.designs, self.js).check_write,
+            Validation(self.config, self.designs, self.js, self.releases).check_write,
         )
         self.guards: Guards = self.auth.users.guard, hide_credentials
         for listener in (

@@ -9,8 +9,8 @@ from couchring.errors import BadRequest
 from couchring.javascript.engine import JavaScript
 from couchring.javascript.process import Program
 from couchring.mango.index import read_definition
-from couchring.query.programs import is_javascript
-from couchring.query.validation import function_paths
+from couchring.mango.selector import parse_selector
+from couchring.query.programs import is_javascript, validates_by_selector
 from couchring.replicator.remote import Remote
 from couchring.transfer import batches
 from couchring.views.design import MANGO, parse_design
@@ -68,7 +68,12 @@ class DesignReview:
     ) -> AsyncIterator[Unrunnable]:
         for reason in _foreign_features(fields):
             yield Unrunnable(doc_id, reason)
-        paths, language = list(function_paths(fields)), fields.get("language")
+        paths, language = list(_function_paths(fields)), fields.get("language")
+        if validates_by_selector(fields):
+            try:
+                parse_selector(fields[_VALIDATION])
+            except BadRequest as refusal:
+                yield Unrunnable(doc_id, f"{_VALIDATION} is not a valid selector: {refusal.reason}", True)
         if is_javascript(fields):
             program = Program(db.url, doc_id, json.encode(fields))
             for path in paths:
@@ -85,6 +90,16 @@ class DesignReview:
                 read_definition(json.decode(source.encode()))
         except BadRequest as refusal:
             yield Unrunnable(doc_id, str(refusal.reason))
+
+
+def _function_paths(fields: dict[str, Any]) -> Iterator[list[str]]:
+    if fields.get(_VALIDATION) and not validates_by_selector(fields):
+        yield [_VALIDATION]
+    if isinstance(fields.get("rewrites"), str) and fields["rewrites"]:
+        yield ["rewrites"]
+    for kind in ("filters", "lists", "shows", "updates"):
+        if isinstance(functions := fields.get(kind), dict):
+            yield from ([kind, name] for name, source in functions.items() if isinstance(source, str))
 
 
 def _foreign_features(fields: dict[str, Any]) -> Iterator[str]:

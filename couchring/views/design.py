@@ -28,7 +28,7 @@ _FIELD_TYPES: dict[tuple[str, ...], tuple[type, ...]] = {
     ("shows", _EACH): (dict, str),
     ("updates",): (dict,),
     ("updates", _EACH): (dict, str),
-    ("validate_doc_update",): (str,),
+    ("validate_doc_update",): (str, dict),
     ("views",): (dict,),
     ("views", _EACH): (dict,),
 }

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 
-from couchring.config.javascript import REDUCE_LIMIT
+from couchring.config.javascript import REDUCE_LIMIT, REDUCE_RATIO, REDUCE_THRESHOLD, SUM_FREE_CHARACTERS
 from couchring.config.values import Config
 from couchring.config.views import INLINE_MAP_BYTES
 from couchring.errors import BadRequest
@@ -12,7 +12,7 @@ from couchring.indexing.functions import Mapper, Reducer
 from couchring.indexing.rows import Mapped, collation_of, encode_emitted, pack_layout, unpack_mapped
 from couchring.javascript.engine import JavaScript
 from couchring.views.design import JAVASCRIPT, MANGO, ViewGroup
-from couchring.views.reducers import built_in
+from couchring.views.reducers import SumLimit, built_in
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class ViewFunctions:
 
     def reducer(self, view: View, *, building: bool = False) -> Reducer:
         if view.reduce.startswith("_"):
-            return built_in(view.reduce, collation_of(view), self.config[REDUCE_LIMIT] == "true")
+            return built_in(view.reduce, collation_of(view), _sum_limit(self.config))
         return _ScriptReducer(self.js, self.scope, self.name, view.reduce, building)
 
     async def map(self, ids: list[str], docs: list[bytes]) -> AsyncIterator[Mapped]:
@@ -71,6 +71,13 @@ class ViewFunctions:
             else:
                 yield unpack_mapped(await self.js.call(encode_emitted, layout, emitted))
             done += count
+
+
+def _sum_limit(config: Config) -> SumLimit | None:
+    if config[REDUCE_LIMIT] != "true":
+        return None
+    threshold = config[REDUCE_THRESHOLD]
+    return SumLimit(SUM_FREE_CHARACTERS if threshold is None else threshold, config[REDUCE_RATIO])
 
 
 async def check_functions(js: JavaScript, design: ViewGroup) -> None:

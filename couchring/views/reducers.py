@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from couchring.config.javascript import REDUCE_RATIO, SUM_FREE_CHARACTERS
 from couchring.config.views import MAX_RANK
 from couchring.documents.json import decode, encode
 from couchring.errors import BadRequest
@@ -20,8 +21,6 @@ from couchring.indexing.rows import ViewRow
 from couchring.views import distinct
 
 _SUM_ERROR = "builtin_reduce_error"
-_SUM_FREE_BYTES = 4906
-"""A sum up to this size need not be smaller than its input, as in CouchDB."""
 _STATS = ("sum", "count", "min", "max", "sumsqr")
 
 
@@ -64,11 +63,21 @@ class Count(BuiltIn):
         return b"%d" % sum(map(int, partials))
 
 
+class SumLimit(Struct, frozen=True):
+    """A sum of more than `threshold` bytes must be `ratio` times smaller than its input."""
+
+    threshold: int = SUM_FREE_CHARACTERS
+    ratio: float = REDUCE_RATIO.default
+
+
+_DEFAULT_LIMIT = SumLimit()
+
+
 class Sum(BuiltIn):
     """Of numbers, arrays of numbers, or objects of those. Anything else makes the result an error object."""
 
-    def __init__(self, must_shrink: bool) -> None:
-        self._must_shrink = must_shrink
+    def __init__(self, limit: SumLimit | None) -> None:
+        self._limit = limit
 
     def of_rows(self, rows: list[bytes]) -> bytes:
         text = _array(rows)
@@ -98,7 +107,7 @@ class Sum(BuiltIn):
                 )
                 return encode({"error": _SUM_ERROR, "reason": reason, "caused_by": unfit.args[0]})
         text = encode(total)
-        if self._must_shrink and len(text) > _SUM_FREE_BYTES and 2 * len(text) > input_size:
+        if (limit := self._limit) and len(text) > limit.threshold and limit.ratio * len(text) > input_size:
             reason = (
                 f"Reduce output must shrink more rapidly: input size: {input_size} output size: {len(text)}"
             )
@@ -226,10 +235,10 @@ class Outermost(BuiltIn):
         return self._key(row.key), row.id, RAW.key(row.value)
 
 
-def built_in(source: str, collation: Collation = UNICODE, must_shrink: bool = True) -> Reducer:
+def built_in(source: str, collation: Collation = UNICODE, limit: SumLimit | None = _DEFAULT_LIMIT) -> Reducer:
     """The reducer for a source that starts with an underscore. As in CouchDB, any text may follow a name."""
     if source.startswith("_sum"):
-        return Sum(must_shrink)
+        return Sum(limit)
     if source.startswith("_count"):
         return Count()
     if source.startswith("_stats"):

@@ -104,6 +104,7 @@ def test_design_documents_that_cannot_run_are_listed(relay, db, new):
         "geo": ({"st_indexes": {"places": {"index": "function (d) {}"}}}, "geospatial"),
     }
     fit = {"good": {"views": view, "validate_doc_update": "function () {}"}, "bare": {"language": "erlang"}}
+    fit["selector"] = {"language": "query", "validate_doc_update": {"newDoc.type": "order"}}
     store_unchecked(db, fit | {name: fields for name, (fields, _) in unfit.items()})
     outcome = migrate(relay, db, new)
     assert (outcome.status, "equal" in outcome.text) == (0, False)
@@ -120,6 +121,8 @@ def test_design_documents_that_cannot_run_are_listed(relay, db, new):
     [
         {"language": "erlang", "validate_doc_update": "fun(_, _, _, _) -> 1 end."},
         {"validate_doc_update": "function ( {"},
+        {"validate_doc_update": {"newDoc.type": "order"}},
+        {"language": "query", "validate_doc_update": {"newDoc": {"$odd": 1}}},
     ],
 )
 def test_a_validation_function_that_cannot_run_fails_the_migration(relay, db, new, fields):

@@ -16,7 +16,7 @@ CHANGES = [
     "Object.assign(Object.prototype, {code: 500, body: 'b', headers: {a: 1}, get: 1, error: 1, reason: 1})",
     "JSON = Object = Array = String = Error = Map = Proxy = Reflect = Date = Function = parseFloat = null",
     "JSON.parse = JSON.stringify = Object.keys = Object.assign = Array.isArray = Date.now = null",
-    """for (const {prototype} of [Array, String, Function, RegExp, Map])
+    """if ([][Symbol.iterator]) for (const {prototype} of [Array, String, Function, RegExp, Map])
            for (const name of Object.getOwnPropertyNames(prototype))
                if (typeof Object.getOwnPropertyDescriptor(prototype, name).value == 'function')
                    prototype[name] = () => '}';

@@ -86,7 +86,7 @@ async def test_every_kind_of_function_fails_alike(small, body, reason):
 async def test_functions_recurse_5000_deep(js):
     source = """function () {
         function plain(n) { return n && 1 + plain(n - 1) }
-        function called(n) { var depth = 0; if (n) [n].forEach(() => { depth = 1 + called(n - 1) }); return depth }
+        function called(n) { return n && [n].map(() => 1 + called(n - 1))[0] }
         emit(plain(5000), called(5000))
     }"""
     assert await rows(js, source) == [[5000, 5000]]

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.anyio
         "function () { return function (doc) { emit(doc._id, 1) } }()",
         "function (doc) { function () { emit('never') } emit(doc._id, 1) }",
         "function (doc) { function () { function () { emit(doc._id, 1) }() }() }",
-        "var o = {function() { return 1 }}, s = '}'\nfunction (doc) { emit(doc._id, o.function()) } var t = `}`",
+        "var o = {function() { return 1 }}, s = '}'\nfunction (d) { emit(d._id, o.function()) } var t = `}`",
         "var one = 1; async function (doc) { emit(doc._id, one) }",
         "const map = (doc) => emit(doc._id, 1); map",
         "function (doc) { with (doc) undeclared = emit(_id, 01) }",

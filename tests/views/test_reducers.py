@@ -4,7 +4,7 @@ import pytest
 
 from couchring.documents.json import decode, encode
 from couchring.errors import BadRequest
-from couchring.views.reducers import built_in
+from couchring.views.reducers import SumLimit, built_in
 
 
 def results(source, values, keys=None, **options):
@@ -63,7 +63,8 @@ def test_a_sum_names_the_value_that_it_cannot_add(unfit):
 def test_a_sum_of_objects_must_shrink_unless_that_is_turned_off():
     values = [{f"{i:0200}": 1} for i in range(50)]
     assert all("must shrink" in result["reason"] for result in results("_sum", values))
-    assert list(map(len, results("_sum", values, must_shrink=False))) == [50, 50]
+    for limit in (None, SumLimit(threshold=10**6), SumLimit(ratio=0.5)):
+        assert list(map(len, results("_sum", values, limit=limit))) == [50, 50]
 
 
 @pytest.mark.parametrize("values", [[1, "a"], [True], [[1], [1, 2]], [1, [1]], [{"sum": 1}]])

@@ -67,6 +67,8 @@ function guardData() {
   }
   recognize(Array, Object.seal(dataArray));
   recognize(Object, Object.seal(dataObject));
+  // QuickJS calls this method for every template literal, those of these files too.
+  defineProperty(String.prototype, "concat", { writable: false, configurable: false });
   JSON.parse = (text, reviver) => (reviver === undefined ? parse(text) : parseJson(text, reviver));
   JSON.stringify = stringify;
 }

@@ -57,6 +57,16 @@ def test_a_clients_text_cannot_add_a_header_or_save_by_halves(db):
     assert response.headers["x-couch-id"] == "a%0D%0Ab"
 
 
+def test_a_status_may_be_text_or_one_that_http_does_not_name(db):
+    shows = {"s": "(doc, req) => ({code: JSON.parse(req.query.code), body: ['a', 'b']})"}
+    lists = {"l": "(head, req) => { start({code: JSON.parse(req.query.code)}); return 'ab'.repeat(5e4) }"}
+    design(db, shows=shows, lists=lists)
+    for code, status in (("404", 404), ("201 Made", 201), (999, 999)):
+        for path in ("_show/s", "_list/l/_all_docs"):
+            response = db.get(f"_design/d/{path}", params={"code": json.dumps(code)})
+            assert (response.status_code, response.text[:2]) == (status, "ab")
+
+
 def test_an_update_handler(any_db):
     db, count = any_db, "(doc, req) => [{_id: req.id, ...doc, n: (doc ? doc.n : 0) + +req.body}, 'done']"
     design(db, updates={"count": count, "look": "(doc) => [null, {json: doc.n}]", "bad": "() => [{}, '']"})

@@ -105,19 +105,40 @@ def test_a_function_is_in_force_on_every_node_as_soon_as_it_is_saved(cluster, cl
 
 
 @pytest.mark.parametrize(
-    ("fields", "named"),
+    ("fields", "method", "path"),
     [
-        ({"validate_doc_update": "function ("}, "validate_doc_update"),
-        ({"rewrites": "42"}, "rewrites"),
-        *(
-            ({kind: {"ok": "() => 1", "f": "(("}}, f"{kind}.f")
-            for kind in ("filters", "lists", "shows", "updates")
-        ),
+        ({"validate_doc_update": "function ("}, "PUT", "b"),
+        ({"validate_doc_update": {"newDoc.type": "a selector, but the language is JavaScript"}}, "PUT", "b"),
+        ({"language": "query", "validate_doc_update": {"newDoc": {"$odd": 1}}}, "PUT", "b"),
+        ({"rewrites": "42"}, "GET", "_design/d/_rewrite/x"),
+        ({"filters": {"f": "(("}}, "GET", "_changes?filter=d/f"),
+        ({"lists": {"f": "(("}}, "GET", "_design/d/_list/f/_all_docs"),
+        ({"shows": {"f": "(("}}, "GET", "_design/d/_show/f/absent"),
+        ({"updates": {"f": "(("}}, "POST", "_design/d/_update/f"),
     ],
 )
-def test_a_function_that_does_not_compile_is_refused_unless_it_is_replicated(db, fields, named):
-    assert f"the {named} function" in refused(db.put("_design/d", json=fields), 400, "compilation_error")
-    assert bulk(db, {"_id": "_design/d", "_rev": "1-a", **fields}, new_edits=False) == []
+def test_a_function_that_does_not_compile_is_saved_and_fails_when_called(db, fields, method, path):
+    db.save({"_id": "a"})
+    rev = db.save({"_id": "_design/d", **fields})
+    refused(db.request(method, path, json={}), 500, "compilation_error")
+    ok(db.delete("_design/d", params={"rev": rev}))
+    db.save({"_id": "b"})
+
+
+def test_a_selector_validates_the_new_and_the_old_document(any_db):
+    db = any_db
+    editable = {"$or": [{"oldDoc": None}, {"oldDoc.locked": {"$exists": False}}]}
+    typed = {"$or": [{"newDoc._deleted": True}, {"newDoc": {"type": {"$regex": "^order$"}}}]}
+    db.save({"_id": "_design/a", "language": "query", "validate_doc_update": {"$and": [editable, typed]}})
+    guard(db)
+    assert refused(db.put("a", json={}), 403, "forbidden") == "document is not valid"
+    order = {"type": "order"}
+    results = bulk(db, order | {"locked": True}, {"type": "other"}, order | {"bad": True}, order)
+    assert [each.get("reason") for each in results] == [None, "document is not valid", "bad", None]
+    locked, _, _, plain = results
+    refused(db.delete(locked["id"], params={"rev": locked["rev"]}), 403)
+    ok(db.delete(plain["id"], params={"rev": plain["rev"]}))
+    assert bulk(db, {"_id": "r", "_rev": "1-a"}, new_edits=False)[0]["error"] == "forbidden"
 
 
 def test_a_function_in_another_language_stops_writes_rather_than_letting_them_through(db):
