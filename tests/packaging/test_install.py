@@ -8,7 +8,7 @@ import pytest
 from tests.harness import Node, ok
 from tests.harness.program import COUCHRING, ROOT
 
-STATIC = ROOT / "couchring/api/static"
+STATIC = ROOT / "couchring/dashboard/static"
 PRINT_LEVELDB = "from couchring.storage.disk import LEVELDB_VERSION; print(LEVELDB_VERSION)"
 
 
