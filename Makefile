@@ -23,7 +23,7 @@ run: .venv/.product ## Run one node on port 5984, with no etcd
 
 test: .venv/.tools ## Run the tests that need only Python
 	$(BIN)/python -m compileall -q couchring
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(addprefix --ignore=,$(NODE_TESTS) $(BROWSER_TESTS) $(DEPLOY_TESTS) $(UPGRADE_TESTS)) $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(addprefix --ignore=,$(NODE_TESTS) $(BROWSER_TESTS) $(DEPLOY_TESTS) $(UPGRADE_TESTS)) $(ARGS)
 
 test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run the tests that need Node
 	$(BIN)/pytest $(NODE_TESTS) $(ARGS)

@@ -23,6 +23,7 @@ class ProcessGroup:
 
     def __init__(self) -> None:
         self._guard = subprocess.Popen(["sh", "-c", _GUARD], stdin=subprocess.PIPE, process_group=0)
+        self.id = self._guard.pid
         self._members: list[Process] = []
 
     def spawn(self, command: Sequence[str], log: Path, environment: Mapping[str, str]) -> Process:
@@ -33,7 +34,7 @@ class ProcessGroup:
                 stdout=output,
                 stderr=output,
                 env=environment,
-                process_group=self._guard.pid,
+                process_group=self.id,
             )
         self._members = [member for member in self._members if member.poll() is None] + [process]
         return process

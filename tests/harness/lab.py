@@ -1,7 +1,7 @@
 """The owner of the processes that a test, a module or the whole run has started."""
 
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import ClassVar, Self, TypeVar
 
@@ -10,6 +10,7 @@ from tests.harness.balancer import Balancer
 from tests.harness.cluster import Cluster
 from tests.harness.endpoint import Endpoint
 from tests.harness.etcd import Etcd
+from tests.harness.forks import ForkServer
 from tests.harness.node import Node, Settings
 from tests.harness.program import Program
 
@@ -20,14 +21,15 @@ class Lab:
     open: ClassVar[list["Lab"]] = []
     """Those whose logs are read after each test."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, fork_servers: Iterator[ForkServer] | None = None) -> None:
         self.directory = directory
+        self._fork_servers = fork_servers
         self.group = ProcessGroup()
         self._programs: list[Program] = []
 
     def server(self, settings: Settings | None = None, start: bool = True) -> Node:
         """A single node, with no etcd."""
-        node = self.own(Node(self.group, self.new_directory(), "single", settings))
+        node = self._node(self.new_directory(), "single", settings)
         return node.start() if start else node
 
     def etcd(self, start: bool = True) -> Etcd:
@@ -45,7 +47,7 @@ class Lab:
         """Members named node1, node2 and so on. `zones`, if given, has one entry for each."""
         directory = self.new_directory()
         etcd = self.own(Etcd(self.group, directory, "etcd"))
-        cluster = Cluster(etcd, lambda name: self.own(Node(self.group, directory, name, None)), settings)
+        cluster = Cluster(etcd, lambda name: self._node(directory, name, None), settings)
         for index in range(nodes):
             cluster.add_node(zones[index] if zones else None, start=False).use_release(release)
         if start:
@@ -57,6 +59,11 @@ class Lab:
     def balancer(self, nodes: Iterable[Endpoint]) -> Balancer:
         """Round robin over these nodes, request by request: `lab.balancer(cluster).create_db()`."""
         return self.own(Balancer(self.group, self.new_directory(), [node.port for node in nodes])).start()
+
+    def _node(self, directory: Path, name: str, settings: Settings | None) -> Node:
+        node = self.own(Node(self.group, directory, name, settings))
+        node.fork_servers = self._fork_servers
+        return node
 
     def own(self, program: P) -> P:
         self._programs.append(program)

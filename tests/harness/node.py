@@ -1,11 +1,13 @@
 """One `couchring serve`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from couchring.dev.processes import ProcessGroup
+from couchring.dev.processes import Process, ProcessGroup
 from tests.harness.checks import ok
 from tests.harness.endpoint import ADMIN, Endpoint
+from tests.harness.forks import Fork, ForkServer
 from tests.harness.ports import free_port
 from tests.harness.program import COUCHRING, ROOT, Program
 from tests.harness.releases import unpack
@@ -28,6 +30,8 @@ class Node(Program, Endpoint):
         self.settings: Settings = {}
         self.configure(_BASE).configure(settings or {})
         self.flags: dict[str, Any] = {}
+        self.fork_servers: Iterator[ForkServer] | None = None
+        """With None, each start is of a new interpreter."""
         self.environment |= {"COUCHDB_USER": ADMIN[0], "COUCHDB_PASSWORD": ADMIN[1]}
 
     def configure(self, settings: Settings) -> Self:
@@ -47,6 +51,12 @@ class Node(Program, Endpoint):
 
     def sees_up(self) -> list[str]:
         return sorted(node["name"] for node in self.status()["nodes"] if node["up"])
+
+    def _spawn(self) -> Process | Fork:
+        if self.fork_servers is None or self.environment.get("PYTHONPATH") != str(ROOT):
+            return super()._spawn()
+        arguments = self._serve()[len(COUCHRING) :]
+        return next(self.fork_servers).fork(arguments, self._log, self.environment, self._group.id)
 
     def _serve(self) -> list[str]:
         ini = self.directory / "local.ini"

@@ -12,6 +12,7 @@ import httpx
 
 from couchring.dev.processes import Process, ProcessGroup, terminate
 from tests.harness.checks import PATIENCE_SECONDS, eventually
+from tests.harness.forks import Fork
 
 ROOT = Path(__file__).parents[2]
 COUCHRING = [sys.executable, "-m", "couchring"]
@@ -48,7 +49,7 @@ class Program:
         self.directory.mkdir(parents=True)
         self.data = self.directory / "data"
         self.environment = couchring_environment()
-        self.process: Process | None = None
+        self.process: Process | Fork | None = None
         self.paused = False
         self._group = group
         self._command = command
@@ -66,10 +67,13 @@ class Program:
 
     def start(self, wait: bool = True) -> Self:
         assert not self.running, f"{self.name} is running already"
-        self.process = self._group.spawn(self._command(), self._log, self.environment)
+        self.process = self._spawn()
         if wait:
             self.wait_up()
         return self
+
+    def _spawn(self) -> Process | Fork:
+        return self._group.spawn(self._command(), self._log, self.environment)
 
     def is_up(self) -> bool:
         assert self.running, f"{self.name} has exited:\n{self.log()[-4000:]}"

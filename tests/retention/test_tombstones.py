@@ -5,7 +5,6 @@ import uuid
 import pytest
 
 from tests.harness import ADMIN, eventually, free_port, ok
-from tests.replicator.conftest import relay  # noqa: F401
 
 QUICK = {
     "min_backoff_penalty_sec": 0.1,
@@ -59,7 +58,7 @@ def wait_gone(node, db):
     eventually(lambda: not holds(node, db), "the report to end")
 
 
-def test_a_deletion_reaches_a_target_that_was_down(trio, jobs, db, relay):  # noqa: F811
+def test_a_deletion_reaches_a_target_that_was_down(trio, jobs, db, relay):
     source = with_document(trio, f"odd/name+{uuid.uuid4().hex}")
     alias = source.admin_url.replace("127.0.0.1", "localhost")
     jobs.save({"_id": "push", "source": alias, "target": relay.url(db), "continuous": True})
@@ -94,7 +93,7 @@ def test_a_job_that_never_reached_its_source_holds_through_a_restart(trio, jobs)
     wait_gone(trio[0], source)
 
 
-def test_a_proxy_that_renames_the_source_hides_nothing(trio, jobs, relay):  # noqa: F811
+def test_a_proxy_that_renames_the_source_hides_nothing(trio, jobs, relay):
     source = with_document(trio)
 
     def rename(method, path, body):
@@ -109,7 +108,7 @@ def test_a_proxy_that_renames_the_source_hides_nothing(trio, jobs, relay):  # no
 
 
 @pytest.mark.parametrize("kind", ["couchring", "couchdb"])
-def test_a_database_of_the_same_name_elsewhere_holds_nothing(trio, jobs, db, relay, kind):  # noqa: F811
+def test_a_database_of_the_same_name_elsewhere_holds_nothing(trio, jobs, db, relay, kind):
     local = with_document(trio, db.name)
     relay.meddle = lambda *_: (200, b'{"update_seq": "1-g1AAAABxe"}')
     address = db.admin_url if kind == "couchring" else relay.url(db)

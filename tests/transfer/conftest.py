@@ -1,10 +1,9 @@
-import threading
 import uuid
 from contextlib import ExitStack
 
 import pytest
 
-from tests.replicator.conftest import Relay
+from tests.harness.relay import Relay
 
 
 @pytest.fixture
@@ -19,13 +18,4 @@ def absent(server):
 def relay_to():
     """Puts a `Relay` before a node, until the test ends."""
     with ExitStack() as stack:
-
-        def start(node):
-            relay = stack.enter_context(Relay(node))
-            thread = threading.Thread(target=relay.serve_forever, args=(0.01,))
-            thread.start()
-            stack.callback(thread.join)
-            stack.callback(relay.shutdown)
-            return relay
-
-        yield start
+        yield lambda node: stack.enter_context(Relay(node))
