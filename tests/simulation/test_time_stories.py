@@ -54,3 +54,17 @@ async def test_a_clock_that_is_set_back_makes_no_gap(cluster, machine):
     await cluster.demand("DELETE", "/db/_time_seq")
     machine.clock_offset = 0
     assert len(await since(cluster, time)) == 16
+
+
+@story(nodes=2)
+async def test_a_time_outlasts_a_move(cluster, first, _second):
+    await cluster.demand("PUT", "/db?q=2&n=1")
+    await write_and_be_noted(cluster, "earlier")
+    time = true_time(first)
+    later = await write_and_be_noted(cluster, "later")
+    await cluster.demand("POST", f"/_cluster/nodes/{first.name}/drain")
+    await cluster.settle()
+    assert not cluster.database("db").copies_on(first.name)
+    assert await since(cluster, time) == later
+    first.crash()
+    assert await since(cluster, time) >= later
