@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 import httpx
@@ -10,6 +10,8 @@ import msgspec
 
 from couchring.config import replicator as settings
 from couchring.documents import json
+from couchring.replicator import bulk
+from couchring.replicator.bulk import FoundRevision, RevisionHead, Wanted, WriteResult
 from couchring.replicator.checkpoints import Counts
 from couchring.replicator.refusals import TOO_LARGE, is_trouble, is_verdict, may_be_verdict
 from couchring.replicator.remote import Answer, Oversized, Remote, ReplicationError, document_path
@@ -21,19 +23,11 @@ T = TypeVar("T")
 _MAX_ANCESTORS = 50
 """Revisions named in an `atts_since`, so that it fits in a URL."""
 
-_NO_DOCUMENTS = b'{"new_edits":false,"docs":[]}'
+_NO_DOCUMENTS = bulk.bulk_docs_body([], new_edits=False)
 
 
 class _Gone(Exception):
     """The source does not have a revision that its feed named."""
-
-
-class _Wanted(msgspec.Struct, gc=False, omit_defaults=True):
-    """Also an entry of a `_bulk_get` request."""
-
-    id: str
-    rev: str
-    atts_since: list[str] = []
 
 
 class _Diff(msgspec.Struct, gc=False):
@@ -41,42 +35,7 @@ class _Diff(msgspec.Struct, gc=False):
     possible_ancestors: list[str] = []
 
 
-class _Found(msgspec.Struct):
-    ok: msgspec.Raw = msgspec.Raw()
-
-
-class _Result(msgspec.Struct):
-    id: str
-    docs: list[_Found]
-
-
-class _Results(msgspec.Struct):
-    results: list[_Result]
-
-
-class _Stub(msgspec.Struct, gc=False):
-    length: int = 0
-    encoding: str = "identity"
-
-
-class _Head(msgspec.Struct, rename=lambda name: "_" + name, gc=False):
-    """All of a document that is parsed here. The rest goes through as the text that it came as."""
-
-    id: str
-    rev: str
-    attachments: dict[str, _Stub] = {}
-
-
-class _Outcome(msgspec.Struct):
-    id: str = ""
-    rev: str | None = None
-    error: Any = None
-    reason: Any = None
-
-
-_read_head = msgspec.json.Decoder(_Head).decode
-
-_Revision = tuple[_Head, msgspec.Raw]
+_Revision = tuple[RevisionHead, msgspec.Raw]
 
 
 class RevisionCopier:
@@ -100,31 +59,31 @@ class RevisionCopier:
         if left:
             # A copy of the source may lag, or the target may lack an attachment that it seemed to have.
             await asyncio.sleep(self._retry_seconds)
-            left = await _Attempt(self, last=True).run([_Wanted(each.id, each.rev) for each, _ in left])
+            left = await _Attempt(self, last=True).run([Wanted(each.id, each.rev) for each, _ in left])
         if left:
             first, cause = left[0]
             raise ReplicationError(f"cannot copy revision {first.rev} of {first.id!r}: {cause}")
         self.counts.missing_checked += sum(map(len, leaves.values()))
         self.counts.missing_found += len(wanted)
 
-    async def _missing(self, leaves: dict[str, list[str]]) -> list[_Wanted]:
+    async def _missing(self, leaves: dict[str, list[str]]) -> list[Wanted]:
         answer = await self.target.request("POST", "_revs_diff", body=json.encode(leaves))
         if answer.status not in (400, TOO_LARGE):
             return [
-                _Wanted(doc_id, rev, diff.possible_ancestors[:_MAX_ANCESTORS])
+                Wanted(doc_id, rev, diff.possible_ancestors[:_MAX_ANCESTORS])
                 for doc_id, diff in answer.read(dict[str, _Diff]).items()
                 for rev in diff.missing
             ]
         rows = list(leaves.items())
         if len(rows) <= 1:
             # A partitioned database will not even look up an id without a partition. The write decides.
-            return [_Wanted(doc_id, rev) for doc_id, revs in rows for rev in revs]
+            return [Wanted(doc_id, rev) for doc_id, revs in rows for rev in revs]
         half = len(rows) // 2
         return await self._missing(dict(rows[:half])) + await self._missing(dict(rows[half:]))
 
     def fetched(self, revisions: int, size: int) -> None:
         """Aim the next `_bulk_get` at half of what a worker may hold."""
-        self.fetch_size = max(1, min(self._most, revisions * settings.BATCH_BYTES // (2 * size + 1)))
+        self.fetch_size = bulk.next_size(revisions, size, self._most)
 
     def written(self, count: int) -> None:
         self.counts.docs_read += count
@@ -145,19 +104,19 @@ class _Attempt:
         self._source = transfer.source
         self._target = transfer.target
         self._ancestors: dict[str, list[str]] = {}
-        self._with_small_attachments: list[_Wanted] = []
-        self._to_stream: list[_Wanted] = []
-        self._left: list[tuple[_Wanted, str]] = []
+        self._with_small_attachments: list[Wanted] = []
+        self._to_stream: list[Wanted] = []
+        self._left: list[tuple[Wanted, str]] = []
 
-    async def run(self, wanted: list[_Wanted]) -> list[tuple[_Wanted, str]]:
+    async def run(self, wanted: list[Wanted]) -> list[tuple[Wanted, str]]:
         """Returns those that are worth another try, each with what went wrong."""
         self._ancestors = {each.id: each.atts_since for each in wanted}
-        await self._in_batches([_Wanted(each.id, each.rev) for each in wanted], attachments=False)
+        await self._in_batches([Wanted(each.id, each.rev) for each in wanted], attachments=False)
         await self._in_batches(self._with_small_attachments, attachments=True)
         await _each(self._to_stream, self._stream, self._transfer.streams)
         return self._left
 
-    async def _in_batches(self, wanted: list[_Wanted], *, attachments: bool) -> None:
+    async def _in_batches(self, wanted: list[Wanted], *, attachments: bool) -> None:
         done = 0
         while done < len(wanted):
             size = self._transfer.fetch_size if self._transfer.use_bulk_get else settings.MAX_STREAMS
@@ -172,44 +131,38 @@ class _Attempt:
 
     def _set_attachments_aside(self, revisions: list[_Revision]) -> list[_Revision]:
         for head, _ in revisions:
-            if stubs := head.attachments.values():
-                # JSON carries an attachment decoded, and the target would give it another digest.
-                inline = all(stub.encoding == "identity" for stub in stubs) and (
-                    sum(stub.length for stub in stubs) <= settings.INLINE_ATTACHMENT_BYTES
-                )
-                queue = self._with_small_attachments if inline else self._to_stream
+            if head.attachments:
+                queue = self._with_small_attachments if head.fits_inline else self._to_stream
                 queue.append(self._want(head.id, head.rev))
         return [revision for revision in revisions if not revision[0].attachments]
 
-    def _want(self, doc_id: str, rev: str) -> _Wanted:
-        return _Wanted(doc_id, rev, self._ancestors.get(doc_id, []))
+    def _want(self, doc_id: str, rev: str) -> Wanted:
+        return Wanted(doc_id, rev, self._ancestors.get(doc_id, []))
 
-    async def _fetch(self, batch: list[_Wanted], attachments: bool) -> list[_Revision]:
+    async def _fetch(self, batch: list[Wanted], attachments: bool) -> list[_Revision]:
         """The revisions, or the leaves that have since replaced them. Raises Oversized if fewer would do."""
-        params = {"revs": "true", "latest": "true"}
-        params |= {"attachments": "true"} if attachments else {"att_encoding_info": "true"}
+        params = bulk.read_options(attachments)
         texts: list[msgspec.Raw] = []
         if self._transfer.use_bulk_get:
             texts, batch = await self._bulk_get(batch, params)
 
-        async def get(wanted: _Wanted) -> None:
+        async def get(wanted: Wanted) -> None:
             texts.extend(await self._get(wanted, params))
 
         await _each(batch, get, self._transfer.streams)
         try:
-            revisions = [(_read_head(text), text) for text in texts]
+            revisions = [(bulk.head_of(text), text) for text in texts]
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
             raise ReplicationError(f"{self._source.url} sent a malformed document: {error}") from None
         # Two wanted revisions can have the same successor.
         return list({(head.id, head.rev): (head, text) for head, text in revisions}.values())
 
     async def _bulk_get(
-        self, batch: list[_Wanted], params: dict[str, str]
-    ) -> tuple[list[msgspec.Raw], list[_Wanted]]:
+        self, batch: list[Wanted], params: dict[str, str]
+    ) -> tuple[list[msgspec.Raw], list[Wanted]]:
         """What it found, and what has to be asked for singly."""
-        body = json.encode({"docs": batch})
         try:
-            answer = await self._source.request("POST", "_bulk_get", params, body, limit=settings.BATCH_BYTES)
+            answer = await bulk.bulk_get(self._source, batch, params)
         except Oversized:
             if len(batch) > 1:
                 raise
@@ -220,20 +173,13 @@ class _Attempt:
             self._transfer.use_bulk_get = False
             return [], batch
         self._transfer.fetched(len(batch), len(answer.body))
-        # Servers differ in how they order and group results, so only ids are matched.
-        texts: list[msgspec.Raw] = []
-        answered: set[str] = set()
-        failed: set[str] = set()
-        for result in answer.read(_Results).results:
-            texts += [found.ok for found in result.docs if found.ok]
-            (answered if result.docs and all(found.ok for found in result.docs) else failed).add(result.id)
-        rest = [each for each in batch if each.id in failed or each.id not in answered]
+        texts, rest = bulk.found_in(answer, batch)
         if "attachments" not in params:
             self._transfer.counts.bulk_get_attempts += len(batch)
             self._transfer.counts.bulk_get_docs += len(batch) - len(rest)
         return texts, rest
 
-    async def _get(self, wanted: _Wanted, params: dict[str, str]) -> list[msgspec.Raw]:
+    async def _get(self, wanted: Wanted, params: dict[str, str]) -> list[msgspec.Raw]:
         params = params | {"open_revs": json.encode([wanted.rev]).decode()} | _since(wanted)
         try:
             answer = await self._source.request(
@@ -242,28 +188,29 @@ class _Attempt:
         except Oversized:
             self._to_stream.append(self._want(wanted.id, wanted.rev))
             return []
-        texts = [] if answer.status == 404 else [found.ok for found in answer.read(list[_Found]) if found.ok]
+        texts = (
+            []
+            if answer.status == 404
+            else [found.ok for found in answer.read(list[FoundRevision]) if found.ok]
+        )
         if not texts:
             self._left.append((wanted, "the source does not have it"))
         return texts
 
     async def _store(self, revisions: list[_Revision]) -> None:
-        if not revisions:
-            return
-        body = b'{"new_edits":false,"docs":[%b]}' % b",".join(text for _, text in revisions)
-        answer = await self._confirmed(
-            lambda: self._target.request("POST", "_bulk_docs", body=body), len(revisions)
-        )
-        if answer.ok:
-            self._count(revisions, [row for row in answer.read(list[_Outcome]) if row.error is not None])
-        elif len(revisions) > 1:
-            # One document can fail the whole request. Halving finds it, and gets the others in.
-            await self._store(revisions[: len(revisions) // 2])
-            await self._store(revisions[len(revisions) // 2 :])
-        else:
-            self._rejected(_Wanted(revisions[0][0].id, revisions[0][0].rev), answer)
+        async def write(part: Sequence[_Revision]) -> Answer:
+            body = bulk.bulk_docs_body([text for _, text in part], new_edits=False)
+            return await self._confirmed(
+                lambda: self._target.request("POST", "_bulk_docs", body=body), len(part)
+            )
 
-    def _count(self, revisions: list[_Revision], failures: list[_Outcome]) -> None:
+        for part, answer in await bulk.write_halving(revisions, write):
+            if answer.ok:
+                self._count(part, [row for row in answer.read(list[WriteResult]) if row.error is not None])
+            else:
+                self._rejected(Wanted(part[0][0].id, part[0][0].rev), answer)
+
+    def _count(self, revisions: Sequence[_Revision], failures: list[WriteResult]) -> None:
         self._transfer.written(len(revisions) - len(failures))
         for row in failures:
             # A validation function can throw an error of any name. Such a one has to be given twice.
@@ -271,7 +218,7 @@ class _Attempt:
                 self._transfer.refused(row.id, row.error, row.reason)
                 continue
             revs = [row.rev] if row.rev else [head.rev for head, _ in revisions if head.id == row.id]
-            self._left += [(_Wanted(row.id, rev), f"{row.error}: {row.reason}") for rev in revs]
+            self._left += [(Wanted(row.id, rev), f"{row.error}: {row.reason}") for rev in revs]
 
     async def _confirmed(self, write: Callable[[], Awaitable[Answer]], revisions: int) -> Answer:
         """A success, or a rejection that is due to what was written. Trouble with the target raises.
@@ -291,14 +238,14 @@ class _Attempt:
             self._target.pardon(answer)
         return answer
 
-    def _rejected(self, wanted: _Wanted, answer: Answer) -> None:
+    def _rejected(self, wanted: Wanted, answer: Answer) -> None:
         error, reason = answer.complaint()
         if error == "missing_stub":
             self._left.append((wanted, reason))
         else:
             self._transfer.refused(wanted.id, error or answer.status, reason)
 
-    async def _stream(self, wanted: _Wanted) -> None:
+    async def _stream(self, wanted: Wanted) -> None:
         try:
             answer = await self._confirmed(lambda: self._source.persist(lambda: self._pipe(wanted)), 1)
         except _Gone:
@@ -309,7 +256,7 @@ class _Attempt:
         else:
             self._rejected(wanted, answer)
 
-    async def _pipe(self, wanted: _Wanted) -> Answer:
+    async def _pipe(self, wanted: Wanted) -> Answer:
         """The source's answer to a GET is, byte for byte, the body that the target takes in a PUT."""
         # Or the source's answer would wait half read, and time out.
         await self._target.ready()
@@ -343,7 +290,7 @@ def _judged(answer: Answer) -> Answer:
     return answer
 
 
-def _since(wanted: _Wanted) -> dict[str, str]:
+def _since(wanted: Wanted) -> dict[str, str]:
     return {"atts_since": json.encode(wanted.atts_since).decode()} if wanted.atts_since else {}
 
 

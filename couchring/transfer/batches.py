@@ -10,7 +10,8 @@ from msgspec import Raw, Struct
 
 from couchring.config.replicator import BATCH_BYTES
 from couchring.documents import json
-from couchring.replicator.remote import Oversized, Remote
+from couchring.replicator import bulk
+from couchring.replicator.remote import Answer, Oversized, Remote
 
 BATCH_DOCUMENTS = 500
 
@@ -32,12 +33,6 @@ class DocumentRow(Struct, gc=False):
 
 class _Page(Struct):
     rows: list[DocumentRow]
-
-
-class _Outcome(Struct, gc=False):
-    id: Any = None
-    error: Any = None
-    reason: Any = None
 
 
 class Refusal(Struct):
@@ -66,7 +61,7 @@ async def rows(db: Remote, listing: str, params: Mapping[str, str] = {}) -> Asyn
             yield list(fresh.values())
         if len(page) <= limit:
             return
-        limit, last = next_size(len(page), len(answer.body)), page[-1].id
+        limit, last = bulk.next_size(len(page), len(answer.body), BATCH_DOCUMENTS), page[-1].id
         # CouchDB may list a local id once for each shard. A page full of one id would come again for ever.
         first = last + "\0" if page[0].id == last else last
 
@@ -111,34 +106,27 @@ def _room_for(documents: int) -> int:
     return _LARGEST_PAGE_BYTES if documents == 1 else BATCH_BYTES
 
 
-def next_size(documents: int, size: int) -> int:
-    """Aims the next request at half of what may be held."""
-    return max(1, min(BATCH_DOCUMENTS, documents * BATCH_BYTES // (2 * size + 1)))
-
-
 async def store(db: Remote, docs: Sequence[bytes | Raw], *, new_edits: bool, first: int = 0) -> list[Refusal]:
-    if not docs:
-        return []
-    body = b'{"new_edits":%b,"docs":[%b]}' % (json.encode(new_edits), b",".join(docs))
-    answer = await db.request("POST", "_bulk_docs", body=body)
-    if answer.ok:
-        return [
-            Refusal(place if new_edits or len(docs) == 1 else None, row.id, f"{row.error}: {row.reason}")
-            for place, row in enumerate(answer.read(list[_Outcome]), first)
-            if row.error is not None
-        ]
-    if answer.status not in (400, 412, 413):
-        raise answer.failure()
-    if len(docs) == 1:
-        doc_id = members_of(docs[0]).get("_id")
-        reason = ": ".join(filter(None, answer.complaint())) or f"status {answer.status}"
-        return [Refusal(first, doc_id and json.decode(doc_id), reason)]
-    # One document can fail the whole request. Halving finds it, and gets the others in.
-    half = len(docs) // 2
-    return [
-        *await store(db, docs[:half], new_edits=new_edits, first=first),
-        *await store(db, docs[half:], new_edits=new_edits, first=first + half),
-    ]
+    async def write(part: Sequence[bytes | Raw]) -> Answer:
+        answer = await db.request("POST", "_bulk_docs", body=bulk.bulk_docs_body(part, new_edits=new_edits))
+        if not answer.ok and answer.status not in (400, 412, 413):
+            raise answer.failure()
+        return answer
+
+    refusals: list[Refusal] = []
+    for part, answer in await bulk.write_halving(docs, write):
+        if answer.ok:
+            refusals += [
+                Refusal(place if new_edits or len(part) == 1 else None, row.id, f"{row.error}: {row.reason}")
+                for place, row in enumerate(answer.read(list[bulk.WriteResult]), first)
+                if row.error is not None
+            ]
+        else:
+            doc_id = members_of(part[0]).get("_id")
+            reason = ": ".join(filter(None, answer.complaint())) or f"status {answer.status}"
+            refusals.append(Refusal(first, doc_id and json.decode(doc_id), reason))
+        first += len(part)
+    return refusals
 
 
 async def store_local(db: Remote, docs: Sequence[Raw]) -> list[Refusal]:

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import IO
 
-import msgspec
-from msgspec import Raw, Struct
+from msgspec import Raw
 
 from couchring import __version__
-from couchring.config.replicator import BATCH_BYTES, INLINE_ATTACHMENT_BYTES
 from couchring.documents import json
 from couchring.documents.model import DESIGN
-from couchring.replicator import feed
+from couchring.replicator import bulk, feed
+from couchring.replicator.bulk import Wanted
 from couchring.replicator.remote import Oversized, Remote, document_path
 from couchring.terminal import Failed, progress
 from couchring.transfer import batches, databases
@@ -25,8 +24,6 @@ _LOOKS = 3
 _LOOK_AGAIN_SECONDS = 0.5
 """A revision that the feed named but that cannot be read has been purged, or is on its way to a copy."""
 
-_Leaf = tuple[str, str]
-
 
 @dataclass
 class Dumped:
@@ -34,33 +31,6 @@ class Dumped:
     revisions: int = 0
     local_documents: int = 0
     bytes: int = 0
-
-
-class _Stub(Struct, gc=False):
-    length: int = 0
-    encoding: str = "identity"
-
-
-class _Head(Struct, rename=lambda name: "_" + name, gc=False):
-    id: str
-    rev: str
-    attachments: dict[str, _Stub] = {}
-
-
-class _Found(Struct):
-    ok: Raw = Raw()
-
-
-class _Result(Struct):
-    id: str
-    docs: list[_Found]
-
-
-class _Results(Struct):
-    results: list[_Result]
-
-
-_head_of = msgspec.json.Decoder(_Head).decode
 
 
 async def dump(server: Server, only: str | None, file: IO[bytes]) -> Dumped:
@@ -108,7 +78,7 @@ class _Revisions:
     async def dump(self, leaves: dict[str, list[str]]) -> None:
         """These revisions, or those that have replaced them since."""
         for _ in range(_LOOKS):
-            wanted = [(doc_id, rev) for doc_id, revs in leaves.items() for rev in revs]
+            wanted = [Wanted(doc_id, rev) for doc_id, revs in leaves.items() for rev in revs]
             missed = await self._dump_some(wanted, inline=False)
             if not missed:
                 return
@@ -117,7 +87,7 @@ class _Revisions:
         if leaves:
             raise Failed(f"{self.db.url} lists document {next(iter(leaves))!r}, but cannot read it")
 
-    async def _dump_some(self, wanted: list[_Leaf], inline: bool) -> set[str]:
+    async def _dump_some(self, wanted: list[Wanted], inline: bool) -> set[str]:
         """Returns the ids of those that could not be read."""
         missed: set[str] = set()
         while wanted:
@@ -134,44 +104,37 @@ class _Revisions:
             wanted = wanted[len(batch) :]
         return missed
 
-    async def _fetch(self, batch: list[_Leaf], inline: bool, missed: set[str]) -> list[Raw]:
-        params = {"revs": "true", "latest": "true", "attachments" if inline else "att_encoding_info": "true"}
-        body = json.encode({"docs": [{"id": doc_id, "rev": rev} for doc_id, rev in batch]})
-        answer = await self.db.request("POST", "_bulk_get", params, body, limit=BATCH_BYTES)
-        results = answer.read(_Results).results
-        self._size = batches.next_size(len(batch), len(answer.body))
-        failed = {each.id for each in results if not (each.docs and all(found.ok for found in each.docs))}
-        missed |= failed | ({doc_id for doc_id, _ in batch} - {each.id for each in results})
-        return [found.ok for each in results for found in each.docs if found.ok]
+    async def _fetch(self, batch: list[Wanted], inline: bool, missed: set[str]) -> list[Raw]:
+        answer = await bulk.bulk_get(self.db, batch, bulk.read_options(inline))
+        texts, unsettled = bulk.found_in(answer, batch)
+        self._size = bulk.next_size(len(batch), len(answer.body), batches.BATCH_DOCUMENTS)
+        missed.update(each.id for each in unsettled)
+        return texts
 
     async def _write(self, texts: list[Raw], inline: bool) -> set[str]:
         whole, small, missed = [], [], set()
         for text in texts:
-            head = _head_of(text)
-            stubs = head.attachments.values()
-            if inline or not stubs:
+            head = bulk.head_of(text)
+            if inline or not head.attachments:
                 whole.append(text)
-            # JSON carries an attachment decoded, and a restore would give it another digest.
-            elif all(stub.encoding == "identity" for stub in stubs) and (
-                sum(stub.length for stub in stubs) <= INLINE_ATTACHMENT_BYTES
-            ):
-                small.append((head.id, head.rev))
+            elif head.fits_inline:
+                small.append(Wanted(head.id, head.rev))
             else:
-                missed |= await self._stream((head.id, head.rev))
+                missed |= await self._stream(Wanted(head.id, head.rev))
         if whole:
             self.writer.write_json(FrameKind.REVISIONS, whole)
             self.counts.revisions += len(whole)
         return missed | await self._dump_some(small, inline=True)
 
-    async def _stream(self, leaf: _Leaf) -> set[str]:
-        path, params = document_path(leaf[0]), {"rev": leaf[1], "revs": "true", "attachments": "true"}
+    async def _stream(self, leaf: Wanted) -> set[str]:
+        path, params = document_path(leaf.id), {"rev": leaf.rev, "revs": "true", "attachments": "true"}
         accept = {"accept": "multipart/related, application/json"}
         async with batches.download(self.db, path, params, accept) as response:
             if response is None:
-                return {leaf[0]}
+                return {leaf.id}
             length = response.headers.get("content-length", "")
             stream = AttachmentHeader(
-                leaf[0], response.headers["content-type"], int(length) if length else None
+                leaf.id, response.headers["content-type"], int(length) if length else None
             )
             self.writer.write_json(FrameKind.STREAM, stream)
             async for chunk in response.aiter_raw(_CHUNK_BYTES):
