@@ -23,7 +23,8 @@ from couchring.config.values import Config
 from couchring.errors import StartupError
 from couchring.http.listener import reserve
 from couchring.node import logs
-from couchring.node.lifecycle import Lifecycle, NodeOptions, Rescue
+from couchring.node.lifecycle import Lifecycle, NodeOptions
+from couchring.node.recovery import Rescue
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +88,7 @@ def serve(salvage: bool, salvage_from: Path | None, accept_loss: bool, **flags: 
     """
     _allow_many_connections()
     lifecycle = Lifecycle(_options(Flags(**flags)))
-    lifecycle.rescue(Rescue(salvage, salvage_from, accept_loss))
+    lifecycle.recovery.rescue(Rescue(salvage, salvage_from, accept_loss))
     uvloop.run(lifecycle.run())
 
 
