@@ -7,10 +7,12 @@ Any node answers any request, so a map that is out of date costs a hop and never
 
 from bisect import bisect_right
 from collections.abc import Generator, Iterable
+from threading import Lock
 from typing import Any
 from urllib.parse import unquote_plus
 
 import httpx
+from cachetools import FIFOCache
 from msgspec import DecodeError, Struct, json
 
 from couchring.documents.paths import document_in
@@ -48,7 +50,9 @@ class RingTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
     def __init__(self, **options: Any) -> None:
         self._sync = httpx.HTTPTransport(**options)
         self._async = Connector(**options)
-        self._rings: dict[httpx.URL, _Ring] = {}
+        self._rings: FIFOCache[httpx.URL, _Ring] = FIFOCache(MAX_CACHED_MAPS)
+        # Threads may share a client, and the cache does not lock itself.
+        self._rings_lock = Lock()
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         exchange = self._exchange(request)
@@ -119,7 +123,8 @@ class RingTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
     ) -> Generator[tuple[httpx.Request, bool], httpx.Response, _Ring | None]:
         """None if there is no map to be had; the request then goes where it was addressed."""
         url = request.url.copy_with(raw_path=f"/{db}/_ring".encode())
-        known = self._rings.get(url)
+        with self._rings_lock:
+            known = self._rings.get(url)
         if known is not None and not known.stale:
             return known
         nodes = dict.fromkeys(node for shard in (known.shards if known else ()) for node in shard.urls)
@@ -131,12 +136,12 @@ class RingTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
             for each in [url, *_on_nodes(url, nodes)]
         )
         response = yield from _first_answer(asks, whole=True)
-        if len(self._rings) >= MAX_CACHED_MAPS:
-            self._rings.clear()
         try:
-            ring = self._rings[url] = json.decode(response.content, type=_Ring)
+            ring = json.decode(response.content, type=_Ring)
         except DecodeError:
             return None
+        with self._rings_lock:
+            self._rings[url] = ring
         return ring
 
 

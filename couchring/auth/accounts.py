@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
+from cachetools import FIFOCache
 from msgspec import Struct
 
 from couchring.auth.passwords import PasswordHash
@@ -42,7 +44,7 @@ class Accounts:
         self._now = now
         self._find_user = find_user
         self._tasks = Tasks()
-        self._cached: dict[str, tuple[float, Account | None]] = {}
+        self._cached: FIFOCache[str, tuple[float, Account | None]] = FIFOCache(settings.CACHED_USERS)
         self._loading: dict[str, asyncio.Task[Account | None]] = {}
         self._source = self._read_source()
         self.hits = 0
@@ -50,9 +52,11 @@ class Accounts:
         config.on_change(self._reconfigure)
 
     async def get(self, name: str) -> Account | None:
-        cached = self._cached.get(name)
-        if cached is not None and self._now() < cached[0]:
-            account = cached[1]
+        try:
+            until, account = self._cached[name]
+        except KeyError:
+            until, account = -math.inf, None
+        if self._now() < until:
             self.hits += account is None or not account.is_configured
             return account
         if len(name) > settings.MAX_USER_NAME:
@@ -104,9 +108,6 @@ class Accounts:
                 del self._loading[name]
         account = _account(name, admin, doc)
         if is_current:
-            self._cached.pop(name, None)
-            if len(self._cached) >= settings.CACHED_USERS:
-                del self._cached[next(iter(self._cached))]
             self._cached[name] = self._now() + seconds, account
         return account
 

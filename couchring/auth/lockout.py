@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable
 
+from cachetools import FIFOCache
+
 from couchring.auth.accounts import Account
 from couchring.config import auth as settings
 from couchring.config.values import Config
@@ -16,9 +18,11 @@ class Lockout:
         self._config = config
         self._now = now
         # With the salt in the key, a new password ends a lockout.
-        self._failures: dict[tuple[str, str, str], tuple[float, int]] = {}
+        self._failures: FIFOCache[tuple[str, str, str], tuple[float, int]] = FIFOCache(
+            config[settings.LOCKOUT_ENTRIES]
+        )
         self._admins = config.section(settings.ADMINS)
-        config.on_change(self._release_removed_admins)
+        config.on_change(self._reconfigure)
 
     def check(self, account: Account, client: str) -> None:
         if not self._failures or self._config[settings.LOCKOUT_MODE] != "enforce":
@@ -32,9 +36,6 @@ class Lockout:
             return
         key = account.name, account.salt, client
         since, count = self._count(key)
-        self._failures.pop(key, None)
-        while len(self._failures) >= self._config[settings.LOCKOUT_ENTRIES]:
-            del self._failures[next(iter(self._failures))]
         self._failures[key] = since, count + 1
         if count + 1 == self._config[settings.LOCKOUT_THRESHOLD]:
             log.warning("%r has reached the lockout threshold from %r", account.name, client)
@@ -45,9 +46,12 @@ class Lockout:
         since, count = self._failures.get(key, (now, 0))
         return (since, count) if now - since < self._config[settings.LOCKOUT_LIFETIME] / 1000 else (now, 0)
 
-    def _release_removed_admins(self) -> None:
+    def _reconfigure(self) -> None:
         # An admin who is added again with the same password has the same salt, but is a new account.
         admins = self._config.section(settings.ADMINS)
-        if removed := self._admins.keys() - admins.keys():
-            self._failures = {key: seen for key, seen in self._failures.items() if key[0] not in removed}
+        removed, entries = self._admins.keys() - admins.keys(), self._config[settings.LOCKOUT_ENTRIES]
+        if removed or entries != self._failures.maxsize:
+            kept = [(key, seen) for key, seen in self._failures.items() if key[0] not in removed]
+            self._failures = FIFOCache(entries)
+            self._failures.update(kept)
         self._admins = admins

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
+from cachetools import FIFOCache
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -101,7 +102,7 @@ class Passwords:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._fast_key = secrets.token_bytes(32)
-        self._passed: dict[PasswordHash, bytes] = {}
+        self._passed: FIFOCache[PasswordHash, bytes] = FIFOCache(settings.CACHED_USERS)
         self._running: dict[tuple[PasswordHash, bytes], asyncio.Future[str]] = {}
         self.slow_hashes = 0
         self.fast_hashes = 0
@@ -125,15 +126,15 @@ class Passwords:
 
     def recall(self, stored: PasswordHash, password: bytes) -> bool | None:
         """Whether the password is right, or None if only `verify` can tell."""
-        passed = self._passed.get(stored)
-        return None if passed is None else hmac.compare_digest(passed, self._fast(password))
+        try:
+            return hmac.compare_digest(self._passed[stored], self._fast(password))
+        except KeyError:
+            return None
 
     async def verify(self, stored: PasswordHash, password: bytes) -> bool:
         derived = await self._slow(stored, password)
         if not hmac.compare_digest(derived.encode(), stored.key.encode()):
             return False
-        if len(self._passed) >= settings.CACHED_USERS:
-            del self._passed[next(iter(self._passed))]
         self._passed[stored] = self._fast(password)
         return True
 

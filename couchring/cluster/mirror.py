@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from cachetools import FIFOCache
 from msgspec import Struct
 
 from couchring.cluster.tables import IDENTITY, SELF, Identity, T, Table
@@ -32,7 +33,7 @@ class Mirror:
         self.journal = journal
         self.epoch = int.from_bytes(journal.get(_EPOCH) or b"")
         self.advanced = Signal()
-        self._decoded: dict[str, Any] = {}
+        self._decoded: FIFOCache[str, Any] = FIFOCache(DECODED_RECORDS)
         self._recent: deque[tuple[int, str]] = deque()
         self._remembered_since = self.epoch
         self._listeners: list[tuple[Table[Any], Callable[[str, Any, Any], None]]] = []
@@ -43,10 +44,11 @@ class Mirror:
 
     def get(self, table: Table[T], name: str) -> T | None:
         key = table.prefix + name
-        record: T | None = self._decoded.get(key)
-        if record is None and (value := self.entry(key).value) is not None:
-            if len(self._decoded) == DECODED_RECORDS:
-                self._decoded.clear()
+        try:
+            record: T = self._decoded[key]
+        except KeyError:
+            if (value := self.entry(key).value) is None:
+                return None
             record = self._decoded[key] = table.decode(value)
         return record
 

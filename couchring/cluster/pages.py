@@ -55,7 +55,6 @@ class Held:
 
     def __init__(self) -> None:
         self._value: Any = None
-        self.used = 0.0
 
     def get(self, make: Callable[[], T]) -> T:
         if self._value is None:

@@ -83,6 +83,7 @@ _BINARIES = [_list(b"m", n) for n in range(256)]
 _OBJECTS = [b"h\x01" + (_list(b"l", n) if n else b"") for n in range(256)]
 _LARGEST = 10**MAX_NUMBER_DIGITS
 
+# A plain dict, emptied when full: it is read for each member of each write, and any cache class is slower.
 _KEYS: dict[str, bytes] = {}
 """Documents of one application share their member names, and encoding those is half of the work."""
 _MAX_KEYS, _MAX_KEY_LENGTH = 4096, 64

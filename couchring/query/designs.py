@@ -1,9 +1,9 @@
 """A database's design documents, cached on each node and forgotten everywhere when one is written."""
 
 import asyncio
-from collections import OrderedDict
 from typing import Any
 
+from cachetools import FIFOCache
 from msgspec import Struct
 
 from couchring.cluster.catalog import Catalog
@@ -43,14 +43,17 @@ class _Entry(Struct):
 class DesignCache:
     def __init__(self, catalog: Catalog, lister: Lister, notices: Notices) -> None:
         self._lister = lister
-        self._entries: OrderedDict[str, _Entry] = OrderedDict()
+        self._entries: FIFOCache[str, _Entry] = FIFOCache(CACHED_DATABASES)
         self._tasks = Tasks()
         notices.watch(_design_ids, self._forget, self._doubt)
         catalog.on_change(DATABASES, self._on_database)
 
     async def get(self, db: Database) -> Designs:
         """The same dict until a design document of the database changes."""
-        entry = self._entries.get(db.name)
+        try:
+            entry = self._entries[db.name]
+        except KeyError:
+            entry = None
         if entry is None or entry.database != db.id:
             entry = self._remember(db.name, _Entry(db.id))
         if entry.fresh and entry.last is not None:
@@ -81,8 +84,6 @@ class DesignCache:
 
     def _remember(self, name: str, entry: _Entry) -> _Entry:
         self._entries[name] = entry
-        if len(self._entries) > CACHED_DATABASES:
-            self._entries.popitem(last=False)
         return entry
 
     def _forget(self, name: str, _ids: list[str]) -> None:
@@ -90,8 +91,8 @@ class DesignCache:
 
     def _doubt(self) -> None:
         # New entries, so that a load that is under way fills one that nobody reads.
-        self._entries = OrderedDict(
-            (name, _Entry(old.database, last=old.last)) for name, old in self._entries.items()
+        self._entries.update(
+            [(name, _Entry(old.database, last=old.last)) for name, old in self._entries.items()]
         )
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:

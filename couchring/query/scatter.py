@@ -6,10 +6,12 @@ changes, the scan starts again after the last key that it gave out.
 
 import asyncio
 from bisect import bisect_left, bisect_right
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from operator import itemgetter
 from typing import TypeVar
+
+from cachetools import TTLCache
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
@@ -52,7 +54,9 @@ class _Stream:
 class Scatter:
     def __init__(self, env: Environment, catalog: Catalog, copies: LocalCopies, leads: Leads) -> None:
         self._catalog, self._copies, self._leads = catalog, copies, leads
-        self._held: OrderedDict[tuple[str, int, int], Held] = OrderedDict()
+        self._held: TTLCache[tuple[str, int, int], Held] = TTLCache(
+            MAX_HELD, HELD_SECONDS, lambda: asyncio.get_running_loop().time()
+        )
         self._last_scan = env.random.getrandbits(60)
         self._sweep: asyncio.TimerHandle | None = None
 
@@ -122,17 +126,13 @@ class Scatter:
             await asyncio.sleep(0)
 
     def _keep(self, name: tuple[str, int, int], held: Held) -> None:
-        loop = asyncio.get_running_loop()
-        held.used, self._held[name] = loop.time(), held
-        if len(self._held) > MAX_HELD:
-            self._held.popitem(last=False)
+        self._held[name] = held
         if self._sweep is None:
-            self._sweep = loop.call_later(HELD_SECONDS, self._release_idle)
+            self._sweep = asyncio.get_running_loop().call_later(HELD_SECONDS, self._release_idle)
 
     def _release_idle(self) -> None:
         loop = asyncio.get_running_loop()
-        while self._held and next(iter(self._held.values())).used <= loop.time() - HELD_SECONDS:
-            self._held.popitem(last=False)
+        self._held.expire()
         self._sweep = loop.call_later(HELD_SECONDS, self._release_idle) if self._held else None
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from hashlib import blake2b
 from weakref import WeakValueDictionary
 
+from cachetools import FIFOCache
+
 from couchring.errors import DiskError, Misrouted
 from couchring.partition.shardmap import Database, is_hint
 from couchring.runtime.chores import Chores
@@ -16,8 +18,8 @@ from couchring.storage.disk import Disk, prefix_end
 from couchring.storage.journal import Journal
 from couchring.storage.records import Meta
 
-OPEN_COPIES = 8192
-"""Copies whose totals stay in memory, at the least; twice as many at the most."""
+OPEN_COPIES = 16384
+"""Copies whose totals stay in memory."""
 
 _LINES = 1 << 32
 
@@ -49,8 +51,7 @@ class Store:
         """Why no index may be updated. The disk monitor sets both."""
         self._run = run
         self._drops = 0
-        self._recent: dict[bytes, ShardCopy] = {}
-        self._older: dict[bytes, ShardCopy] = {}
+        self._recent: FIFOCache[bytes, ShardCopy] = FIFOCache(OPEN_COPIES)
         # A copy that has left the cache may still be in use, and two of one copy would number writes twice.
         self._alive: WeakValueDictionary[bytes, ShardCopy] = WeakValueDictionary()
         self._commit_listeners: list[Committed] = []
@@ -59,7 +60,10 @@ class Store:
     def copy(self, db: Database, copy_id: int) -> ShardCopy:
         """A copy takes no room on disk until it is written to."""
         prefix = db.key + copy_id.to_bytes(4)
-        return self._recent.get(prefix) or self._open(db, prefix)
+        try:
+            return self._recent[prefix]
+        except KeyError:
+            return self._open(db, prefix)
 
     def copies(self, start: bytes = b"", stop: bytes | None = None) -> Iterator[tuple[bytes, Meta]]:
         """The prefix and totals of every copy and hint that has been written to, in order of prefix."""
@@ -86,7 +90,6 @@ class Store:
         The caller must have proof that the data is no longer wanted.
         """
         self._recent.pop(prefix, None)
-        self._older.pop(prefix, None)
         if copy := self._alive.pop(prefix, None):
             copy.dropped = True
         if self._is_in_trash(prefix):
@@ -136,8 +139,6 @@ class Store:
             line = self._line_of(prefix)
             copy = ShardCopy(self.journal, prefix, db.name, db.partitioned, line, self._committed)
             self._alive[prefix] = copy
-        if len(self._recent) == OPEN_COPIES:
-            self._older, self._recent = self._recent, {}
         self._recent[prefix] = copy
         return copy
 
