@@ -8,12 +8,12 @@ from typing import Any
 from msgspec import Struct, json
 
 from couchring.cluster.backend import Backend
-from couchring.cluster.etcd.lineage import generation_of, knows_more, last_marked, records_of, went_back
-from couchring.cluster.marks import mark_entries, marks_in
+from couchring.cluster.etcd.lineage import generation_of, knows_more, last_counted, records_of, went_back
 from couchring.cluster.messages import Call
 from couchring.cluster.mirror import Entry, Mirror
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES, MEMBERS, Identity, Member, T, Table
+from couchring.cluster.version_vector import counter_entries, vector_in
 from couchring.errors import NoSuchDatabase, Unavailable
 from couchring.partition.shardmap import Database
 from couchring.runtime.tasks import Tasks, within
@@ -30,7 +30,7 @@ class CatalogNews(Struct, array_like=True):
     identity: Identity | None
     entries: list[Entry]
     whole: bool
-    marks: list[Entry] | None = None
+    vector: list[Entry] | None = None
     """All of the sender's, with news that is not whole."""
 
 
@@ -100,7 +100,7 @@ class Catalog:
 
         When this returns True, every node that is up has them.
         """
-        before = last_marked(self.mirror)
+        before = last_counted(self.mirror)
         epoch = await self.backend.commit(changes)
         if epoch is None:
             if all(self.mirror.entry(change.key).epoch == change.epoch for change in changes):
@@ -147,11 +147,11 @@ class Catalog:
         if not self.is_behind():
             return
         async with self._catching_up:
-            # The epochs after the last mark may have been those of a restored etcd, so ask for them too.
+            # The epochs after the last counter may have been those of a restored etcd, so ask for them too.
             for node in sorted(self._peers.up(), key=self._peers.epoch_of, reverse=True):
                 if self._peers.epoch_of(node) > self.epoch:
                     try:
-                        self._take(await self._peers.call(node, CatalogSince(last_marked(self.mirror))))
+                        self._take(await self._peers.call(node, CatalogSince(last_counted(self.mirror))))
                     except Unavailable:
                         continue
 
@@ -164,7 +164,7 @@ class Catalog:
 
     async def _on_changed(self, call: CatalogChanged, sender: str) -> None:
         wanted = self._peers.epoch_of(sender)
-        if call.news is not None and call.since <= last_marked(self.mirror):
+        if call.news is not None and call.since <= last_counted(self.mirror):
             self._take(call.news)
         await self.catch_up()
         # A copy that knows more than etcd's new filling takes no news until it has put that back.
@@ -178,8 +178,8 @@ class Catalog:
             self.mirror.changes_since(since) if generation_of(since) == generation_of(self.epoch) else None
         )
         entries = self.mirror.entries() if changes is None else changes
-        marks = None if changes is None else mark_entries(self.mirror)
-        return CatalogNews(self.epoch, self.mirror.identity, entries, changes is None, marks)
+        vector = None if changes is None else counter_entries(self.mirror)
+        return CatalogNews(self.epoch, self.mirror.identity, entries, changes is None, vector)
 
     def _take(self, news: CatalogNews) -> None:
         if news.epoch <= self.epoch or self._lacks_changes(news):
@@ -199,8 +199,8 @@ class Catalog:
                 return True
             if news.whole:
                 return went_back(records_of(mirror.entries()), records_of(news.entries))
-        marks = news.entries if news.whole else news.marks
-        return marks is not None and knows_more(mirror, theirs, marks_in(marks))
+        vector = news.entries if news.whole else news.vector
+        return vector is not None and knows_more(mirror, theirs, vector_in(vector))
 
     def health(self) -> dict[str, Any]:
         return self.backend.health()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, Literal, TypeVar
 
-from msgspec import Struct, json
+from msgspec import Struct, field, json
 
 from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE
 from couchring.partition.shardmap import Copy, Database
@@ -17,7 +17,7 @@ class Table(Generic[T]):
         self.decode: Callable[[bytes], T] = json.Decoder(record).decode
 
 
-class Mark(Struct, frozen=True, omit_defaults=True):
+class ChangeCounter(Struct, frozen=True, omit_defaults=True):
     """The changes that one node has made to the catalog."""
 
     counts: dict[str, int]
@@ -38,8 +38,8 @@ class Identity(Struct, frozen=True):
     """The epoch of the copy that it was filled from."""
     earlier: tuple[int, ...] = ()
     """For each generation before that copy's, the latest epoch that some filling has taken in."""
-    marks: dict[str, Mark] | None = None
-    """Those of the copy that it was filled from, if they tell that copy's history from any other."""
+    vector: dict[str, ChangeCounter] | None = field(default=None, name="marks")
+    """That of the copy that it was filled from, if it tells that copy's history from any other."""
     grafted: tuple[str, ...] = ()
     """The keys that the filling took from a restored etcd, and not from that copy."""
 
@@ -74,7 +74,7 @@ IDENTITY = Table("cluster", Identity)
 SELF = "identity"
 """The one name in IDENTITY."""
 MEMBERS = Table("node", Member)
-MARKS = Table("mark", Mark)
+COUNTERS = Table("mark", ChangeCounter)
 DATABASES = Table("db", Database)
 RETIREMENTS = Table("retired", Retirement)
 """That of a whole database is named by the database's id."""

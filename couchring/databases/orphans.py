@@ -12,12 +12,13 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import Call
 from couchring.cluster.orphans import ListOrphans, LocalOrphans, Orphan
 from couchring.cluster.peers import Peers
+from couchring.cluster.releases import Releases
 from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.config.core import ATTACHMENT_CHUNK_BYTES, PAGE_BYTES, N, Q
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
 from couchring.documents.model import Attachment, Document
-from couchring.errors import CouchError, Misrouted, NotFound, PreconditionFailed, Unavailable
+from couchring.errors import Misrouted, NotFound, PreconditionFailed, Unavailable
 from couchring.handoff.messages import CopyWrites, Replicate
 from couchring.partition.shardmap import Copy, Database
 from couchring.quorum.notices import Notices
@@ -32,12 +33,14 @@ _DOCUMENTS_PER_SLICE = 64
 _REROUTES = 100
 _REROUTE_SECONDS = 0.1
 _MAX_RACES = 50
+_KEEPS_ORPHANS = 2
+"""The protocol that brought orphans."""
 
 Holdings = dict[str, Orphan]
 """One database's orphans, by node."""
 
 
-class Census(Struct):
+class OrphanCensus(Struct):
     orphans: dict[str, Holdings]
     """By database id."""
     down: list[str]
@@ -61,27 +64,28 @@ class Orphans:
         store: Store,
         peers: Peers,
         catalog: Catalog,
+        releases: Releases,
         local: LocalOrphans,
         databases: Databases,
         notices: Notices,
     ) -> None:
         self._config, self._store, self._peers, self._catalog = config, store, peers, catalog
         self._local, self._databases, self._notices = local, databases, notices
+        self._releases = releases
         peers.serve(SendOrphans, self._send_all)
 
-    async def census(self) -> Census:
+    async def census(self) -> OrphanCensus:
         """A removed node that is running is asked too."""
-        census = Census({}, [])
+        census = OrphanCensus({}, [])
         for node in sorted({self._peers.name, *self._catalog.members(), *self._peers.up()}):
+            # A node of the first release keeps no orphans.
+            if self._peers.is_up(node) and not self._releases.speaks(node, _KEEPS_ORPHANS):
+                continue
             try:
                 for orphan in await self._peers.call(node, ListOrphans()):
                     census.orphans.setdefault(orphan.db_id, {})[node] = orphan
             except Unavailable:
                 census.down.append(node)
-            except CouchError as error:
-                # A node of an earlier release does not know the call, and keeps no orphans.
-                if ListOrphans.__name__ not in str(error.reason):
-                    raise
         return census
 
     async def restore(self, db_id: str, name: str | None, merge: bool) -> Database:
@@ -200,7 +204,7 @@ class Orphans:
             await self._peers.call(node, Replicate(db.name, db.map_id, each))
 
 
-def _holdings(census: Census, db_id: str) -> Holdings:
+def _holdings(census: OrphanCensus, db_id: str) -> Holdings:
     if db_id not in census.orphans:
         raise NotFound("No node that is up keeps an orphan with that id.")
     return census.orphans[db_id]

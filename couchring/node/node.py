@@ -204,6 +204,7 @@ class Node:
             self.store,
             self.peers,
             self.catalog,
+            self.releases,
             self._local_orphans,
             self.databases,
             self.notices,

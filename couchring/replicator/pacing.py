@@ -30,7 +30,7 @@ def _moment(text: str) -> float:
     return mktime_tz(parts)
 
 
-class Throttle:
+class Backoff:
     """One pause for all the requests of a job to one database, so that a 429 slows every worker down."""
 
     def __init__(self) -> None:

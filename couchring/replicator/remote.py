@@ -21,7 +21,7 @@ from couchring.config.replicator import CLUSTER_HEADER
 from couchring.config.values import Config
 from couchring.errors import CouchError
 from couchring.replicator.endpoint import Endpoint
-from couchring.replicator.pacing import Logins, Throttle, login_of, retry_after
+from couchring.replicator.pacing import Backoff, Logins, login_of, retry_after
 from couchring.replicator.refusals import is_script_error
 from couchring.replicator.sockets import SocketTransport
 from couchring.replicator.spec import Spec
@@ -103,7 +103,7 @@ class Answer:
         return ReplicationError(text)
 
 
-class DatabaseInfo(msgspec.Struct):
+class OpenedDatabase(msgspec.Struct):
     update_seq: Any
     instance_start_time: Any = "0"
     db_name: Any = None
@@ -115,7 +115,7 @@ class Remote:
     def __init__(self, endpoint: Endpoint, spec: Spec, config: Config, logins: Logins | None = None) -> None:
         """`logins` is shared with whatever else may use the same login."""
         self._logins, self._login = logins or Logins(), login_of(endpoint)
-        self._throttle = Throttle()
+        self._backoff = Backoff()
         self.url = endpoint.url
         self.cluster_id: str | None = None
         """Once open: the couchring cluster that has the database, if it says so."""
@@ -132,7 +132,7 @@ class Remote:
     async def __aexit__(self, *_: object) -> None:
         await self._transport.aclose()
 
-    async def open(self, create: Mapping[str, str] | None = None) -> DatabaseInfo:
+    async def open(self, create: Mapping[str, str] | None = None) -> OpenedDatabase:
         """Check that the database is there and lets us in. `create` has the parameters to make it with."""
         answer = await self.persist(self._try_login)
         if answer.status in (301, 302, 307, 308):
@@ -149,7 +149,7 @@ class Remote:
         if answer.status == 404:
             raise ReplicationError(f"could not open {self.url}", error="db_not_found", status=404)
         self.cluster_id = answer.headers.get(CLUSTER_HEADER)
-        return answer.read(DatabaseInfo)
+        return answer.read(OpenedDatabase)
 
     async def _try_login(self) -> Answer:
         await self.ready()
@@ -185,7 +185,7 @@ class Remote:
 
     async def ready(self) -> None:
         """Wait out the pause that the server has asked for. Every request does so by itself."""
-        await self._throttle.wait()
+        await self._backoff.wait()
 
     async def request_once(
         self,
@@ -248,10 +248,10 @@ class Remote:
 
     def _heed(self, method: str, response: httpx.Response) -> None:
         if response.status_code == 429:
-            if self._throttle.slow_down(retry_after(response.headers, time.time())):
+            if self._backoff.slow_down(retry_after(response.headers, time.time())):
                 log.warning("%s answers 429, too many requests; slowing down", self.url)
         elif response.is_success:
-            self._throttle.speed_up()
+            self._backoff.speed_up()
         # A PUT also gets 401 from a validation function, and for a database that only an admin may create.
         elif response.status_code == 401 and method != "PUT" and self._login:
             self._logins.refused(self._login, time.monotonic())

@@ -41,7 +41,7 @@ _MAX_MOVES = 5
 """How often a waiting client's job follows a dying node to the next."""
 
 
-class Order(Struct, frozen=True, array_like=True):
+class JobOrder(Struct, frozen=True, array_like=True):
     id: str
     key: str
     """Places the job, on the same node as a document that asks for the same."""
@@ -58,12 +58,12 @@ class KeepOrder(Call[None]):
     """Answered once a job that the order ends has stopped."""
 
     wire_name = "KeepOrder"
-    order: Order
+    order: JobOrder
 
 
 class ReplicateOnce(Call[bytes]):
     wire_name = "ReplicateOnce"
-    order: Order
+    order: JobOrder
     user: User
 
 
@@ -75,7 +75,7 @@ class CancelOnce(Call[bool]):
 
 @dataclass
 class _Running:
-    order: Order
+    order: JobOrder
     job: ScheduledJob
     task: asyncio.Future[Any]
 
@@ -86,10 +86,10 @@ class RequestJobs:
     ) -> None:
         self._config, self._env, self._peers = config, env, peers
         self._catalog, self._scheduler = catalog, scheduler
-        self._orders: dict[str, Order] = {}
+        self._orders: dict[str, JobOrder] = {}
         self._sources: dict[str, str] = {}
         """For each order, the name of the database that its source's address gives."""
-        self._cancelled: dict[str, Order] = {}
+        self._cancelled: dict[str, JobOrder] = {}
         self._continuous: dict[str, _Running] = {}
         self._once: dict[str, _Running] = {}
         self._active = False
@@ -122,7 +122,7 @@ class RequestJobs:
 
     # At the node that has the request
 
-    async def order(self, fields: dict[str, Any], credentials: dict[str, str], user: User) -> Order:
+    async def order(self, fields: dict[str, Any], credentials: dict[str, str], user: User) -> JobOrder:
         """Raises BadRequest for a request that is no replication."""
         spec = self._spec(fields, credentials)
         # Neither the node's address nor the client's cookie may get into the id.
@@ -131,7 +131,7 @@ class RequestJobs:
             for role, name in _local_names(fields).items()
         }
         named, uuid = replace(spec, **local), self._catalog.identity.id
-        return Order(
+        return JobOrder(
             id=replication_id(named, uuid, await filter_code(spec, self._config)),
             key=replication_id(named, uuid, None),
             user=user.name,
@@ -140,7 +140,7 @@ class RequestJobs:
             credentials=credentials if local else {},
         )
 
-    async def run_once(self, order: Order, user: User) -> dict[str, Any]:
+    async def run_once(self, order: JobOrder, user: User) -> dict[str, Any]:
         peers = self._peers
         for _ in range(_MAX_MOVES):
             node, changed = runner(order.key, candidates(peers)), peers.changed.next()
@@ -153,7 +153,7 @@ class RequestJobs:
                 await within(SILENCE_SECONDS, changed)
         raise Unavailable("No node stayed up to finish the replication. Ask again, and it goes on.")
 
-    async def start_continuous(self, order: Order, user: User) -> None:
+    async def start_continuous(self, order: JobOrder, user: User) -> None:
         known = self._orders.get(order.id)
         if known is None and len(self._orders) >= MAX_ORDERS:
             reason = f"{MAX_ORDERS} continuous replications have been requested; use replication documents."
@@ -170,14 +170,14 @@ class RequestJobs:
         elif not any((await self._peers.broadcast(CancelOnce(job_id, user))).values()):
             raise NotFound("No replication with that id was started through `_replicate`.")
 
-    async def _spread(self, order: Order) -> None:
+    async def _spread(self, order: JobOrder) -> None:
         # It must win over the order it replaces, whatever the clocks say.
         if known := self._orders.get(order.id) or self._cancelled.get(order.id):
             order = replace(order, made=max(order.made, known.made + 0.001))
         await self._peers.broadcast(KeepOrder(order))
 
-    def _cancellation(self, order: Order) -> Order:
-        return Order(order.id, order.key, order.user, self._env.now(), None)
+    def _cancellation(self, order: JobOrder) -> JobOrder:
+        return JobOrder(order.id, order.key, order.user, self._env.now(), None)
 
     # Continuous jobs, at every node
 
@@ -185,7 +185,7 @@ class RequestJobs:
         for order in (*self._cancelled.values(), *self._orders.values()):
             self._peers.notify(node, KeepOrder(order))
 
-    async def _keep(self, order: Order) -> None:
+    async def _keep(self, order: JobOrder) -> None:
         known = self._orders.get(order.id) or self._cancelled.get(order.id)
         if known is not None and (known.made, known.fields or b"") >= (order.made, order.fields or b""):
             return
@@ -215,7 +215,7 @@ class RequestJobs:
             for running in self._once.values():
                 running.task.cancel()
 
-    def _place(self, order: Order, nodes: list[str]) -> None:
+    def _place(self, order: JobOrder, nodes: list[str]) -> None:
         if not self._active or runner(order.key, nodes) != self._peers.name:
             self._halt(order.id)
         elif order.id not in self._continuous:
@@ -235,13 +235,13 @@ class RequestJobs:
         running.task.cancel()
         return running.task
 
-    async def _follow(self, order: Order, job: ScheduledJob) -> None:
+    async def _follow(self, order: JobOrder, job: ScheduledJob) -> None:
         try:
             await self._scheduler.run(job)
         except Duplicate as error:
             await self._withdraw(order, error)
 
-    async def _withdraw(self, order: Order, cause: CouchError) -> None:
+    async def _withdraw(self, order: JobOrder, cause: CouchError) -> None:
         log.warning("dropped replication %s: %r", order.id, cause.reason)
         await self._spread(self._cancellation(order))
 
@@ -280,7 +280,7 @@ class RequestJobs:
             await asyncio.wait([running.task])
         return running is not None
 
-    def _job(self, order: Order) -> ScheduledJob:
+    def _job(self, order: JobOrder) -> ScheduledJob:
         assert order.fields is not None
         return ScheduledJob(self._spec(json.decode(order.fields), order.credentials), order.user, id=order.id)
 
@@ -310,6 +310,6 @@ def _source_name(fields: dict[str, Any]) -> str:
     return database_in(_local_names(fields).get("source") or shown_url(fields.get("source")) or "")
 
 
-def _check_may_touch(order: Order, user: User) -> None:
+def _check_may_touch(order: JobOrder, user: User) -> None:
     if order.user != user.name and not user.is_admin:
         raise Unauthorized("You are not a server admin, and the replication is another user's.")

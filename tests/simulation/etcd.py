@@ -143,7 +143,7 @@ class EtcdClient:
     async def transact(
         self, unchanged: Sequence[Pair], changes: Sequence[Pair], lease: int = 0
     ) -> int | None:
-        assert len(changes) <= MAX_OPERATIONS + 1, "that many records, and a mark"
+        assert len(changes) <= MAX_OPERATIONS + 1, "that many records, and a counter"
         return await self._call(lambda server: server.transact(unchanged, changes, lease))
 
     async def delete_prefix(self, prefix: str) -> None:

@@ -19,12 +19,12 @@ restores = pytest.mark.parametrize(
 
 
 def as_the_first_release():
-    """Changes leave no marks."""
+    """Changes raise no counter."""
 
     async def commit(self, changes):
         with (
-            patch.object(self._marker, "next", lambda: Entry("nothing", None, 0)),
-            patch.object(self._marker, "has_arrived", lambda: True),
+            patch.object(self._own_counter, "next", lambda: Entry("nothing", None, 0)),
+            patch.object(self._own_counter, "has_arrived", lambda: True),
         ):
             epoch = await self._commit(self._head or await self.connect(), changes) if changes else 0
         while epoch and self._mirror.epoch < epoch:
@@ -61,11 +61,11 @@ async def expect(cluster, *names):
 
 
 @restores
-@pytest.mark.parametrize("marked", [True, False])
+@pytest.mark.parametrize("counted", [True, False])
 @pytest.mark.parametrize("all_down", [True, False])
-def test_nothing_done_since_the_snapshot_is_undone(restore, marked, all_down):
+def test_nothing_done_since_the_snapshot_is_undone(restore, counted, all_down):
     async def script(cluster, one, *_):
-        with nullcontext() if marked else as_the_first_release():
+        with nullcontext() if counted else as_the_first_release():
             await make(cluster, "split", one)
             await make(cluster, "deleted", one)
             await make(cluster, "untouched", one)
@@ -87,12 +87,12 @@ def test_nothing_done_since_the_snapshot_is_undone(restore, marked, all_down):
 
 
 @restores
-@pytest.mark.parametrize("marked", [True, False])
-def test_a_lone_new_database_is_not_taken_for_deleted(restore, marked):
+@pytest.mark.parametrize("counted", [True, False])
+def test_a_lone_new_database_is_not_taken_for_deleted(restore, counted):
     async def script(cluster, one, two, three):
         snapshot = cluster.etcd.snapshot()
         three.crash()
-        with nullcontext() if marked else as_the_first_release():
+        with nullcontext() if counted else as_the_first_release():
             await make(cluster, "since", one)
             one.crash()
             two.crash()

@@ -17,10 +17,10 @@ from msgspec.structs import replace
 from couchring.cluster.etcd import lineage
 from couchring.cluster.etcd.client import MAX_OPERATIONS, Compacted, EtcdApi, OutOfSpace, Pair
 from couchring.cluster.etcd.lineage import IDENTITY_KEY, REVISION_BITS, Records, generation_of, records_of
-from couchring.cluster.marks import Marker, includes, is_mark, mark_entries, marks_in
 from couchring.cluster.mirror import Entry, Mirror
 from couchring.cluster.problems import Problems
-from couchring.cluster.tables import IDENTITY, MARKS, Identity
+from couchring.cluster.tables import COUNTERS, IDENTITY, Identity
+from couchring.cluster.version_vector import OwnCounter, counter_entries, includes, is_counter, vector_in
 from couchring.errors import StartupError, Unavailable
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks, within
@@ -56,14 +56,14 @@ class EtcdBackend:
         self._problem = "etcd has not been reached yet"
         self._connecting = asyncio.Lock()
         self._committing = asyncio.Lock()
-        self._marker = Marker(node, mirror, env.random)
-        self._unmarked = False
-        """Whether the latest change came from a node that leaves no marks."""
+        self._own_counter = OwnCounter(node, mirror, env.random)
+        self._uncounted = False
+        """Whether the latest change came from a node that raises no counter."""
         self._compared = False
         """Whether every record has been compared with etcd's since the last watch ended."""
         self._problems = problems
-        self._etcd_marked = 0
-        """The epoch of etcd's latest mark, as last read."""
+        self._etcd_counted = 0
+        """The epoch of etcd's latest counter, as last read."""
         self._no_space = ""
         self._version = ""
         self._lease = 0
@@ -85,7 +85,7 @@ class EtcdBackend:
         try:
             if self._head is None:
                 await self.connect()
-            # Each change raises this node's mark from where the last one left it.
+            # Each change raises this node's counter from where the last one left it.
             async with self._committing:
                 if self._head is None:
                     raise Unavailable(self._problem)
@@ -98,7 +98,7 @@ class EtcdBackend:
         base, space = identity.generation << REVISION_BITS, _space(identity)
         if any(0 < change.epoch < base for change in changes):
             return None
-        changes = [*changes, self._marker.next()]
+        changes = [*changes, self._own_counter.next()]
         pairs = [Pair(space + each.key, each.value, each.epoch and each.epoch - base) for each in changes]
         # An emptied etcd counts from 1 again, so a new head may have this one's revision, but not its space.
         ours = Pair(space + IDENTITY_KEY, None, mirror.entry(IDENTITY_KEY).epoch - base)
@@ -114,7 +114,7 @@ class EtcdBackend:
             await self.connect()
             return None
         self._note_space("")
-        while not self._marker.has_arrived():
+        while not self._own_counter.has_arrived():
             if generation_of(mirror.epoch) > identity.generation:
                 return None  # etcd lost the change before any node heard of it.
             if not await within(_DELIVERY_SECONDS, mirror.advanced.next()):
@@ -147,7 +147,7 @@ class EtcdBackend:
 
     async def _agree(self) -> Pair | None:
         mirror = self._mirror
-        known, marks = mirror.epoch, marks_in(mark_entries(mirror))
+        known, vector = mirror.epoch, vector_in(counter_entries(mirror))
         head, revision = await self._etcd.get(HEAD)
         theirs, ours = head.value and IDENTITY.decode(head.value), mirror.identity
         if theirs and ours and theirs.id != ours.id:
@@ -159,16 +159,16 @@ class EtcdBackend:
             await self._load(head, theirs)
         elif theirs and ours and (theirs.generation, theirs.space) == (ours.generation, ours.space):
             base, space = theirs.generation << REVISION_BITS, _space(theirs)
-            pairs, _ = await self._etcd.list_prefix(space + MARKS.prefix)
+            pairs, _ = await self._etcd.list_prefix(space + COUNTERS.prefix)
             entries = [_entry(pair, space, base) for pair in pairs]
             if generation_of(known) < theirs.generation:
                 return None  # A peer has brought this filling meanwhile.
             if (
                 known <= base + revision
-                and includes(marks_in(entries), marks)
+                and includes(vector_in(entries), vector)
                 and (self._compared or await self._compare(head, theirs))
             ):
-                self._etcd_marked = max((entry.epoch for entry in entries), default=0)
+                self._etcd_counted = max((entry.epoch for entry in entries), default=0)
                 return head
             await self._mend(head, theirs)
         else:
@@ -176,7 +176,7 @@ class EtcdBackend:
                 await self._ask_peers()
             entries = mirror.entries()
             identity = replace(
-                mirror.identity or new_identity(self._env), marks=marks_in(entries), grafted=()
+                mirror.identity or new_identity(self._env), vector=vector_in(entries), grafted=()
             )
             await self._fill(head, identity, entries, mirror.epoch)
         return None
@@ -195,7 +195,7 @@ class EtcdBackend:
         return records, base + revision
 
     async def _compare(self, head: Pair, identity: Identity) -> bool:
-        """Whether etcd has passed through this copy, record by record. Marks miss changes that left none."""
+        """Whether etcd has passed through this copy, record by record. Some changes raise no counter."""
         known, ours = self._mirror.epoch, records_of(self._mirror.entries())
         if generation_of(known) != identity.generation:
             return False
@@ -203,9 +203,9 @@ class EtcdBackend:
             self._compared = (await self._read(identity, known))[0] == ours
         except Compacted:
             self._compared = not lineage.went_back(ours, (await self._read(identity))[0])
-        latest = max(ours.values(), key=lambda entry: (entry.epoch, is_mark(entry.key)))
+        latest = max(ours.values(), key=lambda entry: (entry.epoch, is_counter(entry.key)))
         filled = (identity.generation << REVISION_BITS) + head.revision
-        self._unmarked |= latest.epoch > filled and not is_mark(latest.key)
+        self._uncounted |= latest.epoch > filled and not is_counter(latest.key)
         return self._compared
 
     async def _load(self, head: Pair, identity: Identity) -> None:
@@ -218,7 +218,7 @@ class EtcdBackend:
             if lineage.went_back(records_of(mirror.entries()), theirs):
                 await self._mend(head, identity)
                 return
-        elif lineage.knows_more(mirror, identity, marks_in(theirs.values())):
+        elif lineage.knows_more(mirror, identity, vector_in(theirs.values())):
             # Dropping what only this node knows would delete databases, so it is put back.
             filled = (identity.generation << REVISION_BITS) + head.revision
             merged = list(
@@ -226,7 +226,7 @@ class EtcdBackend:
             )
             earlier = (*identity.earlier, known)
             await self._fill(
-                head, replace(identity, earlier=earlier, marks=marks_in(merged), grafted=()), merged, epoch
+                head, replace(identity, earlier=earlier, vector=vector_in(merged), grafted=()), merged, epoch
             )
             return
         mirror.replace(list(theirs.values()), epoch)
@@ -239,14 +239,14 @@ class EtcdBackend:
         if generation_of(known) != identity.generation:
             return
         log.warning("etcd has gone back to an older catalog, as after a restore; refilling it")
-        merged, marks = lineage.merge_restored(ours, theirs), marks_in(ours.values())
+        merged, vector = lineage.merge_restored(ours, theirs), vector_in(ours.values())
         identity = replace(
             identity,
             # After a gap, a node of the first release that followed the restored etcd deletes nothing.
             generation=identity.generation + 1,
-            marks=None if includes(marks_in(theirs.values()), marks) else marks,
+            vector=None if includes(vector_in(theirs.values()), vector) else vector,
             grafted=tuple(
-                key for key, entry in merged.items() if not is_mark(key) and entry != ours.get(key)
+                key for key, entry in merged.items() if not is_counter(key) and entry != ours.get(key)
             ),
         )
         await self._fill(head, identity, list(merged.values()), known)
@@ -259,7 +259,7 @@ class EtcdBackend:
             identity, generation=identity.generation + 1, space=space, inherits=epoch, earlier=earlier
         )
         values = {entry.key: entry.value for entry in entries if entry.key != IDENTITY_KEY}
-        values |= {key: json.encode(mark) for key, mark in marks_in(entries).items()}
+        values |= {key: json.encode(counter) for key, counter in vector_in(entries).items()}
         # It comes last, so that its epoch is where the filling ends.
         values[IDENTITY_KEY] = json.encode(identity)
         batches = list(_batches([Pair(_space(identity) + key, value, 0) for key, value in values.items()]))
@@ -293,13 +293,13 @@ class EtcdBackend:
             url = self._etcd.url
             await self._check_space()
             while not await within(PROBE_SECONDS, ended):
-                undelivered = self._etcd_marked > self._mirror.epoch
+                undelivered = self._etcd_counted > self._mirror.epoch
                 if undelivered or await self.connect() != head or self._etcd.url != url:
                     return
                 await self._check_space()
-                if self._unmarked and not self._no_space:
-                    self._unmarked = False
-                    self._tasks.spawn(self._leave_mark())
+                if self._uncounted and not self._no_space:
+                    self._uncounted = False
+                    self._tasks.spawn(self._count_empty_change())
             watch.result()
         finally:
             self._compared = False
@@ -319,7 +319,7 @@ class EtcdBackend:
                     return
                 checked = True
                 last = (pair for pair in pairs if pair.revision == pairs[-1].revision)
-                self._unmarked = not any(is_mark(pair.key.removeprefix(space)) for pair in last)
+                self._uncounted = not any(is_counter(pair.key.removeprefix(space)) for pair in last)
                 fresh = [
                     _entry(pair, space, base) for pair in pairs if base + pair.revision > self._mirror.epoch
                 ]
@@ -328,10 +328,10 @@ class EtcdBackend:
             async with self._connecting:
                 await self._load(head, identity)
 
-    async def _leave_mark(self) -> None:
-        """An empty change, whose mark vouches for the changes before it."""
+    async def _count_empty_change(self) -> None:
+        """An empty change, whose counter vouches for the changes before it."""
         with suppress(Unavailable):
-            self._unmarked = await self.commit([]) is None
+            self._uncounted = await self.commit([]) is None
 
     async def _check_space(self) -> None:
         """A full etcd refuses any transaction that could write, even one whose condition never holds."""

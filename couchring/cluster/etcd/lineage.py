@@ -1,7 +1,7 @@
 """Whether another copy of the catalog lacks what this node's has, and how the two become one.
 
-Marks settle it for the changes of nodes that leave them. A node of the first release leaves none, and
-its changes are judged by their epochs.
+The version vector settles it for the changes of nodes that count them. A node of the first release
+counts none, and its changes are judged by their epochs.
 """
 
 import logging
@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 from msgspec import Struct, json
 
-from couchring.cluster.marks import Marks, covers, includes, is_mark, join, mark_entries, marks_in
 from couchring.cluster.mirror import Entry, Mirror
 from couchring.cluster.tables import (
     DATABASES,
@@ -20,6 +19,15 @@ from couchring.cluster.tables import (
     SETTINGS,
     Identity,
     Table,
+)
+from couchring.cluster.version_vector import (
+    VersionVector,
+    counter_entries,
+    covers,
+    includes,
+    is_counter,
+    join,
+    vector_in,
 )
 from couchring.partition.shardmap import Database
 
@@ -53,25 +61,25 @@ def records_of(entries: list[Entry]) -> Records:
     return {entry.key: entry for entry in entries}
 
 
-def last_marked(mirror: Mirror) -> int:
-    """The epoch up to which any copy that includes this one's marks has had the same history."""
-    return max(entry.epoch for entry in (mirror.entry(IDENTITY_KEY), *mark_entries(mirror)))
+def last_counted(mirror: Mirror) -> int:
+    """The epoch up to which any copy that includes this one's counters has had the same history."""
+    return max(entry.epoch for entry in (mirror.entry(IDENTITY_KEY), *counter_entries(mirror)))
 
 
-def knows_more(mirror: Mirror, theirs: Identity, marks: Marks) -> bool:
-    """Whether this copy has changes that are missing from one with that identity and those marks."""
-    ours = marks_in(mark_entries(mirror))
-    if not includes(marks, ours):
+def knows_more(mirror: Mirror, theirs: Identity, vector: VersionVector) -> bool:
+    """Whether this copy has changes that are missing from one with that identity and those counters."""
+    ours = vector_in(counter_entries(mirror))
+    if not includes(vector, ours):
         return True
     if not _taken_in(theirs, mirror.epoch) < mirror.epoch < theirs.generation << REVISION_BITS:
         return False
-    marked = max((mark.epoch for mark in ours.values()), default=0)
-    return not ours or any(entry.epoch > marked for entry in mirror.entries())
+    counted = max((counter.epoch for counter in ours.values()), default=0)
+    return not ours or any(entry.epoch > counted for entry in mirror.entries())
 
 
 def went_back(ours: Records, theirs: Records) -> bool:
     """Whether `theirs`, which claims a later epoch of the same filling, cannot have come from `ours`."""
-    if not includes(marks_in(theirs.values()), marks_in(ours.values())):
+    if not includes(vector_in(theirs.values()), vector_in(ours.values())):
         return True
     newest = max(entry.epoch for entry in ours.values())
     if any(entry.epoch <= newest and ours.get(key) != entry for key, entry in theirs.items()):
@@ -97,18 +105,18 @@ def merge_restored(ours: Records, theirs: Records) -> Records:
 def merge_refilled(ours: Records, known: int, theirs: Records, filled: int) -> Records:
     """`ours` is at the epoch `known`. `theirs` is of a later filling, which ended at the epoch `filled`."""
     identity = IDENTITY.decode(theirs[IDENTITY_KEY].value or b"")
-    our_marks, their_marks = marks_in(ours.values()), marks_in(theirs.values())
+    our_vector, their_vector = vector_in(ours.values()), vector_in(theirs.values())
     taken_in = _taken_in(identity, known)
-    shared = _last_shared_mark(our_marks, their_marks, generation_of(known))
-    if includes(their_marks, our_marks):
+    shared = _last_shared_count(our_vector, their_vector, generation_of(known))
+    if includes(their_vector, our_vector):
         shared = max(shared, taken_in)
     elif generation_of(taken_in) == generation_of(known):
         shared = max(shared, min(taken_in, ours[IDENTITY_KEY].epoch))
     # Only if the filling was made from this copy's own past is a record that it lacks one that it deleted.
     from_our_past = generation_of(identity.inherits) == generation_of(known) and (
         generation_of(known) == identity.generation - 1
-        if identity.marks is None
-        else includes(our_marks, identity.marks)
+        if identity.vector is None
+        else includes(our_vector, identity.vector)
     )
     grafted = set(identity.grafted)
     return _merge(
@@ -136,13 +144,13 @@ def _merge(
         if other is None:
             if new_here(mine):
                 merged[key] = mine
-        elif new_here(mine) and mine.value != other.value and key != IDENTITY_KEY and not is_mark(key):
+        elif new_here(mine) and mine.value != other.value and key != IDENTITY_KEY and not is_counter(key):
             merged[key] = _choose(mine, other, is_later(other)) if new_there(other) else mine
     _match_jobs_to_maps(merged, ours, theirs)
-    marks = marks_in(theirs.values())
-    for key, mark in marks_in(ours.values()).items():
-        marks[key] = join(marks.get(key, mark), mark)
-    return merged | {key: Entry(key, json.encode(mark), mark.epoch) for key, mark in marks.items()}
+    vector = vector_in(theirs.values())
+    for key, counter in vector_in(ours.values()).items():
+        vector[key] = join(vector.get(key, counter), counter)
+    return merged | {key: Entry(key, json.encode(counter), counter.epoch) for key, counter in vector.items()}
 
 
 def _without_deleted(records: Records, recorded: set[str]) -> Records:
@@ -193,19 +201,21 @@ def _progress(db: Database) -> tuple[int, ...]:
 
 def _last_shared(ours: Records, theirs: Records) -> int:
     """The latest epoch that two copies of one filling are known both to have passed through."""
-    our_marks, their_marks = marks_in(ours.values()), marks_in(theirs.values())
+    our_vector, their_vector = vector_in(ours.values()), vector_in(theirs.values())
     generation = generation_of(ours[IDENTITY_KEY].epoch)
     # A node of the first release may have passed on later records of theirs, with no check.
-    lost = [ours[key].epoch for key, mark in our_marks.items() if not covers(their_marks.get(key), mark)]
+    lost = [
+        ours[key].epoch for key, counter in our_vector.items() if not covers(their_vector.get(key), counter)
+    ]
     parted = min(lost, default=generation + 1 << REVISION_BITS)
     same = [entry.epoch for key, entry in ours.items() if theirs.get(key) == entry and entry.epoch < parted]
-    return min(parted - 1, max([_last_shared_mark(our_marks, their_marks, generation), *same]))
+    return min(parted - 1, max([_last_shared_count(our_vector, their_vector, generation), *same]))
 
 
-def _last_shared_mark(ours: Marks, theirs: Marks, generation: int) -> int:
-    pairs = [(mark, theirs[key]) for key, mark in ours.items() if key in theirs]
+def _last_shared_count(ours: VersionVector, theirs: VersionVector, generation: int) -> int:
+    pairs = [(counter, theirs[key]) for key, counter in ours.items() if key in theirs]
     lesser = [one for pair in pairs for one, other in (pair, pair[::-1]) if covers(other, one)]
-    return max((mark.epoch for mark in lesser if generation_of(mark.epoch) == generation), default=0)
+    return max((counter.epoch for counter in lesser if generation_of(counter.epoch) == generation), default=0)
 
 
 def _taken_in(identity: Identity, epoch: int) -> int:
