@@ -62,11 +62,22 @@ def size(number: float) -> str:
 
 
 @contextmanager
-def progress(label: str, total: int | None) -> Iterator[Advance]:
-    """A bar, if standard error is a terminal and the total is known."""
+def progress(label: str, total: int | None, note: Callable[[], str] | None = None) -> Iterator[Advance]:
+    """A bar, if standard error is a terminal and the total is known. A `note` replaces its estimate."""
     if not (total and sys.stderr.isatty()):
         yield lambda _: None
         return
-    with click.progressbar(length=total, label=printable(label), file=sys.stderr) as bar:
+
+    def show_note(_step: int | None) -> str | None:
+        return note() if note else None
+
+    with click.progressbar(
+        length=total,
+        label=printable(label),
+        file=sys.stderr,
+        show_eta=note is None,
+        item_show_func=show_note,
+        update_min_steps=0,
+    ) as bar:
         yield bar.update
         bar.update(max(0, total - bar.pos))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import click
 
-from couchring.cli.status import OPEN_STATES, Fields, show_plan, what_is_down
+from couchring.cli.status import OPEN_STATES, Fields, pace_of, show_plan, what_is_down
 from couchring.cluster.problems import WHOLE_CLUSTER
 from couchring.config.core import MAX_N, MAX_Q
 from couchring.partition.ring import even_ranges, range_name
@@ -27,7 +27,8 @@ async def wait_until_settled(cluster: Remote, label: str) -> str:
     now = asyncio.get_running_loop().time
     active_at, shown = now(), 0
     ours: set[str] = set()
-    with progress(label, _BAR_STEPS) as advance:
+    listing: Fields = {}
+    with progress(label, _BAR_STEPS, lambda: pace_of(listing)) as advance:
         while not (state := await get(cluster, "_cluster", Fields))["settled"]:
             listing = await get(cluster, "_cluster/jobs", Fields)
             open_jobs = [job for job in listing["jobs"] if job["state"] in OPEN_STATES]

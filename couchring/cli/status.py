@@ -127,11 +127,12 @@ def jobs(url: str, action: str | None, job: str | None, ended_too: bool, as_json
     if listing.get("requests") and not as_json:
         show_table(("REQUEST", "WHAT", "STATE", "WAITS FOR"), map(_request_row, listing["requests"]))
     if shown and not as_json:
-        show_table(
-            ("JOB", "DATABASE", "CHANGE", "RANGE", "STATE", "STEP", "COPIED", "REASON"), map(_row, shown)
-        )
+        head = "JOB", "DATABASE", "CHANGE", "RANGE", "STATE", "STEP", "COPIED", "RATE", "LEFT", "REASON"
+        show_table(head, map(_row, shown))
     paused = " All jobs are paused." if listing["paused"] else ""
     summary = f"{count(len(open_jobs), 'open job')}, {listing['planned']:,} more planned.{paused}"
+    if pace := pace_of(listing):
+        summary += f" Copying {pace}."
     report(listing | {"jobs": shown}, as_json, summary)
 
 
@@ -152,4 +153,21 @@ def _request_row(request: Fields) -> tuple[str, ...]:
 def _row(job: Fields) -> tuple[str, ...]:
     copied = f"{size(job['bytes_copied'])} of {size(job['bytes'])}"
     what = job["id"], job["db"], job["type"], _describe(job)[0]
-    return *what, job["state"], job["step"], copied, job["reason"] or ""
+    return *what, job["state"], job["step"], copied, _rate(job), _time_left(job), job["reason"] or ""
+
+
+def pace_of(listing: Fields) -> str:
+    """Such as "12.0 MiB/s, 0:01:05 left". Empty while nothing is copied."""
+    left = _time_left(listing)
+    return _rate(listing) + (left and f", {left} left")
+
+
+def _rate(work: Fields) -> str:
+    """A node of an earlier release gives neither this nor the time left."""
+    rate = work.get("bytes_per_second")
+    return "" if rate is None else f"{size(rate)}/s"
+
+
+def _time_left(work: Fields) -> str:
+    seconds = work.get("seconds_left")
+    return "" if seconds is None else f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"

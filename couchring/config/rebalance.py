@@ -31,20 +31,20 @@ MIN_SPLIT_BYTES = Setting(
     "rebalance", "min_split_bytes", 256 << 20, integer(1), "A smaller shard is not split just to spread it."
 )
 MAX_SHARD_BYTES = Setting("rebalance", "max_shard_bytes", 16 << 30, integer(1), "A larger shard is split.")
-MAX_JOBS = Setting("rebalance", "max_jobs", 4, integer(1, 1000), "Jobs that copy data at one time.")
+MAX_JOBS = Setting("rebalance", "max_jobs", 8, integer(1, 1000), "Jobs that copy data at one time.")
 BYTES_PER_SECOND = Setting(
     "rebalance",
     "max_bytes_per_second",
-    32 << 20,
+    0,
     integer(),
-    "Bytes that one node takes in for jobs; 0 for no limit.",
+    "A cap on the bytes that one node takes in for jobs; 0 for none.",
 )
 DOCUMENTS_PER_SECOND = Setting(
     "rebalance",
     "max_documents_per_second",
-    500,
+    0,
     integer(),
-    "Documents that one node takes in for jobs; 0 for no limit.",
+    "A cap on the documents that one node takes in for jobs; 0 for none.",
 )
 STEP_DELAY = Setting("rebalance", "step_delay", 0.0, number, "Seconds that a job rests before each step.")
 PATIENCE = Setting(

@@ -37,12 +37,12 @@ class Transfer:
         copy = self._copies.open(db, copy_id)
         # Requests wait for a copy that may lead, and for no other.
         serves = any(copy_id == each.id for each in db.shard_at(span[0]).copies)
-        pace = None if serves else self._as_chore
+        refills = self._peers.state is State.REFILLING
+        pace = self._store.chores.pay if refills else None if serves else self._as_chore
         async with self._pulling(copy.prefix):
             with self._pullers.open(db, copy, source, span) as puller:
                 while (await puller.page(pace)).more:
-                    if self._peers.state is State.REFILLING:
-                        await self._store.chores.rest()
+                    pass
 
     async def catch_up(self, db: Database, copy_id: int) -> list[Copy]:
         """Pull from every other copy that gets the range's writes. Returns those that could not be reached.

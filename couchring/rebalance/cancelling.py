@@ -12,10 +12,10 @@ from couchring.cluster.tables import DATABASES
 from couchring.errors import Conflict, NotFound
 from couchring.partition.shardmap import Database
 from couchring.rebalance.commands import Commands
+from couchring.rebalance.committer import entries
 from couchring.rebalance.ledger import CALLED_OFF, JOBS, ONLY, REQUESTS, ROUNDS, Ledger
 from couchring.rebalance.members import Members
 from couchring.rebalance.orders import Order, open_orders
-from couchring.rebalance.runner import entries
 from couchring.rebalance.steps import STEPS, Job, roll_back
 from couchring.runtime.environment import Environment
 

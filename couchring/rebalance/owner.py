@@ -13,6 +13,7 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.etcd.client import MAX_OPERATIONS
 from couchring.config.rebalance import AUTO, DELAY, MAX_JOBS
 from couchring.config.values import Config
+from couchring.rebalance.committer import JOBS_PER_COMMIT
 from couchring.rebalance.ledger import (
     CALLED_OFF,
     JOBS,
@@ -33,6 +34,8 @@ from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks, report, within
 
 _LOOK_SECONDS = 0.25
+_TICK_SECONDS = 0.001
+"""The loop's clock is no finer, so a shorter wait might not move it."""
 
 
 class Premises(NamedTuple):
@@ -89,7 +92,8 @@ class Owner:
                 report(error)
                 self._premises = None
                 await asyncio.sleep(_LOOK_SECONDS)
-            await within(_LOOK_SECONDS, changed)
+            unsteady = self._seconds_until_steady()
+            await within(unsteady + _TICK_SECONDS if 0 < unsteady < _LOOK_SECONDS else _LOOK_SECONDS, changed)
 
     async def _sweep(self) -> None:
         catalog = self._catalog
@@ -153,35 +157,54 @@ class Owner:
                 self._overtaken |= not await catalog.commit([catalog.change(REQUESTS, name, None)])
 
     async def _start_jobs(self) -> None:
-        for job in self._ledger.open_jobs():
-            if job.step == "queued" and not job.paused and self._has_room() and not self._is_blocked(job):
-                self._overtaken = True
-                await self._runner.begin(job)
+        """One commit's worth at a time, so that the premises are checked between any two."""
+        ledger = self._ledger
+        if ledger.rounds.stopped is not None:
+            return
+        hosts, jobs = ledger.hosts(), ledger.open_jobs()
+        under_way = [job for job in jobs if job.under_way]
+        # A job that has switched reads is not counted: it copies no more, and may wait long for a node.
+        copying = [job for job in under_way if STEPS[job.step].reversible]
+        starting: list[Job] = []
+
+        def start(job: Job) -> None:
+            starting.append(job)
+            if job.change.kind != "lead":
+                copying.append(job)
+
+        for job in jobs:
+            ready = job.step == "queued" and not job.paused and len(copying) < self._config[MAX_JOBS]
+            if ready and not any(other.touches(job.change) for other in under_way + starting):
+                start(job)
         # A request may have been cancelled while its plan was being made.
-        current = self._premises is not None and self._premises.edits == self._ledger.edits
-        if self.backlog and current and self._has_room() and self._membership_is_steady():
+        current = self._premises is not None and self._premises.edits == ledger.edits
+        steady = current and not self._seconds_until_steady()
+        for _ in range(min(len(self.backlog), JOBS_PER_COMMIT) if steady else 0):
+            if not self._has_room(self.backlog[0], copying, hosts):
+                break
             change = self.backlog.popleft()
-            db = self._ledger.database_of(change.db, change.db_id)
-            free = not any(job.touches(change) for job in self._ledger.open_jobs())
-            if db is not None and applies(change, db) and free:
-                await self._runner.begin(new_job(self._env, self._catalog, change))
-            if free:
+            if not any(job.touches(change) for job in jobs):
                 self._overtaken = True
-            # One at a time, so that the premises are checked between any two.
-            self._ledger.changed.fire()
+                db = ledger.database_of(change.db, change.db_id)
+                if db is not None and applies(change, db):
+                    start(new_job(self._env, self._catalog, change))
+            ledger.changed.fire()
+        if starting:
+            self._overtaken = True
+            await self._runner.begin(starting)
 
-    def _is_blocked(self, queued: Job) -> bool:
-        return any(job.under_way and job.touches(queued.change) for job in self._ledger.open_jobs())
+    def _has_room(self, change: LayoutChange, copying: list[Job], hosts: dict[str, Host]) -> bool:
+        """A missing copy waits for no other kind of job, and evening out waits for it."""
+        restoring = [job for job in copying if job.change.restores_copies(hosts)]
+        if change.restores_copies(hosts):
+            return len(restoring) < self._config[MAX_JOBS]
+        at_work = any(not job.paused and job.id not in self._runner.waiting for job in restoring)
+        return len(copying) < self._config[MAX_JOBS] and (not at_work or change.db in self._ledger.requests)
 
-    def _has_room(self) -> bool:
-        """A job that has switched reads is not counted: it copies no more, and may wait long for a node."""
-        copying = sum(job.under_way and STEPS[job.step].reversible for job in self._ledger.open_jobs())
-        return self._ledger.rounds.stopped is None and copying < self._config[MAX_JOBS]
-
-    def _membership_is_steady(self) -> bool:
+    def _seconds_until_steady(self) -> float:
         rounds, config = self._ledger.rounds, self._config
         on_its_own = config[AUTO] and self._ledger.round_due() and rounds.asked == rounds.answered
-        return not on_its_own or self._members.steady_seconds() >= config[DELAY]
+        return max(0, config[DELAY] - self._members.steady_seconds()) if on_its_own else 0
 
 
 def _closed(rounds: Rounds, premises: Premises, outlook: Outlook) -> Rounds:

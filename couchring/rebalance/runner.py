@@ -1,23 +1,19 @@
 """Taking one job through its steps, on the owner."""
 
 import asyncio
-import logging
 from collections import deque
 from collections.abc import Iterable
-
-from msgspec.structs import replace
+from functools import partial
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import State
-from couchring.cluster.mirror import Entry
 from couchring.cluster.peers import Peers
-from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.config.rebalance import PATIENCE, STEP_DELAY
 from couchring.config.values import Config
 from couchring.errors import CouchError, Misrouted, Unavailable
-from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database
+from couchring.rebalance.committer import StepCommitter, retirement
 from couchring.rebalance.ledger import JOBS, Ledger
 from couchring.rebalance.planning.model import GONE, LayoutChange
 from couchring.rebalance.steps import (
@@ -29,13 +25,10 @@ from couchring.rebalance.steps import (
     copies_of,
     obstacle,
     roll_back,
-    spare_copies,
     with_unused_ids,
 )
 from couchring.rebalance.worker import RunStepTask, StepTask
 from couchring.runtime.environment import Environment
-
-log = logging.getLogger(__name__)
 
 _LANES = 4
 _RETRY_SECONDS = 0.25
@@ -46,26 +39,6 @@ def new_job(env: Environment, catalog: Catalog, change: LayoutChange, by_hand: b
     """Ids sort by age."""
     job_id = f"{catalog.epoch:014x}-{change.range[0]:08x}-{env.random.getrandbits(32):08x}"
     return Job(id=job_id, change=change, by_hand=by_hand, history=((int(env.now()), "queued"),))
-
-
-def entries(env: Environment, catalog: Catalog, job: Job, db: Database) -> list[Entry]:
-    """The job, its shard map and what it retires, to be committed together.
-
-    Make them with no await after reading the job or the map.
-    """
-    before = catalog.current(db)
-    if (before.shards, before.shadow, before.filling) != (db.shards, db.shadow, db.filling):
-        db = replace(db, map_id=env.random.getrandbits(53))
-    changes = [catalog.change(JOBS, job.id, job), catalog.change(DATABASES, db.name, db)]
-    # The job's own record may be deleted long before a node that is down has seen it.
-    if proof := _retirement(catalog, job):
-        changes.append(catalog.change(RETIREMENTS, f"{db.id}-{job.id}", proof))
-    return changes
-
-
-def _retirement(catalog: Catalog, job: Job) -> Retirement | None:
-    spare = spare_copies(job, catalog.members()) if job.finished else ()
-    return Retirement(job.change.db, job.change.db_id, catalog.epoch, spare) if spare else None
 
 
 def _step_tasks(job: Job, copies: Iterable[Copy]) -> list[tuple[str, StepTask]]:
@@ -86,22 +59,21 @@ class Runner:
         self._catalog, self._copies, self._ledger = catalog, copies, ledger
         self.waiting: dict[str, str] = {}
         """Why a job is making no progress, by its id."""
-        # The jobs of one database all rewrite its record, and would only lose races to each other.
-        self._committing = asyncio.Lock()
+        self._committer = StepCommitter(env, catalog, ledger)
         catalog.on_change(JOBS, self._on_job)
 
-    async def begin(self, job: Job) -> None:
-        """Start a job that is queued in the catalog, or one that is not there yet."""
-        recorded = job.id in self._ledger.jobs
-        async with self._committing:
-            db = self._ledger.database_of(job.change.db, job.change.db_id)
-            if db is None or (recorded and self._ledger.jobs.get(job.id) != job):
-                return
-            if applies(job.change, db):
-                db = with_unused_ids(db, job.change, self._env.random)
-                await self._commit(*advance(job, db, self._now()))
-            elif recorded:
-                await self._commit(*roll_back(job, db, "failed", "The shard has changed.", self._now()))
+    async def begin(self, jobs: Iterable[Job]) -> None:
+        """Start jobs that are queued in the catalog, or that are not there yet."""
+        await self._committer.commit(
+            {job: partial(self._started, job, job.id in self._ledger.jobs) for job in jobs}
+        )
+
+    def _started(self, job: Job, recorded: bool, db: Database) -> tuple[Job, Database] | None:
+        if recorded and self._ledger.jobs.get(job.id) != job:
+            return None
+        if applies(job.change, db):
+            return advance(job, with_unused_ids(db, job.change, self._env.random), self._now())
+        return roll_back(job, db, "failed", "The shard has changed.", self._now()) if recorded else None
 
     async def run(self, job_id: str) -> None:
         try:
@@ -115,7 +87,7 @@ class Runner:
 
     def _on_job(self, _name: str, _old: Job | None, job: Job | None) -> None:
         """An owner of an earlier release writes no retirement, but its finished job says the same."""
-        if job is not None and (proof := _retirement(self._catalog, job)):
+        if job is not None and (proof := retirement(self._catalog, job)):
             self._copies.retire(proof)
 
     async def _work_until_done(self, job: Job) -> str | None:
@@ -158,7 +130,7 @@ class Runner:
         if job.step == "write_both":
             pairs = comparisons(job, self._ledger.hosts())
             step_tasks = [(new.node, StepTask(job.id, job.step, new.id, old)) for new, old in pairs]
-            # Each reads two whole copies, and no throttle holds it back.
+            # Each keeps a snapshot of two whole copies, and with it LevelDB's write buffer.
             await self._send(step_tasks, done, lanes=1)
 
     async def _level(self, job: Job) -> None:
@@ -199,30 +171,18 @@ class Runner:
                 task.cancel()
         return [node for missed in done.values() for node in missed]
 
-    async def _finish_step(self, worked_on: Job, failure: str | None) -> None:
-        while True:
-            async with self._committing:
-                job = self._ledger.jobs.get(worked_on.id)
-                db = self._ledger.database_of(worked_on.change.db, worked_on.change.db_id)
-                if job != worked_on or db is None:
-                    return
-                if failure is None:
-                    after = advance(job, db, self._now())
-                else:
-                    after = roll_back(job, db, "failed", failure, self._now())
-                if await self._commit(*after):
-                    return
+    async def _finish_step(self, job: Job, failure: str | None) -> None:
+        ledger = self._ledger
 
-    async def _commit(self, job: Job, db: Database) -> bool:
-        made = await self._catalog.commit(entries(self._env, self._catalog, job, db))
-        if made and job.finished:
-            change = job.change
-            what = f"{change.kind} of {change.db} {range_name(change.range)}"
-            if job.step == "failed":
-                log.warning("%s has rolled back: %s", what, job.reason)
-            else:
-                log.info("%s is done", what)
-        return made
+        def finished(db: Database) -> tuple[Job, Database] | None:
+            if ledger.jobs.get(job.id) != job:
+                return None
+            if failure is None:
+                return advance(job, db, self._now())
+            return roll_back(job, db, "failed", failure, self._now())
+
+        while ledger.jobs.get(job.id) == job and ledger.database_of(job.change.db, job.change.db_id):
+            await self._committer.commit({job: finished})
 
     def _now(self) -> int:
         return int(self._env.now())

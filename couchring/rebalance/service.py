@@ -1,8 +1,10 @@
 """The parts of rebalancing on one node, put together."""
 
+import asyncio
 from collections import Counter
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
@@ -10,6 +12,7 @@ from couchring.cluster.messages import Call
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.config.values import Config
+from couchring.errors import CouchError
 from couchring.handoff.transfer import Transfer
 from couchring.handoff.translation.recorder import Recorder
 from couchring.query.upkeep import BuildIndexes
@@ -19,31 +22,30 @@ from couchring.rebalance.election import Election
 from couchring.rebalance.ledger import Ledger
 from couchring.rebalance.members import Members
 from couchring.rebalance.owner import Owner
+from couchring.rebalance.progress import RebalanceProgress, Speedometer, is_copying
 from couchring.rebalance.runner import Runner
 from couchring.rebalance.survey import Survey
 from couchring.rebalance.triggers import Triggers
 from couchring.rebalance.undone import Undone
 from couchring.rebalance.worker import JobProgress, StepWorker
 from couchring.runtime.environment import Environment
-from couchring.runtime.tasks import Tasks
+from couchring.runtime.tasks import Tasks, report
 from couchring.storage.store import Store
+
+_MEASURE_SECONDS = 0.5
 
 
 class OwnerState(Struct, array_like=True):
     planned: int
     """Changes that wait for their turn to become jobs."""
     waiting: dict[str, str]
+    rates: dict[str, int] = {}
+    """Bytes a second, by job."""
+    planned_bytes: int = 0
 
 
 class AskOwner(Call[OwnerState | None]):
     wire_name = "AskOwner"
-
-
-class RebalanceProgress(Struct):
-    owner: str | None
-    planned: int
-    waiting: dict[str, str]
-    copied: dict[str, int]
 
 
 class Rebalancer:
@@ -62,6 +64,7 @@ class Rebalancer:
     ) -> None:
         self._peers = peers
         self._tasks = Tasks()
+        self._speedometer = Speedometer()
         self.ledger = ledger = Ledger(config, peers, catalog)
         self.survey = Survey(config, store, peers, catalog, ledger)
         self.members = Members(config, peers, catalog, ledger, self.survey)
@@ -86,6 +89,7 @@ class Rebalancer:
         self.triggers.start()
         self._tasks.spawn(self._election.run())
         self._tasks.spawn(self._undone.run())
+        self._tasks.spawn(self._measure_forever())
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -99,15 +103,43 @@ class Rebalancer:
         )
 
     async def progress(self) -> RebalanceProgress:
-        peers = self._peers
-        copied: Counter[str] = Counter()
-        for answer in (await peers.broadcast(JobProgress())).values():
-            copied.update(answer)
-        for node, state in (await peers.broadcast(AskOwner())).items():
+        copied = await self._copied()
+        for node, state in (await self._peers.broadcast(AskOwner())).items():
             if state is not None:
-                return RebalanceProgress(node, state.planned, state.waiting, copied)
-        return RebalanceProgress(None, 0, {}, copied)
+                return RebalanceProgress(copied, node, **asdict(state))
+        return RebalanceProgress(copied)
+
+    async def _copied(self) -> Counter[str]:
+        nodes = {copy.node for job in self.ledger.open_jobs() for copy in job.fresh_copies}
+        copied: Counter[str] = Counter()
+        for answer in (await self._peers.tell(sorted(nodes), JobProgress())).values():
+            copied.update(answer)
+        return copied
+
+    async def _measure_forever(self) -> None:
+        """The owner keeps the readings, so that a single question gets the present rate."""
+        while True:
+            changed = self.ledger.changed.next()
+            if not self.ledger.open_jobs():
+                await changed.wait()
+                continue
+            await asyncio.sleep(_MEASURE_SECONDS)
+            try:
+                jobs = self._copying() if self._election.owner else []
+                copied = await self._copied() if jobs else Counter()
+                self._speedometer.note(asyncio.get_running_loop().time(), {job: copied[job] for job in jobs})
+            except CouchError as error:
+                report(error)
+
+    def _copying(self) -> list[str]:
+        jobs = self.ledger.open_jobs() if self.ledger.rounds.stopped is None else []
+        return [job.id for job in jobs if is_copying(job) and not job.paused]
 
     def _owner_state(self) -> OwnerState | None:
         owner = self._election.owner
-        return None if owner is None else OwnerState(len(owner.backlog), dict(self._runner.waiting))
+        if owner is None:
+            return None
+        measured = self._speedometer.rates()
+        rates = {job: measured[job] for job in self._copying() if job in measured}
+        planned_bytes = sum(change.bytes for change in owner.backlog)
+        return OwnerState(len(owner.backlog), dict(self._runner.waiting), rates, planned_bytes)

@@ -1,4 +1,4 @@
-"""The one allowance that all the jobs filling copies on a node share."""
+"""The pace of the jobs that fill copies on a node: that of its chores, within any caps that are set."""
 
 import asyncio
 
@@ -7,12 +7,12 @@ from couchring.config.values import Config
 from couchring.runtime.chores import Chores
 from couchring.runtime.tasks import Signal, within
 
-_CREDIT_SECONDS = 0.02
+_CREDIT_SECONDS = 0.1
 """The time that a batch took counts toward its cost, but time spent idle does not pile up."""
 
 
 class Throttle:
-    """Large documents cost disk and network, and small ones processor time, so both are limited."""
+    """Large documents cost disk and network, and small ones processor time, so both have a cap."""
 
     def __init__(self, config: Config, chores: Chores) -> None:
         self._config, self._chores = config, chores
@@ -29,8 +29,7 @@ class Throttle:
         self._paid_at = max(self._paid_at, now - _CREDIT_SECONDS) + cost
         if self._paid_at > now:
             await within(self._paid_at - now, self._reconfigured.next())
-        if cost:
-            await self._chores.lull()
+        await self._chores.pay(documents, size)
 
     def _configured(self) -> tuple[int, int]:
         return self._config[DOCUMENTS_PER_SECOND], self._config[BYTES_PER_SECOND]

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterable, Iterable, Iterator
 from contextlib import contextmanager
 
 from couchring.config.core import ATTACHMENT_CHUNK_BYTES
+from couchring.runtime.chores import Chores
 from couchring.storage.disk import Batch, Disk, erase, prefix_end
 
 BLOB_NAME_BYTES = 16
@@ -71,7 +72,7 @@ class Blobs:
     def is_pinned(self, key: bytes) -> bool:
         return key in self._pins
 
-    async def erase(self, start: bytes) -> int:
+    async def erase(self, start: bytes, chores: Chores | None = None) -> int:
         """Delete one blob by its key, or all of a database's by its key. Returns the bytes freed."""
         if start in self._erasing:
             # A second erasure could outlast the first, and eat a blob that is then written anew.
@@ -81,8 +82,8 @@ class Blobs:
         try:
             if self._disk.get(_STATE + start):
                 await self._disk.write({_STATE + start: _PARTIAL}, sync=True)
-            count = await erase(self._disk, _CHUNK + start, prefix_end(_CHUNK + start))
-            await erase(self._disk, _STATE + start, prefix_end(_STATE + start))
+            count = await erase(self._disk, _CHUNK + start, prefix_end(_CHUNK + start), chores)
+            await erase(self._disk, _STATE + start, prefix_end(_STATE + start), chores)
             return count
         finally:
             del self._erasing[start]

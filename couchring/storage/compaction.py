@@ -1,6 +1,5 @@
 """Returning disk space: old revisions, and attachments that nothing refers to."""
 
-import asyncio
 from contextlib import suppress
 from itertools import islice
 
@@ -14,6 +13,7 @@ from couchring.storage.disk import prefix_end
 from couchring.storage.store import Store
 
 _REVISIONS_PER_SLICE = 32
+_BLOBS_PER_SLICE = 16
 
 
 async def compact(store: Store, db: Database) -> None:
@@ -38,11 +38,12 @@ async def _compact_copy(store: Store, copy: ShardCopy) -> None:
 
 async def drop_unused_blobs(store: Store, database_key: bytes) -> None:
     erased = 0
-    for key in store.blobs.listed(database_key):
+    for count, key in enumerate(store.blobs.listed(database_key), 1):
         # A writer holds its pin until its reference is committed, so one of the two always shows.
         if not store.blobs.is_pinned(key) and not _is_referred_to(store, database_key, key):
-            erased += await store.blobs.erase(key)
-        await asyncio.sleep(0)
+            erased += await store.blobs.erase(key, store.chores)
+        if count % _BLOBS_PER_SLICE == 0:
+            await store.chores.rest()
     if erased:
         await store.blobs.reclaim(database_key)
 
@@ -69,11 +70,12 @@ async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:
 
 async def _drop_unused_references(store: Store, copy: ShardCopy) -> None:
     start = copy.base + keys.BLOB_USE
-    for key in copy.disk.keys(start, prefix_end(start)):
+    for count, key in enumerate(copy.disk.keys(start, prefix_end(start)), 1):
         blob, doc_id = key[len(start) :][:BLOB_NAME_BYTES], key[len(start) + BLOB_NAME_BYTES :].decode()
         if not store.journal.is_staged(copy.document_key(doc_id)) and not _uses(copy, doc_id, blob):
             copy.stage(key, None)
-        await asyncio.sleep(0)
+        if count % _BLOBS_PER_SLICE == 0:
+            await store.chores.rest()
 
 
 def _uses(copy: ShardCopy, doc_id: str, blob: bytes) -> bool:

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,7 +11,7 @@ from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.runtime.chores import Chores
@@ -20,6 +21,8 @@ if sys.version_info < (3, 13):
     import plyvel
 else:
     import plyvel_next as plyvel
+
+T = TypeVar("T")
 
 Batch = dict[bytes, bytes | None]
 """Keys to write, all or none. None deletes."""
@@ -32,8 +35,10 @@ COMPACTION_NICENESS = 10
 """Requests come first. It still gets a tenth of a busy core: writes stop if it falls too far behind."""
 
 _BLOOM_FILTER_BITS = 10
-_ERASE_STEP_KEYS = 96
+_ERASE_STEP_KEYS = 1024
 _ERASE_STEP_BYTES = 4 << 20
+_RELEASE_EVERY_SECONDS = 1.0, 60.0
+"""How often it is tried to delete the files that a scan has kept: at first, and in the end."""
 _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
 
@@ -80,11 +85,13 @@ async def erase(disk: Disk, start: bytes, stop: bytes, chores: Chores | None = N
         size += len(key) + len(value)
         if len(batch) == _ERASE_STEP_KEYS or size - written > _ERASE_STEP_BYTES:
             await disk.write(batch, sync=False)
-            batch, written = {}, size
             if chores:
-                await chores.rest()
+                await chores.pay_for_erasing(len(batch), size - written)
+            batch, written = {}, size
     if batch:
         await disk.write(batch, sync=False)
+        if chores:
+            await chores.pay_for_erasing(len(batch), size - written)
     return size
 
 
@@ -158,6 +165,8 @@ class LevelDisk(_LevelReader):
         # LevelDB releases the GIL while it writes, so these threads never compete with the loop.
         self._writer = ThreadPoolExecutor(1, "leveldb-write")
         self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
+        self._releasing: asyncio.Task[None] | None = None
+        self._kept_tables: set[int] = set()
 
     def snapshot(self) -> DiskReader:
         return _LevelReader(self._db.snapshot(), self._trouble)
@@ -181,13 +190,41 @@ class LevelDisk(_LevelReader):
         # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
         # put values and their deletions in just such a file. So flush first, then span the range with keys.
         first, last = start + _NO_KEY, stop + _NO_KEY
-        await self._outcome(self._compactor.submit(self._db.compact_range, start=first, stop=first))
+        await self._flush()
         await self.write({first: None, last: None}, sync=False)
         await self._outcome(self._compactor.submit(self._db.compact_range, start=start, stop=last))
+        kept = await self._outcome(self._compactor.submit(self._unused_tables))
+        self._kept_tables |= kept
+        if kept and (self._releasing is None or self._releasing.done()):
+            self._releasing = asyncio.create_task(self._release_tables())
 
-    async def _outcome(self, job: Future[None]) -> None:
+    async def _flush(self) -> None:
+        await self._outcome(self._compactor.submit(self._db.compact_range, start=_NO_KEY, stop=_NO_KEY))
+
+    async def _release_tables(self) -> None:
+        """An open scan keeps every file that there was when it began, whatever its range.
+
+        LevelDB looks for files to delete only after a flush or a compaction, and a quiet node has neither.
+        """
+        seconds, longest = _RELEASE_EVERY_SECONDS
+        with suppress(DiskError):
+            while self._kept_tables:
+                await asyncio.sleep(seconds)
+                unused = await self._outcome(self._compactor.submit(self._unused_tables))
+                self._kept_tables &= unused
+                if self._kept_tables:
+                    await self._flush()
+                seconds = min(2 * seconds, longest)
+
+    def _unused_tables(self) -> set[int]:
+        """The numbers of the files that are on disk and in no level."""
+        present = re.findall(r"(\d+)\.ldb", " ".join(os.listdir(self._path)))
+        used = re.findall(rb"(?m)^ (\d+):", self._db.get_property(b"leveldb.sstables"))
+        return set(map(int, present)) - set(map(int, used))
+
+    async def _outcome(self, job: Future[T]) -> T:
         try:
-            await asyncio.wrap_future(job)
+            return await asyncio.wrap_future(job)
         except plyvel.Error as error:
             raise self._trouble(error) from None
 
@@ -195,6 +232,8 @@ class LevelDisk(_LevelReader):
         return int(self._db.approximate_size(start, stop))
 
     def close(self) -> None:
+        if self._releasing is not None:
+            self._releasing.cancel()
         self._writer.shutdown()
         self._compactor.shutdown(cancel_futures=True)
         self._db.close()

@@ -23,6 +23,8 @@ class Journal:
         self.staged: Batch = {}
         """Put keys here, then call `durable` or `commit_soon`. It is replaced at every await."""
         self.failure: DiskError | None = None
+        self.commit_seconds = 0.0
+        """How long the last commit took."""
         self._writing: Batch = {}
         self._seals: list[Seal] = []
         self._waiting: list[asyncio.Future[None]] = []
@@ -100,8 +102,11 @@ class Journal:
         committed = [seal() for seal in seals]
         self._writing, self.staged = self.staged, {}
         self._waiting_for_write, self._waiting = self._waiting, []
+        now = asyncio.get_running_loop().time
+        began = now()
         try:
             await self.disk.write(self._writing, sync=True)
+            self.commit_seconds = now() - began
         except DiskError as error:
             # What was staged meanwhile builds on the lost batch, so it fails too.
             self.failure, self.staged, committed = error, {}, []

@@ -43,7 +43,7 @@ class Store:
         self.journal = Journal(disks.data)
         self.blobs = Blobs(disks.attachments)
         self.trashed = Signal()
-        self.chores = Chores()
+        self.chores = Chores(lambda: self.journal.commit_seconds)
         self.trouble: DiskError | None = None
         """Set once the data can no longer be written, or trusted, until it is opened again."""
         self.indexes_in_background = True

@@ -6,6 +6,7 @@ a large range has a key at each end, its fences, until a compaction has really r
 """
 
 import asyncio
+from itertools import islice
 
 from couchring.storage import keys
 from couchring.storage.compaction import drop_unused_blobs
@@ -16,7 +17,8 @@ _LARGE_BYTES = 1 << 20
 """A smaller range is left to LevelDB's own compaction: a manual one rewrites files."""
 _LAST = b"\xff" * 5
 """Follows a copy's id and the letter of any of its keys."""
-_RETRY_SECONDS = (15, 60, 300, 1800)
+_RETRY_SECONDS = (5, 15, 60, 300, 1800)
+_NOTES_PER_PAGE = 256
 
 
 class Hole:
@@ -46,13 +48,17 @@ class Hole:
 async def empty_trash(store: Store) -> list[Hole]:
     """Returns the holes that are still open. A crash halfway leaves the note in the trash."""
     data, holes, erased = store.disks.data, [], None
-    for note in data.keys(keys.TRASH, prefix_end(keys.TRASH)):
-        prefix = note[1:]
-        if erased is None or not prefix.startswith(erased):
-            holes += await _erase(store, erased := prefix)
-        store.journal.staged[note] = None
-        store.journal.commit_soon()
-        await asyncio.sleep(0)
+    start = keys.TRASH
+    # In pages, since a scan that stayed open would keep on disk the very files that are compacted away.
+    while notes := list(islice(data.keys(start, prefix_end(keys.TRASH)), _NOTES_PER_PAGE)):
+        for note in notes:
+            prefix = note[1:]
+            if erased is None or not prefix.startswith(erased):
+                holes += await _erase(store, erased := prefix)
+            store.journal.staged[note] = None
+            store.journal.commit_soon()
+            await asyncio.sleep(0)
+        start = notes[-1] + b"\0"
     await store.journal.durable()
     return holes
 
@@ -74,6 +80,6 @@ async def _erase(store: Store, prefix: bytes) -> list[Hole]:
     if len(prefix) > keys.DATABASE_KEY_BYTES:
         if not data.get(keys.TRASH + prefix[: keys.DATABASE_KEY_BYTES]):
             await drop_unused_blobs(store, prefix[: keys.DATABASE_KEY_BYTES])
-    elif await store.blobs.erase(prefix):
+    elif await store.blobs.erase(prefix, store.chores):
         await store.blobs.reclaim(prefix)
     return holes

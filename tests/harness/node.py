@@ -32,6 +32,8 @@ class Node(Program, Endpoint):
         self.flags: dict[str, Any] = {}
         self.fork_servers: Iterator[ForkServer] | None = None
         """With None, each start is of a new interpreter."""
+        self.program = COUCHRING
+        """What a new interpreter runs."""
         self.environment |= {"COUCHDB_USER": ADMIN[0], "COUCHDB_PASSWORD": ADMIN[1]}
 
     def configure(self, settings: Settings) -> Self:
@@ -55,7 +57,7 @@ class Node(Program, Endpoint):
     def _spawn(self) -> Process | Fork:
         if self.fork_servers is None or self.environment.get("PYTHONPATH") != str(ROOT):
             return super()._spawn()
-        arguments = self._serve()[len(COUCHRING) :]
+        arguments = self._serve()[len(self.program) :]
         return next(self.fork_servers).fork(arguments, self._log, self.environment, self._group.id)
 
     def _serve(self) -> list[str]:
@@ -63,7 +65,7 @@ class Node(Program, Endpoint):
         ini.write_text(_ini(self.settings))
         flags = {"--data": self.data, "--port": self.port, "--config": ini} | self.flags
         return [
-            *COUCHRING,
+            *self.program,
             "serve",
             *(str(word) for flag in flags.items() for word in flag if word is not None),
         ]

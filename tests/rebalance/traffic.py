@@ -32,13 +32,19 @@ def jobs(node):
     return ok(node.http.get("/_cluster/jobs"))
 
 
+def without_databases(cluster):
+    for name in ok(cluster[0].http.get("/_all_dbs")):
+        cluster[0].db(name).drop()
+    return cluster
+
+
 class Traffic:
     """A writer, a view reader and a changes follower, each going round the nodes.
 
     A request may fail only by losing its connection to a node that the test has put in `doomed`.
     """
 
-    def __init__(self, cluster, db, documents):
+    def __init__(self, cluster, db, documents, slowness=1):
         self.doomed = set()
         self.acknowledged = fill(db, documents)
         self.followed = Counter()
@@ -48,7 +54,10 @@ class Traffic:
         self._failures = []
         self._stop = threading.Event()
         clients = ((self._write, 0.02), (self._query, 0.3), (self._follow, 0.05))
-        self._threads = [threading.Thread(target=self._repeat, args=client) for client in clients]
+        self._threads = [
+            threading.Thread(target=self._repeat, args=(request, pause * slowness))
+            for request, pause in clients
+        ]
 
     def __enter__(self):
         for thread in self._threads:

@@ -10,6 +10,7 @@ from couchring.handoff.messages import Pull
 from couchring.handoff.receiver import Receiver
 from couchring.handoff.transfer import Transfer
 from couchring.rebalance.owner import Owner
+from couchring.runtime.chores import Chores
 from tests.simulation.checkers import Outcome
 from tests.simulation.cluster import MAIN
 from tests.simulation.stories import story
@@ -19,6 +20,11 @@ from tests.simulation.workload import OLD, Workload
 def compared_in_full():
     """As after a fill from a node of the first release."""
     return patch.object(Transfer, "has_streamed", lambda *_: False)
+
+
+def requests_suffer():
+    """A simulated loop is never late, so a few requests alone slow no chore."""
+    return patch.object(Chores, "_pressure", return_value=1)
 
 
 @story(nodes=4)
@@ -127,6 +133,7 @@ async def test_a_comparison_lists_at_the_pace_of_a_chore_beside_requests(cluster
         compared_in_full(),
         patch.object(Peers, "call_bulk", timing),
         patch.object(source, "encode", lambda _: next(salts)),
+        requests_suffer(),
     ):
         await cluster.demand("POST", "/halves/_reshard", {"q": 1})
         while len(cluster.database("halves").shards) == 2:
@@ -155,6 +162,7 @@ async def test_two_layouts_do_not_pull_from_each_other_all_at_once(cluster, *_):
         compared_in_full(),
         patch.object(Transfer, "pull", timing),
         patch.object(Transfer, "verify", slow_verify),
+        requests_suffer(),
     ):
         await cluster.demand("POST", "/halves/_reshard", {"q": 2})
         while len(cluster.database("halves").shards) > 2:

@@ -20,7 +20,8 @@ from couchring.rebalance import census
 from couchring.rebalance.orders import Order, open_orders
 from couchring.rebalance.planning.model import LayoutChange, PlannedShard
 from couchring.rebalance.preview import Preview
-from couchring.rebalance.service import RebalanceProgress, Rebalancer
+from couchring.rebalance.progress import RebalanceProgress
+from couchring.rebalance.service import Rebalancer
 from couchring.rebalance.steps import Job
 from couchring.rebalance.survey import in_slices
 
@@ -53,6 +54,8 @@ def _job(job: Job, progress: RebalanceProgress, all_paused: bool) -> dict[str, A
         "state": job.step if job.finished else running,
         "step": job.step,
         "bytes_copied": copied,
+        "bytes_per_second": progress.rate([job]),
+        "seconds_left": progress.seconds_left([job]),
         "reason": job.reason or progress.waiting.get(job.id),
         "started": timestamp(job.history[0][0]),
         "updated": timestamp(job.history[-1][0]),
@@ -126,7 +129,10 @@ class RebalanceRoutes:
         jobs = [_job(job, progress, paused) for job in rebalancer.commands.jobs()]
         orders = [_order(order, paused) for order in open_orders(rebalancer.ledger)]
         state = {"owner": progress.owner, "paused": paused, "planned": progress.planned}
-        return json_response({**state, "jobs": jobs, "requests": orders})
+        open_jobs = rebalancer.ledger.open_jobs()
+        left = progress.seconds_left(open_jobs, progress.planned_bytes)
+        pace = {"bytes_per_second": progress.rate(open_jobs), "seconds_left": left}
+        return json_response({**state, **pace, "jobs": jobs, "requests": orders})
 
     async def get_job(self, request: Request) -> AnyResponse:
         rebalancer = self._rebalancer

@@ -1,6 +1,6 @@
 """What the planner is given and what it answers."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from typing import Literal, TypeVar
 
 from msgspec import Struct
@@ -90,6 +90,11 @@ class LayoutChange(Struct, frozen=True):
     @property
     def range(self) -> Range:
         return self.old[0].begin, self.old[-1].end
+
+    def restores_copies(self, hosts: Mapping[str, Host]) -> bool:
+        """Whether a shard has fewer copies, besides those on removed nodes, than it is to have."""
+        left = (sum(hosts.get(node, GONE).state != "removed" for node in shard.nodes) for shard in self.old)
+        return min(left) < len(self.new[0].nodes)
 
     @property
     def kind(self) -> Kind:

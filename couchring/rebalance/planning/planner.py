@@ -41,7 +41,7 @@ def plan(
     others: list[LayoutChange] = []
     for subject, slots in zip(subjects, layouts, strict=True):
         for change in _changes(subject, slots):
-            (urgent if _restores_copies(change, topology) else others).append(change)
+            (urgent if change.restores_copies(hosts) else others).append(change)
         yield
     return urgent + others
 
@@ -105,8 +105,3 @@ def _in_order(slot: Slot) -> tuple[str, ...]:
     """Only the first place is planned, so a shuffle of the others is no change."""
     same = slot.had and slot.nodes[0] == slot.had[0] and set(slot.nodes) == set(slot.had)
     return slot.had if same else slot.nodes
-
-
-def _restores_copies(change: LayoutChange, topology: Topology) -> bool:
-    left = min(sum(topology[node].state != "removed" for node in shard.nodes) for shard in change.old)
-    return left < len(change.new[0].nodes)
