@@ -11,7 +11,7 @@ from couchring.cluster.messages import State
 from couchring.config.core import PAGE_ROWS
 from couchring.errors import DiskError, PeerDown, Unavailable
 from couchring.handoff.checkpoints import checkpoint, checkpoints
-from couchring.handoff.messages import Digest, Pull
+from couchring.handoff.messages import BULK_PROTOCOL, Digest, Pull
 from couchring.handoff.puller import GENTLE_PAGE_ROWS, Pullers
 from couchring.handoff.receiver import Throttle
 from couchring.handoff.source import Source
@@ -77,6 +77,15 @@ class Transfer:
     def has_streamed(self, db: Database, copy_id: int, source: Copy) -> bool:
         """Whether the fill has read all of that copy, with digests, so that `verify` would add nothing."""
         return checkpoint(self._copies.open(db, copy_id), source.id).streamed
+
+    def moved_from(self, db: Database, copy_id: int) -> Copy | None:
+        """For a copy in the `filling` layout: the source whose sequence numbers it has kept, if any."""
+        shard, taken = db.shard_of_copy[copy_id], checkpoints(self._copies.open(db, copy_id))
+        old = db.shard_at(shard.begin)
+        sources = [each for each in old.copies if each.id in taken and taken[each.id].streamed]
+        # Its node may have gone back to the first release since.
+        sources = [each for each in sources if self._pullers.releases.speaks(each.node, BULK_PROTOCOL)]
+        return sources[0] if sources and len(taken) == 1 and old.range == shard.range else None
 
     async def verify(self, db: Database, copy_id: int, source: Copy) -> int:
         """Compare the documents themselves, whatever the checkpoints say, and get any that are lacking.

@@ -6,7 +6,7 @@ so that a build rewrites each block once however its rows were scattered over th
 """
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterable, Iterator, Sequence
 from itertools import count
 
 from msgspec import DecodeError, Struct, msgpack
@@ -71,11 +71,25 @@ def stored_signatures(disk: DiskReader, copy_prefix: bytes) -> list[bytes]:
     return [key[len(start) :] for key in disk.keys(start, prefix_end(start))]
 
 
+def stored_states(disk: DiskReader, copy_prefix: bytes) -> dict[bytes, IndexState]:
+    """By signature."""
+    start = copy_prefix + _STATE
+    return {key[len(start) :]: _read_state(value) for key, value in disk.scan(start, prefix_end(start))}
+
+
+def stored_content(
+    disk: DiskReader, copy_prefix: bytes, signature: bytes, start: bytes
+) -> Iterator[tuple[bytes, bytes]]:
+    """An index's keys from `start` on, without the prefix that names the copy and the index."""
+    base = copy_prefix + _CONTENT + signature
+    return ((key[len(base) :], value) for key, value in disk.scan(base + start, prefix_end(base)))
+
+
 class Index:
     """Any number may read. The methods that write take turns, and that is the caller's task."""
 
     def __init__(self, disk: Disk, copy_prefix: bytes, signature: bytes, cache: BlockCache) -> None:
-        self._disk = disk
+        self._disk, self._cache = disk, cache
         self._state_key = copy_prefix + _STATE + signature
         self._base = copy_prefix + _CONTENT + signature
         self._blocks = Blocks(self._base + _BLOCK, cache)
@@ -141,6 +155,17 @@ class Index:
         await self._write(batch, state)
         if reducers is not None:
             await self._fold(reducers)
+
+    async def adopt(self, state: IndexState, content: AsyncIterable[list[tuple[bytes, bytes]]]) -> None:
+        """Become a copy of another index. Until the last write, what is on disk is not `usable`."""
+        await self.erase()
+        await self._write({}, _UNUSABLE)
+        async for page in content:
+            await self._disk.write({self._base + key: value for key, value in page}, sync=False)
+        # The cache may hold earlier blocks with the same numbers.
+        self._blocks = Blocks(self._base + _BLOCK, self._cache)
+        self._numbers = count(state.last_block + 1)
+        await self._write({}, state)
 
     def distrust(self) -> None:
         self.state = _UNUSABLE

@@ -1,22 +1,25 @@
 """The indexes of one node that are sorted rows in counted trees."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import AsyncIterable, Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from couchring.config.views import RECLAIM_BYTES
 from couchring.indexing.blocks import BlockCache
 from couchring.indexing.changes import BuildProgress
+from couchring.indexing.collation import ICU_VERSION
 from couchring.indexing.definition import Definition
 from couchring.indexing.functions import Functions
-from couchring.indexing.index import Index, stored_signatures
+from couchring.indexing.index import Index, IndexState, stored_signatures
 from couchring.indexing.kind import IndexKind, OpenIndex
 from couchring.indexing.tree import IndexTree
 from couchring.indexing.updater import update
 from couchring.runtime.environment import Environment
 from couchring.storage.copy import ShardCopy
 from couchring.storage.keys import DATABASE_KEY_BYTES
+from couchring.storage.records import Position
 from couchring.storage.store import Store
 
 
@@ -89,6 +92,22 @@ class Indexes(IndexKind[Definition, Index]):
             if not entry.compacting:
                 entry.compacting = 1
                 self._tasks.spawn(compact(entry))
+
+    async def adopt(
+        self,
+        copy: ShardCopy,
+        signature: bytes,
+        state: IndexState,
+        content: AsyncIterable[list[tuple[bytes, bytes]]],
+    ) -> None:
+        """Take over an index of another copy, whose sequence numbers this one has, unless it has its own."""
+        entry, head = self._open(copy, signature), state.mapped.head
+        if state.icu_version != ICU_VERSION or not 0 < head.seq <= copy.seq or self._store.no_room_to_index:
+            return
+        async with entry.writer:
+            if not (entry.index.seq and entry.index.usable):
+                mapped = replace(state.mapped, head=Position(copy.committed.line, head.seq))
+                await entry.index.adopt(replace(state, mapped=mapped), content)
 
     def _stored(self, copy: ShardCopy) -> list[bytes]:
         return stored_signatures(self._disk, copy.prefix)

@@ -44,6 +44,7 @@ from couchring.monitoring.status import Status
 from couchring.monitoring.vitals import Vitals
 from couchring.query.designs import DesignCache
 from couchring.query.find import Mango
+from couchring.query.index_copier import IndexCopier
 from couchring.query.listing import Lister
 from couchring.query.scatter import Scatter
 from couchring.query.upkeep import Upkeep
@@ -170,6 +171,7 @@ class Node:
         json_rows = partial(mango_rows, lambda *call: self.js.call(*call))
         trees = ViewIndexes(self.store, self.js, self.config, self.env, {MANGO: json_rows})
         kinds = [trees]
+        self._index_copier = IndexCopier(self.env, self.store, self.peers, self.copies, trees)
         self.upkeep = Upkeep(
             self.env, self.store, self.peers, self.catalog, self.copies, kinds, self.designs, self.notices
         )
@@ -254,6 +256,7 @@ class Node:
             self.handoff.transfer,
             self.handoff.recorder,
             build_indexes,
+            self._index_copier,
         )
         busy = (
             lambda: self.handoff.auditor.busy,

@@ -167,7 +167,7 @@ class Upkeep:
                 if redesigned:
                     await self.clean(db)
                 if self._store.indexes_in_background:
-                    await self.build(db, self._copies.of(self._catalog.current(db)))
+                    await self.build(db, self._written_copies(self._catalog.current(db)))
                 else:
                     self._note(name, False)
         except Misrouted:
@@ -177,6 +177,11 @@ class Upkeep:
         finally:
             self._busy.remove(name)
             self._turns.release()
+
+    def _written_copies(self, db: Database) -> list[ShardCopy]:
+        """A copy that is being filled gets its indexes from its job, which may be able to copy them."""
+        written = {copy.id for shard in db.shards + db.shadow for copy in shard.copies}
+        return [copy for copy in self._copies.of(db) if copy.id in written]
 
     async def _sweep(self) -> None:
         """Look once, slowly, at every database: the node may have stopped with work due, or missed some."""

@@ -15,6 +15,7 @@ from couchring.config.values import Config
 from couchring.errors import CouchError
 from couchring.handoff.transfer import Transfer
 from couchring.handoff.translation.recorder import Recorder
+from couchring.query.index_copier import IndexCopier
 from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.cancelling import Cancelling
 from couchring.rebalance.commands import Commands
@@ -61,6 +62,7 @@ class Rebalancer:
         transfer: Transfer,
         recorder: Recorder,
         build_indexes: BuildIndexes,
+        index_copier: IndexCopier,
     ) -> None:
         self._peers = peers
         self._tasks = Tasks()
@@ -73,7 +75,17 @@ class Rebalancer:
         self._runner = Runner(config, env, peers, catalog, copies, ledger)
         self._undone = Undone(config, env, catalog, problems, ledger, self._runner.waiting)
         self._worker = StepWorker(
-            config, store, peers, catalog, ledger, transfer, recorder, copies, build_indexes, self._tasks
+            config,
+            store,
+            peers,
+            catalog,
+            ledger,
+            transfer,
+            recorder,
+            copies,
+            build_indexes,
+            index_copier,
+            self._tasks,
         )
         self.triggers = Triggers(config, store, peers, catalog, ledger, self._tasks)
         self._election = Election(

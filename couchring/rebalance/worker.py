@@ -1,6 +1,7 @@
 """The work of a job's steps, on the node that holds the new copy."""
 
 import asyncio
+from contextlib import suppress
 
 from msgspec import Struct
 
@@ -9,10 +10,11 @@ from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import Call
 from couchring.cluster.peers import Peers
 from couchring.config.values import Config
-from couchring.errors import Misrouted
+from couchring.errors import Misrouted, PeerDown
 from couchring.handoff.transfer import Transfer
 from couchring.handoff.translation.recorder import Recorder
 from couchring.partition.shardmap import Copy, Database
+from couchring.query.index_copier import IndexCopier
 from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.ledger import JOBS, ONLY, ROUNDS, Ledger
 from couchring.rebalance.steps import Step, best_sources
@@ -57,9 +59,11 @@ class StepWorker:
         recorder: Recorder,
         copies: LocalCopies,
         build_indexes: BuildIndexes,
+        index_copier: IndexCopier,
         tasks: Tasks,
     ) -> None:
         self._copies, self._build_indexes = copies, build_indexes
+        self._index_copier = index_copier
         self._store, self._peers, self._catalog = store, peers, catalog
         self._ledger, self._tasks = ledger, tasks
         self._transfer, self._recorder = transfer, recorder
@@ -105,6 +109,7 @@ class StepWorker:
         elif step_task.step in ("copy", "catch_up"):
             await self._transfer.fill(db, step_task.copy, self._throttle.pay, self._sources(step_task))
         elif step_task.step == "build_indexes":
+            await self._copy_indexes(db, step_task)
             await self._build_indexes(db, [self._copies.open(db, step_task.copy)])
         else:
             unreached = await self._transfer.catch_up(db, step_task.copy)
@@ -112,6 +117,19 @@ class StepWorker:
                 await self._recorder.learn_of_siblings(db, step_task.copy)
             return [copy.node for copy in unreached]
         return []
+
+    async def _copy_indexes(self, db: Database, step_task: StepTask) -> None:
+        transfer, copy_id, pay = self._transfer, step_task.copy, self._throttle.pay
+        source = transfer.moved_from(db, copy_id)
+
+        async def catch_up() -> bool:
+            await transfer.fill(db, copy_id, pay)
+            return transfer.moved_from(db, copy_id) == source
+
+        # Without the source, the indexes are built.
+        if source is not None:
+            with suppress(PeerDown):
+                await self._index_copier.copy(db, self._copies.open(db, copy_id), source, catch_up, pay)
 
     def _sources(self, step_task: StepTask) -> list[Copy]:
         job = self._ledger.jobs[step_task.job]

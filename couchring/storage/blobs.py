@@ -54,6 +54,16 @@ class Blobs:
         batch[_STATE + key] = _WHOLE
         await self._disk.write(batch, sync=True)
 
+    async def write_small(self, blobs: dict[bytes, bytes]) -> None:
+        """Like `write`, with one fsync for several blobs, each of less than a chunk."""
+        for key in blobs:
+            if key in self._erasing:
+                await self._erasing[key].wait()
+        batch: Batch = {}
+        for key, content in blobs.items():
+            batch[_CHUNK + key + bytes(4)], batch[_STATE + key] = content, _WHOLE
+        await self._disk.write(batch, sync=True)
+
     @contextmanager
     def pinned(self, blob_keys: Iterable[bytes] = ()) -> Iterator["Pins"]:
         """Keep blobs from compaction while they are read, or no committed revision refers to them."""
