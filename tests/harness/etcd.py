@@ -19,8 +19,8 @@ class Etcd(Program):
     def __init__(self, group: ProcessGroup, directory: Path, name: str) -> None:
         member = EtcdMember(name, free_port(), free_port())
         self.url = member.client_url
-        # Alone, it has nobody to hear from, and a long election only delays each start.
-        self.flags = ["--heartbeat-interval=20", "--election-timeout=200"]
+        # Alone, it has nobody to hear from, and a long election only delays each start. Each beat costs CPU.
+        self.flags = ["--heartbeat-interval=50", "--election-timeout=250"]
         super().__init__(
             group,
             directory,
