@@ -63,7 +63,10 @@ def _nesting(json: bytes) -> int:
 
 def read(json: bytes, program: Program, decoder: "msgspec.json.Decoder[T]") -> T:
     if len(json) > 2 * MAX_RESULT_NESTING and _nesting(json) > MAX_RESULT_NESTING:
-        raise _unusable(program, f"it is nested more than {MAX_RESULT_NESTING} levels deep.")
+        raise _unusable(
+            program,
+            f"it is nested too deeply. None may be nested more than {MAX_RESULT_NESTING} levels deep.",
+        )
     if b"\\ud" in json:
         json = _LONE_SURROGATE.sub(lambda match: match[1] or rb"\ufffd", json)
     try:

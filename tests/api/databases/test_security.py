@@ -14,6 +14,7 @@ FOR_DATABASE_ADMINS = r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}
 FOR_SERVER_ADMINS = (
     r"(PUT|DELETE) /{db}(/_purged_infos_limit|/_auto_purge)?"
     r"|\w+ /{db}/_(purge|purged_infos|sync_shards|reshard|verify)"
+    r"|DELETE /{db}/_time_seq"
 )
 DESIGN_WRITES = r"(PUT|DELETE) /{db}/_design/{design}(/{\*name})?|(POST|DELETE) /{db}/_index.*"
 
