@@ -1,5 +1,6 @@
 """The ASGI application: what happens to every request before and after its handler."""
 
+import asyncio
 import logging
 import re
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from time import perf_counter
 from starlette.types import Receive, Scope, Send
 
 from couchring import COUCHDB_VERSION, __version__
+from couchring.api.admission import admit, admit_answer
 from couchring.api.cluster import routing
 from couchring.api.documents.reading import COPIES_HEADER
 from couchring.api.request import Request
@@ -23,14 +25,16 @@ from couchring.cluster.gate import Gate
 from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
-from couchring.config.core import ALLOW_JSONP, MAX_ACTIVE_REQUESTS, PLUS_IS_SPACE
+from couchring.config.core import ALLOW_JSONP, PLUS_IS_SPACE
 from couchring.config.logs import ACCESS_LOG
 from couchring.config.values import Config
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
 from couchring.http.request import parse_query, split_path
 from couchring.http.responses import JSON, AnyResponse, Response, error_response, wrapped
 from couchring.http.router import Router
+from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.vitals import Vitals
+from couchring.runtime.budget import SMALL_BYTES
 from couchring.runtime.chores import Chores
 from couchring.runtime.environment import Environment
 from couchring.runtime.work import Capacity, Work, current_work
@@ -55,6 +59,7 @@ class App:
         authenticator: Authenticator,
         vitals: Vitals,
         capacity: Capacity,
+        queries: RunningQueries,
         gate: Gate,
         strict: StrictReads,
         ring: routing.RingRoutes,
@@ -63,7 +68,7 @@ class App:
         self._config, self._peers, self._catalog, self._chores = config, peers, catalog, chores
         self._zone, self._authenticator, self._vitals, self._capacity = zone, authenticator, vitals, capacity
         self._gate, self._strict, self._ring, self._router = gate, strict, ring, Router(routes)
-        self._active = 0
+        self._queries = queries
         self._request_ids = count(env.random.getrandbits(39))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -76,12 +81,16 @@ class App:
         if request_id is None or not _REQUEST_ID.fullmatch(request_id):
             request_id = b"%010x" % next(self._request_ids)
         work.request_id = request_id
-        self._active += 1
         self._chores.note_request()
         try:
-            if self._active > self._config[MAX_ACTIVE_REQUESTS]:
-                raise Unavailable("This node has too many requests under way.")
             response = await self._answer(request)
+            if work.held or len(getattr(response, "body", b"")) > SMALL_BYTES:
+                admit_answer(request, response)
+        except asyncio.CancelledError:
+            if (cause := self._queries.take_stop(work)) is None:
+                self._end(work, 503)
+                raise
+            response = error_response(cause)
         except CouchError as error:
             response = self._refusal(request, error)
         except RecursionError:
@@ -90,7 +99,7 @@ class App:
             log.exception("request %s failed", request_id.decode())
             response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
         finally:
-            self._active -= 1
+            work.leave_place()
         headers = response.raw_headers
         if self._peers.state is State.LEAVING:
             headers.append((b"connection", b"close"))
@@ -100,14 +109,23 @@ class App:
             headers.append((COPIES_HEADER, b"%d" % request.copies_read))
         if b"origin" in request.headers and response.status_code != 204:
             headers += cors.response_headers(request.headers, self._config)
-        seconds = perf_counter() - began
-        self._vitals.count_request(scope["method"], response.status_code, seconds)
-        if self._config[ACCESS_LOG]:
-            log_access(request, response.status_code, seconds)
+        status = response.status_code
+        self._vitals.count_request(scope["method"], status, perf_counter() - began)
+        unlogged = self._config[ACCESS_LOG]
+        if unlogged and 0 < len(getattr(response, "body", b"")) <= SMALL_BYTES:
+            # Sending takes no time, and a client that has its answer then finds the line.
+            log_access(request, status, perf_counter() - began)
+            unlogged = False
         try:
             await response(scope, receive, send)
+        except asyncio.CancelledError:
+            if (cause := self._queries.take_stop(work)) is None:
+                raise
+            status = cause.status
         finally:
-            work.end()
+            if unlogged:
+                log_access(request, status, perf_counter() - began)
+            self._end(work, status)
 
     async def dispatch(self, request: Request) -> AnyResponse:
         """Route by `request.method` and `request.path`, for a user who is already known."""
@@ -135,6 +153,7 @@ class App:
         if request.method not in routes and "*" not in routes:
             allowed = ",".join(sorted(routes))
             return error_response(MethodNotAllowed(f"Only {allowed} allowed"), [(b"allow", allowed.encode())])
+        admit(request, route, self._queries)
         if routing.HEADER in request.headers and db is not None:
             return await self._ring.routed(request, db, route.handler)
         return await route.handler(request)
@@ -168,6 +187,11 @@ class App:
         if "callback" in request.query and self._config[ALLOW_JSONP]:
             return _as_jsonp(answer, request.query["callback"])
         return answer
+
+    def _end(self, work: Work, status: int) -> None:
+        if work.is_query:
+            self._queries.end(work, status)
+        work.end()
 
     def _refusal(self, request: Request, error: CouchError) -> Response:
         asked = challenge(request.headers, self._config) if error.status == 401 else None

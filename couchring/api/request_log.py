@@ -17,6 +17,8 @@ def current_request_id() -> str | None:
 def log_access(request: Request, status: int, seconds: float) -> None:
     """With no query and no header, since clients put keys, tokens and passwords in those."""
     scope = request.scope
+    if scope["raw_path"].rstrip(b"/") == b"/_up":
+        return
     fields = {
         "client": scope["client"][0] if scope["client"] else None,
         "user": request.user.name,

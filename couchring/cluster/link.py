@@ -17,6 +17,8 @@ from couchring import errors
 from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE, Call, R, State, reply_decoder
 from couchring.config.core import MAX_FRAME_BYTES
 from couchring.errors import CouchError, PeerDown
+from couchring.runtime.fairness import Owner
+from couchring.runtime.work import Capacity, Work, current_work
 
 log = logging.getLogger(__name__)
 
@@ -60,11 +62,21 @@ class Hello(Struct, array_like=True):
     release: str = FIRST_RELEASE
 
 
+class StopCall(Call[None]):
+    """Nobody waits for the answer to this link's call any more. The call is still answered, with an error."""
+
+    wire_name = "StopCall"
+    number: int
+
+
 class _Item(Struct, array_like=True, gc=False):
     kind: int
     number: int
     name: str
     payload: Raw
+    owner: Owner | None = None
+    """The user and database of a call that is part of heavy work."""
+    stoppable: bool = False
 
 
 class _Frame(Struct, array_like=True, gc=False):
@@ -76,10 +88,13 @@ class _Frame(Struct, array_like=True, gc=False):
 
 _encode = msgpack.Encoder().encode
 _decode_frame = msgpack.Decoder(_Frame).decode
+_decode_stop = msgpack.Decoder(StopCall).decode
 
 
 class LinkOwner(Protocol):
     """The node at this end."""
+
+    capacity: Capacity
 
     def standing(self) -> tuple[int, State]: ...
 
@@ -127,6 +142,8 @@ class Link(asyncio.Protocol):
         self._inbox = bytearray()
         self._outbox: list[_Item] = []
         self._calls: dict[int, tuple[asyncio.Future[Any], type[Call[Any]], int]] = {}
+        self._stoppable: dict[int, asyncio.Future[Any]] = {}
+        """The handlers of the peer's calls that may be cancelled."""
         self._last_number = 0
 
     def call(self, message: Call[R]) -> asyncio.Future[R]:
@@ -138,7 +155,13 @@ class Link(asyncio.Protocol):
         self._last_number += 1
         self._calls[self._last_number] = reply, type(message), len(payload)
         self.unanswered_bytes += len(payload)
-        self._queue(_Item(_CALL, self._last_number, message.wire_name, Raw(payload)))
+        item = _Item(_CALL, self._last_number, message.wire_name, Raw(payload))
+        if (work := current_work.get()) and work.heavy:
+            item.owner = work.user, work.db
+        if message.stoppable:
+            item.stoppable = True
+            reply.add_done_callback(partial(self._stop_if_cancelled, item.number))
+        self._queue(item)
         return reply
 
     def flush(self, hello: Hello | None = None) -> None:
@@ -167,6 +190,8 @@ class Link(asyncio.Protocol):
             self._transport.abort()
         self._owner.lost(self)
         self.settled.set()
+        for handler in self._stoppable.values():
+            handler.cancel()
         calls, self._calls = self._calls, {}
         for reply, _, _ in calls.values():
             if not reply.done():
@@ -265,18 +290,50 @@ class Link(asyncio.Protocol):
             self.close()
         self.settled.set()
 
+    def _stop_if_cancelled(self, number: int, reply: asyncio.Future[Any]) -> None:
+        if reply.cancelled() and number in self._calls:
+            # A node of the first release answers with an error, which is of no interest.
+            self.call(StopCall(number)).cancel()
+
     def _serve(self, item: _Item) -> None:
+        if item.name == StopCall.wire_name:
+            if handler := self._stoppable.get(_decode_stop(item.payload).number):
+                handler.cancel()
+            self._queue(_Item(_REPLY, item.number, "", Raw(_encode(None))))
+        elif item.owner is None:
+            self._answer(item)
+        else:
+            self._answer_for(item.owner, item)
+
+    def _answer_for(self, owner: Owner, item: _Item) -> None:
+        work = Work(self._owner.capacity)
+        (work.user, work.db), work.heavy = owner, True
+        outside = current_work.set(work)
+        handler = self._answer(item)
+        current_work.reset(outside)
+        if handler is None:
+            work.end()
+        else:
+            handler.add_done_callback(lambda _: work.end())
+
+    def _answer(self, item: _Item) -> asyncio.Future[Any] | None:
+        """Returns the handler, unless it has finished."""
         try:
             result = self._owner.answer(item.name, item.payload, self.peer)
         except Exception as error:
             self._fail(item.number, error)
-            return
-        if isawaitable(result):
-            self._owner.run(result).add_done_callback(partial(self._finish, item.number))
-        else:
+            return None
+        if not isawaitable(result):
             self._queue(_Item(_REPLY, item.number, "", Raw(_encode(result))))
+            return None
+        handler = self._owner.run(result)
+        handler.add_done_callback(partial(self._finish, item.number))
+        if item.stoppable:
+            self._stoppable[item.number] = handler
+        return handler
 
     def _finish(self, number: int, work: asyncio.Future[Any]) -> None:
+        self._stoppable.pop(number, None)
         if work.cancelled():
             self._fail(number, PeerDown("The node is stopping."))
         elif error := work.exception():

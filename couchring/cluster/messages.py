@@ -21,6 +21,8 @@ class Call(Struct, Generic[R], array_like=True):
     """
 
     wire_name: ClassVar[str]
+    stoppable: ClassVar[bool] = False
+    """It only reads, so its handler is cancelled when the caller gives up or the link is lost."""
 
 
 class DatabaseCall(Call[R], array_like=True):

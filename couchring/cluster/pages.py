@@ -45,6 +45,7 @@ class Page(Struct, array_like=True):
 class PageCall(DatabaseCall[Page], array_like=True):
     """Subclass this with the fields of a query."""
 
+    stoppable = True
     cursor: Cursor
 
 

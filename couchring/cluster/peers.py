@@ -19,6 +19,7 @@ from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILEN
 from couchring.errors import CouchError, PeerDown, Unavailable
 from couchring.runtime.environment import Environment, Listener
 from couchring.runtime.tasks import Signal, Tasks, report, within
+from couchring.runtime.work import Capacity
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +35,16 @@ class Ping(Call[None]):
 
 
 class Peers:
-    def __init__(self, name: str, secret: bytes, run: bytes, env: Environment, epoch: Callable[[], int]):
-        self.name = name
+    def __init__(
+        self,
+        name: str,
+        secret: bytes,
+        run: bytes,
+        env: Environment,
+        epoch: Callable[[], int],
+        capacity: Capacity,
+    ) -> None:
+        self.name, self.capacity = name, capacity
         self.cluster = ""
         self.addresses: dict[str, Address] = {}
         """Of every other member."""

@@ -131,15 +131,25 @@ MAX_JSON_REQUEST_SIZE = Setting(
     "Bytes in a request body that is held in memory.",
 )
 MAX_BUFFERED_BYTES = Setting(
-    "chttpd", "max_buffered_bytes", 512 << 20, integer(1), "Bytes in all such bodies at once; past it, 503."
+    "chttpd",
+    "max_buffered_bytes",
+    512 << 20,
+    integer(1),
+    "Bytes held for all requests at once: bodies, parsed JSON and answers. Past it, large ones get 503.",
 )
-MAX_CONNECTIONS = Setting("chttpd", "max_connections", 20_000, integer(1), "Open connections; past it, 503.")
+MAX_CONNECTIONS = Setting(
+    "chttpd",
+    "max_connections",
+    20_000,
+    integer(1),
+    "Open connections. Past it, the longest silent one is closed; if none is silent, 503.",
+)
 MAX_ACTIVE_REQUESTS = Setting(
     "chttpd",
     "max_active_requests",
     2000,
     integer(1),
-    "Requests that await the start of an answer; past it, 503.",
+    "Requests that await the start of an answer. Past it, the users who have the most get 503.",
 )
 STALL_SECONDS = Setting(
     "chttpd",

@@ -2,7 +2,7 @@
 
 import logging
 
-from couchring.config.setting import Setting, boolean, one_of
+from couchring.config.setting import Setting, boolean, integer, one_of
 
 LEVELS = {
     "debug": logging.DEBUG,
@@ -25,4 +25,7 @@ LOG_LEVEL = Setting(
     "`debug`, `info`, `warning`, `error` or `none`. CouchDB's other names mean the nearest of these.",
 )
 LOG_FORMAT = Setting("log", "format", "text", one_of("text", "json"), "`text`, or `json` for JSON Lines.")
-ACCESS_LOG = Setting("log", "access_log", False, boolean, "Log every request, whatever the level.")
+ACCESS_LOG = Setting("log", "access_log", False, boolean, "Log every request but `/_up`, whatever the level.")
+SLOW_QUERY_MS = Setting(
+    "log", "slow_query_ms", 5000, integer(), "Log a query that takes so long, whatever the level; 0 for none."
+)

@@ -11,6 +11,7 @@ from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.shardmap import Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
+from couchring.runtime.slices import take_turn
 
 FeedRow = tuple[str, bytes]
 """A row's token, and its JSON from after the `seq` member."""
@@ -64,7 +65,7 @@ class Feed:
             unread = [shard for shard, stretch in stretches if stretch.more and self.left != 0]
             attempts = Attempts(self._catalog)
             if unread:
-                await asyncio.sleep(0)
+                await take_turn()
 
     async def _ask(
         self, db: Database, shards: list[Shard], watch: bool, force_lead: bool

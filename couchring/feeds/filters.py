@@ -1,6 +1,5 @@
 """Changes filters that look at documents. They run at the lead, so only passing rows travel."""
 
-import asyncio
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -20,6 +19,7 @@ from couchring.partition.shardmap import Database
 from couchring.query.designs import DesignCache, DesignDocument
 from couchring.query.programs import program_of
 from couchring.quorum.reader import Reader, Want
+from couchring.runtime.slices import take_turn
 
 _MATCHES_PER_TURN = 200
 
@@ -86,5 +86,5 @@ async def _by_selector(_db: Database, description: bytes, candidates: Candidates
     for count, (doc, revision) in enumerate(candidates, 1):
         verdicts.append(matches(render(doc, revision, extras)))
         if count % per_turn == 0:
-            await asyncio.sleep(0)
+            await take_turn()
     return verdicts

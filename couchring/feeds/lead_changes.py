@@ -59,6 +59,7 @@ class Stretch(Struct, array_like=True):
 
 class ReadChanges(DatabaseCall[list[Stretch]]):
     wire_name = "ReadChanges"
+    stoppable = True
     asked: list[tuple[int, list[Piece]]]
     limit: int
     """For each copy."""

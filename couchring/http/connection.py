@@ -7,9 +7,9 @@ import httptools
 from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol, RequestResponseCycle
 
-from couchring.config.core import MAX_CONNECTIONS
-from couchring.config.values import Config
-from couchring.http.responses import SEND_WHOLE, Response
+from couchring.http.crowd import SPARE_CONNECTIONS, Crowd
+from couchring.http.departure import note_departure
+from couchring.http.responses import OVER_THE_LIMIT, SEND_WHOLE, Response
 
 _BUSY = b'{"error":"service_unavailable","reason":"This node has too many open connections."}\n'
 _TURNED_AWAY = (
@@ -33,43 +33,76 @@ class Connection(HttpToolsProtocol):
     _head_bytes = 0
     _heard = True
     _turned_away = False
+    _declining = False
     _answered_at = 0.0
     _answering: RequestResponseCycle | None = None
 
-    def __init__(self, settings: Config, **options: Any) -> None:
+    def __init__(self, crowd: Crowd, **options: Any) -> None:
         super().__init__(app_state={SEND_WHOLE: self._send_whole}, **options)
-        self._settings = settings
+        self._crowd, self._silent = crowd, crowd.silent
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        if len(self.connections) > self._settings[MAX_CONNECTIONS]:
+        limit, now = self._crowd.limit(), self.loop.time()
+        if len(self.connections) > limit:
+            self._crowd.make_room(now)
+        if len(self.connections) > limit + SPARE_CONNECTIONS:
             self._turned_away = True
             self.connections.discard(self)
             transport.write(_TURNED_AWAY)
             self.loop.call_later(_LINGER_SECONDS, transport.close)
+            return
+        self._silent[self] = now
+        if len(self.connections) > limit:
+            self.app_state[OVER_THE_LIMIT] = True
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
+        self._silent.pop(self, None)
         # uvicorn tells only the last of pipelined requests, and not the one that is being answered.
         cycle, self._answering = self._answering, None
         if cycle is not None and not cycle.response_complete:
             cycle.disconnected = True
             cycle.message_event.set()
+            note_departure(cycle.scope["state"])
         # These point back here, and would keep the request's buffers until the next garbage collection.
         self.app_state.clear()
         if self.scope is not None:
-            self.scope["state"].clear()
+            self.scope["state"].pop(SEND_WHOLE, None)
 
-    def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
-        self._answering = cycle
-        super()._start_asgi_task(cycle, app)
+    def on_headers_complete(self) -> None:
+        # A request with an offer is left alone until it is read again. The parser takes CONNECT for an offer
+        # too, but to CouchDB that is one more method that no route has.
+        self._declining = self.parser.should_upgrade() and self.parser.get_method() != b"CONNECT"
+        if not self._declining:
+            super().on_headers_complete()
+            if not self.pipeline:
+                self._answering = self.cycle
+            if OVER_THE_LIMIT in self.app_state:
+                self.cycle.keep_alive = False
+
+    def on_message_complete(self) -> None:
+        if not self._declining:
+            super().on_message_complete()
+            # uvicorn stops reading after a large body, and so would not see the client go.
+            if self.flow.read_paused and not self.pipeline:
+                self.flow.resume_reading()
 
     def on_response_complete(self) -> None:
+        self._answered_at = self.loop.time()
         if self.pipeline:
+            self._answering = self.pipeline[-1][0]
             super().on_response_complete()
         elif not self.transport.is_closing():
             self.flow.resume_reading()
-        self._answered_at = self.loop.time()
+            self._silent[self] = self._answered_at
+
+    def evict(self) -> bool:
+        if self.flow.read_paused:
+            return False
+        self.connections.discard(self)
+        self.transport.abort()
+        return True
 
     def close_if_idle(self, since: float) -> None:
         cycle = self.cycle
@@ -93,7 +126,11 @@ class Connection(HttpToolsProtocol):
         except httptools.HttpParserError:
             self.send_400_response("The request is not valid HTTP.")
             return
-        in_head = self.cycle is None or self.cycle.scope is not self.scope
+        cycle = self.cycle
+        in_head = cycle is None or cycle.scope is not self.scope
+        self._silent.pop(self, None)
+        if cycle is None or cycle.response_complete or (cycle.more_body and not self.pipeline):
+            self._silent[self] = self.loop.time()
         self._head_bytes = self._head_bytes + len(data) if in_head else 0
         if self._head_bytes > MAX_HEAD_BYTES:
             self.send_400_response(f"The request's line and headers are over {MAX_HEAD_BYTES} bytes.")
@@ -125,7 +162,7 @@ class Connection(HttpToolsProtocol):
             except httptools.HttpParserUpgrade as upgrade:
                 # Java's client offers HTTP/2 with every request, and the parser stops short of the body
                 # of such a one. Decline by reading it again without the offer.
-                again = self._head_without_offer() if self._should_upgrade() else b""
+                again = self._head_without_offer() if self._declining else b""
                 data = again + data[upgrade.args[0] :]
                 self.parser = httptools.HttpRequestParser(self)
 
@@ -137,10 +174,3 @@ class Connection(HttpToolsProtocol):
         )
         headers = (b"%b: %b" % header for header in self.headers if header[0] != b"upgrade")
         return b"\r\n".join([line, *headers, b"\r\n"])
-
-    def _should_upgrade(self) -> bool:
-        """Makes uvicorn leave a request with an offer alone, until it is read again.
-
-        The parser takes CONNECT for an offer too. To CouchDB it is one more method that no route has.
-        """
-        return self.parser.get_method() != b"CONNECT"

@@ -11,11 +11,12 @@ from functools import partial
 import uvicorn
 from starlette.types import ASGIApp
 
-from couchring.config.core import STALL_SECONDS
+from couchring.config.core import MAX_CONNECTIONS, STALL_SECONDS
 from couchring.config.values import Config
 from couchring.errors import StartupError
 from couchring.http.acceptor import Acceptor
 from couchring.http.connection import Connection
+from couchring.http.crowd import Crowd
 
 IDLE_SECONDS = 120
 """At the least. It is longer than balancers keep an idle connection, so this side never closes one in use."""
@@ -68,7 +69,8 @@ class HttpListener:
         )
         options.load()
         self._server = _Server(options)
-        connect = partial(Connection, config, config=options, server_state=self._server.server_state)
+        crowd = Crowd(lambda: config[MAX_CONNECTIONS])
+        connect = partial(Connection, crowd, config=options, server_state=self._server.server_state)
         self._acceptor = Acceptor(_listen(host, port, BACKLOG), connect, tls)
         self._serving = asyncio.create_task(self._server.serve([]))
         self._sweeping = asyncio.create_task(self._sweep())

@@ -252,8 +252,13 @@ class HttpRequest:
         return value
 
     async def _next_piece(self) -> tuple[bytes, bool]:
-        began = time.monotonic()
+        began, work = time.monotonic(), self.work
+        # A request that waits for its client holds no place.
+        placed = work.placed
+        work.leave_place()
         message = await self._receive()
+        if placed:
+            work.take_place(may_refuse=not self.body_seconds)
         self.body_seconds += time.monotonic() - began
         if message["type"] == "http.disconnect":
             raise BadRequest("The connection closed before the end of the request body.")

@@ -10,6 +10,7 @@ from starlette.types import Receive, Scope, Send
 from couchring.documents.json import encode
 from couchring.errors import CouchError
 from couchring.runtime.tasks import report
+from couchring.runtime.work import Holding
 
 Headers = Iterable[tuple[bytes, bytes]]
 """With lower-case names."""
@@ -21,6 +22,9 @@ REVALIDATE = (b"cache-control", b"must-revalidate")
 
 SEND_WHOLE = "send_whole"
 """Under this name in the scope's state, a server may offer to take a whole response in one call."""
+
+OVER_THE_LIMIT = "over_the_limit"
+"""In the scope's state if the request came on a spare connection, beyond `max_connections`."""
 
 _SEND_BYTES = 64 << 10
 
@@ -39,7 +43,15 @@ class Response(starlette.responses.Response):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         send_whole = scope["state"].get(SEND_WHOLE) if "state" in scope else None
         short = 0 < len(self.body) <= _SEND_BYTES and scope["method"] != "HEAD"
-        if not (short and send_whole and send_whole(scope, self)):
+        if short and send_whole and send_whole(scope, self):
+            return
+        if len(self.body) > _SEND_BYTES:
+            await send(
+                {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
+            )
+            await _send_piece(send, bytes(self.body))
+            await send({"type": "http.response.body"})
+        else:
             await super().__call__(scope, receive, send)
 
 
@@ -69,7 +81,9 @@ class Stream(starlette.responses.Response):
                 try:
                     async for piece in self.pieces:
                         if piece:
-                            await send({"type": "http.response.body", "body": piece, "more_body": True})
+                            with Holding() as held:
+                                held.resize(len(piece))
+                                await _send_piece(send, piece)
                 finally:
                     watcher.cancel()
         except Exception as error:
@@ -78,6 +92,13 @@ class Stream(starlette.responses.Response):
                 report(error)
             return
         await send({"type": "http.response.body"})
+
+
+async def _send_piece(send: Send, piece: bytes) -> None:
+    """Return once the client has read most of it, so that the request counts it for as long as it is held."""
+    await send({"type": "http.response.body", "body": piece, "more_body": True})
+    if len(piece) > _SEND_BYTES:
+        await send({"type": "http.response.body", "body": b"", "more_body": True})
 
 
 async def _watch_for_departure(receive: Receive, departure: asyncio.Timeout) -> None:
@@ -115,12 +136,16 @@ async def streamed(
     Its start is made before anything is sent. So an early failure still gets its own status, and a short body
     goes out in one piece, with its length.
     """
-    start = await _gather(pieces)
-    if len(start) < _SEND_BYTES:
-        return Response(start, status, headers, content_type)
+    part = await _gather(pieces)
+    if len(part) < _SEND_BYTES:
+        return Response(part, status, headers, content_type)
+    held = Holding()
+    held.resize(len(part))
 
     async def whole() -> AsyncIterator[bytes]:
-        part = start
+        nonlocal part
+        # From here on the stream counts it.
+        held.resize(0)
         while part:
             yield part
             part = await _gather(pieces)

@@ -1,6 +1,5 @@
 """A page of a `_find`, made on the node that leads the shards, so that only matches travel."""
 
-import asyncio
 from collections.abc import Iterator
 from functools import lru_cache
 from heapq import merge
@@ -21,6 +20,7 @@ from couchring.mango.ranges import Span
 from couchring.mango.selection import DocumentSelection, SelectionSpec
 from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
+from couchring.runtime.slices import take_turn
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import Disk
 from couchring.storage.reader import CopyReader
@@ -134,9 +134,9 @@ class _Scanner:
                     size += len(row)
                 if needs_rest():
                     slices -= 1
-                    await asyncio.sleep(0)
+                    await take_turn()
             if needs_rest(len(self._readers)):
-                await asyncio.sleep(0)
+                await take_turn()
         return None
 
     def _id_steps(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[Step]:

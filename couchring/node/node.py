@@ -23,7 +23,7 @@ from couchring.cluster.problems import Problems
 from couchring.cluster.releases import Releases
 from couchring.cluster.reloading import Reloader
 from couchring.cluster.retirements import RetirementPruner
-from couchring.config.core import MAX_BUFFERED_BYTES
+from couchring.config.core import MAX_ACTIVE_REQUESTS, MAX_BUFFERED_BYTES
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
 from couchring.databases.compactor import Compactor
@@ -40,6 +40,7 @@ from couchring.handoff.service import Handoff
 from couchring.javascript.engine import JavaScript
 from couchring.mango.rows import mango_rows
 from couchring.monitoring.metrics import Metrics
+from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.status import Status
 from couchring.monitoring.vitals import Vitals
 from couchring.query.designs import DesignCache
@@ -100,10 +101,12 @@ class Node:
     def _build_cluster(self, disks: Disks, etcd: EtcdApi | None) -> None:
         name, run = self.profile.name, self.env.random.randbytes(16)
         self.problems = Problems()
-        self.capacity = Capacity(lambda: self.config[MAX_BUFFERED_BYTES])
+        self.capacity = Capacity(
+            lambda: self.config[MAX_BUFFERED_BYTES], lambda: self.config[MAX_ACTIVE_REQUESTS]
+        )
         self.store = Store(disks, run)
         mirror = Mirror(self.store.journal)
-        self.peers: Peers = Peers(name, self.secret, run, self.env, lambda: mirror.epoch)
+        self.peers: Peers = Peers(name, self.secret, run, self.env, lambda: mirror.epoch, self.capacity)
         self._etcd = EtcdBackend(etcd, mirror, name, self.env, self.problems) if etcd else None
         self.catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), self.peers)
         self.copies = LocalCopies(self.catalog, self.peers, self.store)
@@ -288,6 +291,7 @@ class Node:
             self.consumers,
             build_indexes,
         )
+        self.queries = RunningQueries(self.config, self.env, self.peers, self.releases)
         self.vitals = Vitals(self.store, self.peers, self.auth.authenticator)
         self._metrics = Metrics(
             self.config,

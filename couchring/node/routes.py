@@ -2,6 +2,7 @@
 
 from couchring.api.app import App
 from couchring.api.cluster.orphans import OrphanRoutes
+from couchring.api.cluster.queries import QueryRoutes
 from couchring.api.cluster.rebalance import RebalanceRoutes
 from couchring.api.cluster.reshard import ReshardRoutes
 from couchring.api.cluster.routing import RingRoutes
@@ -52,6 +53,7 @@ def app_of(node: Node) -> App:
         node.auth.authenticator,
         node.vitals,
         node.capacity,
+        node.queries,
         node.gate,
         StrictReads(node.peers, node.catalog),
         ring,
@@ -101,6 +103,7 @@ def routes_of(node: Node) -> list[Route]:
         *rebalance_routes.routes(),
         *ReshardRoutes(node.catalog, node.rebalancer).routes(),
         *VerifyRoutes(node.peers).routes(),
+        *QueryRoutes(node.queries).routes(),
         *OrphanRoutes(node.orphans).routes(),
         *RingRoutes(node.peers, node.catalog).routes(),
         # Databases.

@@ -1,6 +1,5 @@
 """`_find` at the coordinator: plan, run the scans across the shards, and keep the bookmark."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -29,6 +28,8 @@ from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader, Want
 from couchring.quorum.writer import Writer
 from couchring.runtime.environment import Environment
+from couchring.runtime.slices import take_turn
+from couchring.runtime.work import current_work
 from couchring.storage.store import Store
 
 
@@ -132,6 +133,10 @@ class Search:
         spec = SelectionSpec(encode(to_json(scan.selector)), earlier, find.field_paths, find.conflicts)
         covering = covers(scan.index, find, find.selector)
         source = None
+        if work := current_work.get():
+            work.index = (
+                "_all_docs" if scan.index is ALL_DOCS else f"{scan.index.design_id}/{scan.index.name}"
+            )
         if scan.index is not ALL_DOCS:
             definition, view = self._located[scan.index]
             columns = scan.index.columns if covering else None
@@ -181,4 +186,4 @@ class Search:
                 if doc is not None and doc.live and (row := selection.document(doc)) is not None:
                     yield [(key, row)]
                 if selection.needs_rest():
-                    await asyncio.sleep(0)
+                    await take_turn()

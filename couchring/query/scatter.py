@@ -8,6 +8,7 @@ import asyncio
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
+from itertools import chain
 from operator import itemgetter
 from typing import TypeVar
 
@@ -17,9 +18,12 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.pages import Cursor, Held, Page, PageCall, Row
 from couchring.config.core import PAGE_ROWS
+from couchring.mango.pages import KEYS
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.runtime.environment import Environment
+from couchring.runtime.slices import give_way, take_turn
+from couchring.runtime.work import Holding, current_work
 from couchring.storage.copy import ShardCopy
 
 P = TypeVar("P", bound=PageCall)
@@ -27,6 +31,9 @@ P = TypeVar("P", bound=PageCall)
 HELD_SECONDS = 60.0
 MAX_HELD = 512
 """Scans whose snapshots a node keeps between pages. One that loses its own goes on from a newer one."""
+
+_ROW_BYTES = 120
+"""What Python adds to a row: a tuple and two headers."""
 
 _key = itemgetter(0)
 
@@ -67,6 +74,7 @@ class Scatter:
 
         async def answer(db: Database, call: P, sender: str) -> Page:
             cursor = call.cursor
+            await give_way()
             copies = await self._leads.claim(db, cursor.copies, cursor.force_lead)
             name = sender, cursor.scan, cursor.copies[0]
             held = self._held.pop(name, None) or Held()
@@ -117,13 +125,17 @@ class Scatter:
             except RETRYABLE as error:
                 db, streams = await attempts.again(db, error), []
                 continue
+            if work := current_work.get():
+                work.rows_examined += sum(each.counts.get(KEYS, len(each.rows)) for each in answers)
             page = _merge(streams, hungry, answers, reverse)
-            yield page
+            with Holding() as held:
+                held.resize(_size(page.rows) + sum(_size(stream.rows) for stream in streams))
+                yield page
             left = None if left is None else left - len(page.rows)
             if page.resume is None or (left is not None and left <= 0):
                 return
             after, attempts = page.resume, Attempts(self._catalog)
-            await asyncio.sleep(0)
+            await take_turn()
 
     def _keep(self, name: tuple[str, int, int], held: Held) -> None:
         self._held[name] = held
@@ -134,6 +146,10 @@ class Scatter:
         loop = asyncio.get_running_loop()
         self._held.expire()
         self._sweep = loop.call_later(HELD_SECONDS, self._release_idle) if self._held else None
+
+
+def _size(rows: list[Row]) -> int:
+    return sum(map(len, chain.from_iterable(rows))) + _ROW_BYTES * len(rows)
 
 
 def _merge(streams: list[_Stream], asked: list[_Stream], answers: list[Page], reverse: bool) -> Page:

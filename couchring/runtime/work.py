@@ -10,13 +10,15 @@ from typing import Self
 
 from couchring.runtime.budget import Budget
 from couchring.runtime.fairness import NOBODY, Owner, SliceQueue
+from couchring.runtime.places import Places
 
 
 class Capacity:
     """What all the requests of a node share."""
 
-    def __init__(self, max_bytes: Callable[[], int]) -> None:
+    def __init__(self, max_bytes: Callable[[], int], max_requests: Callable[[], int]) -> None:
         self.budget = Budget(max_bytes)
+        self.places = Places(max_requests)
         self.slices = SliceQueue()
 
 
@@ -27,6 +29,9 @@ class Work:
     """Empty for an anonymous request. It must not change once anything is held."""
     db = ""
     held = 0
+    placed = False
+    is_query = False
+    """It only reads, so it can be stopped or refused at any point."""
     heavy = False
     """Peers are told whose work it is, so that it takes its turn there too."""
     ended = False
@@ -48,6 +53,16 @@ class Work:
         if not self.ended:
             self.held += size
             self.capacity.budget.add(self.user, size)
+
+    def take_place(self, may_refuse: bool = True) -> None:
+        if not self.placed:
+            self.capacity.places.take(self.user, may_refuse)
+            self.placed = True
+
+    def leave_place(self) -> None:
+        if self.placed:
+            self.placed = False
+            self.capacity.places.give_back(self.user)
 
     def end(self) -> None:
         """Tasks that the request started may long outlive it, and still see this object."""

@@ -1,5 +1,6 @@
 """A node that is asked for too much says so, and goes on."""
 
+import re
 import select
 import socket
 from contextlib import ExitStack, suppress
@@ -7,8 +8,10 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.harness import eventually, ok, refused
+from tests.harness.endpoint import ADMIN
 
 START = b"PUT /open/doc HTTP/1.1\r\nHost: x\r\nContent-Length: 900000\r\n\r\n"
+ANN = {"name": "ann", "password": "pear", "roles": [], "type": "user"}
 
 
 @pytest.fixture
@@ -31,23 +34,84 @@ def turned_away(request):
     return refused(response, 503, "service_unavailable")
 
 
+def waiting_feed(node, connect):
+    feed = connect(node)
+    feed.sendall(b"GET /open/_changes?feed=continuous&heartbeat=true HTTP/1.1\r\nHost: x\r\n\r\n")
+    assert feed.recv(65536).startswith(b"HTTP/1.1 200")
+    return feed
+
+
+def buffered(node):
+    metrics = node.http.get("/_node/_local/_prometheus").text
+    return float(re.search(r"^\w*buffered_bytes\S* (\S+)", metrics, re.MULTILINE)[1])
+
+
 def test_too_many_connections(lab, connect):
     node = node_with(lab, max_connections=8)
-    held = [connect(node) for _ in range(8)]
+    node.close_clients()
+    held = [waiting_feed(node, connect) for _ in range(8)]
     assert "connections" in turned_away(lambda: node.client().get("/"))
+    ok(node.client().get("/_up"))
+    ok(node.client(ADMIN).get("/_all_dbs"))
     for each in held:
         each.close()
     eventually(lambda: node.client().get("/").status_code == 200, "room for a connection")
 
 
+def test_silent_clients_hold_no_place_and_no_connection(lab, connect):
+    node = node_with(lab, max_connections=20, max_active_requests=3)
+    feed = waiting_feed(node, connect)
+    for sent in (b"", START[:20], START, b"GET / HTTP/1.1\r\n\r\n"):
+        silent = [connect(node) for _ in range(100)]
+        for each in silent:
+            with suppress(ConnectionError):
+                each.sendall(sent)
+        eventually(lambda: node.client().get("/open").status_code == 200, "room for a request")
+        with suppress(ConnectionError):
+            while silent[0].recv(65536):
+                pass
+    node.db("open").save({"_id": "news"})
+    with feed.makefile("rb") as lines:
+        assert any(b"news" in line for line in lines)
+
+
 def test_too_many_requests_under_way(lab, connect):
     node = node_with(lab, max_active_requests=3)
+    ok(node.http.put("/_node/_local/_config/couchdb/os_process_timeout", json="600000"))
+    ok(node.http.put("/_users/org.couchdb.user:ann", json=ANN), 201)
+    node.db("open").save({"_id": "_design/d", "shows": {"endless": "function () { for (;;); }"}})
     held = [connect(node) for _ in range(3)]
     for each in held:
-        each.sendall(START)
-    assert "requests" in turned_away(lambda: node.http.get("/"))
+        each.sendall(b"GET /open/_design/d/_show/endless HTTP/1.1\r\nHost: x\r\n\r\n")
+    eventually(lambda: len(ok(node.http.get("/_cluster/queries"))["queries"]) == 3)
+    assert "requests" in turned_away(lambda: node.client().get("/"))
+    ok(node.client().get("/_up"))
+    ok(node.client(("ann", "pear")).get("/open"))
     held[0].close()
-    eventually(lambda: node.http.get("/").status_code == 200, "room for a request")
+    eventually(lambda: node.client().get("/").status_code == 200, "room for a request")
+
+
+def test_slow_readers_and_parsed_bodies_count_toward_the_budget(lab, connect):
+    node = node_with(lab, max_buffered_bytes=20_000_000)
+    db = node.db("open")
+    db.save_all({"_id": name, "text": "x" * 7_500_000} for name in "abc")
+    readers = [connect(node), connect(node)]
+    for reader, path in zip(readers, (b"a", b"_all_docs?include_docs=true"), strict=True):
+        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        reader.sendall(b"GET /open/%b HTTP/1.1\r\nHost: x\r\n\r\n" % path)
+        assert reader.recv(12) == b"HTTP/1.1 200"
+        assert buffered(node) >= 7_500_000
+        if path == b"a":
+            # The text is 0.6 MB, and its objects take thirty times that.
+            assert "large requests" in turned_away(
+                lambda: db.post("_all_docs", json={"keys": [{}] * 200_000})
+            )
+    assert buffered(node) < 40_000_000
+    assert "large requests" in turned_away(lambda: db.as_user(None).get("b"))
+    db.as_user(None).save({"small": True})
+    for reader in readers:
+        reader.close()
+    eventually(lambda: buffered(node) == 0, "every byte to be given back")
 
 
 def test_too_many_large_bodies_at_once(lab, connect):

@@ -10,6 +10,7 @@ from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
 from couchring.errors import Conflict, PeerDown
 from couchring.runtime.environment import Environment
+from couchring.runtime.work import Capacity
 from tests.harness import free_port
 
 
@@ -33,7 +34,9 @@ async def pair(secrets=(b"s", b"s"), clusters=("c", "c")):
     ports = {"a": free_port(), "b": free_port()}
     nodes = []
     for name, secret, cluster in zip(ports, secrets, clusters, strict=True):
-        peers = Peers(name, secret, name.encode(), Environment(), lambda: 0)
+        peers = Peers(
+            name, secret, name.encode(), Environment(), lambda: 0, Capacity(lambda: 1 << 20, lambda: 10)
+        )
         peers.cluster = cluster
         peers.addresses = {other: ("127.0.0.1", port) for other, port in ports.items() if other != name}
         peers.serve(Double, double)

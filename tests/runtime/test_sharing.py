@@ -23,7 +23,7 @@ def work_of(capacity, user, db=""):
 
 
 def test_one_user_cannot_take_the_whole_budget():
-    capacity = Capacity(lambda: 100 * MB)
+    capacity = Capacity(lambda: 100 * MB, lambda: 10)
     first = work_of(capacity, "ann")
     first.hold(70 * MB)
     with pytest.raises(Unavailable, match="This user"):
@@ -37,7 +37,7 @@ def test_one_user_cannot_take_the_whole_budget():
 
 
 def test_a_request_that_is_nearly_alone_may_go_over_the_budget():
-    capacity = Capacity(lambda: 100 * MB)
+    capacity = Capacity(lambda: 100 * MB, lambda: 10)
     work_of(capacity, "bob").hold(MB)
     work_of(capacity, "ann").hold(200 * MB)
     assert capacity.budget.used == 201 * MB
@@ -45,7 +45,7 @@ def test_a_request_that_is_nearly_alone_may_go_over_the_budget():
 
 @pytest.mark.anyio
 async def test_what_outlives_its_request_is_given_back_once():
-    capacity = Capacity(lambda: MB)
+    capacity = Capacity(lambda: MB, lambda: 10)
     token = current_work.set(work := Work(capacity))
     with Holding() as held:
         held.resize(5 * MB)
@@ -68,7 +68,7 @@ def test_parsed_json_is_counted_at_about_its_real_size(item):
 
 @pytest.mark.anyio
 async def test_users_take_turns_and_so_do_a_users_databases():
-    capacity, order = Capacity(lambda: MB), []
+    capacity, order = Capacity(lambda: MB, lambda: 10), []
 
     async def heavy(user, db):
         current_work.set(work_of(capacity, user, db))
@@ -83,7 +83,7 @@ async def test_users_take_turns_and_so_do_a_users_databases():
 
 @pytest.mark.anyio
 async def test_a_turn_of_the_loop_has_one_slice_however_many_wait():
-    capacity, done = Capacity(lambda: MB), []
+    capacity, done = Capacity(lambda: MB, lambda: 10), []
 
     async def heavy(user):
         current_work.set(work_of(capacity, user))
