@@ -47,6 +47,13 @@ PARTING_CHECKPOINT_SECONDS = 2.0
 MAX_ORDERS = 10_000
 """Continuous jobs started through `_replicate`, and as many cancelled ones. Every node has them in memory."""
 
+MAX_ORDER_BYTES = 256 << 20
+"""Of all those jobs once parsed, which is mostly their `doc_ids` and selectors."""
+
+MAX_USER_ORDERS = 200
+MAX_USER_ORDER_BYTES = 64 << 20
+"""The same for one user who is no admin. One-shot jobs are counted apart, on the node that runs them."""
+
 CANCELLATION_SECONDS = 7 * 86_400
 """How long nodes remember that such a job was cancelled, to tell a node that was cut off."""
 

@@ -6,6 +6,7 @@ order that every node keeps, and that nodes tell each other of whenever they mee
 
 import asyncio
 import logging
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -26,19 +27,25 @@ from couchring.documents import json
 from couchring.documents.user import User
 from couchring.errors import BadRequest, CouchError, NotFound, Unauthorized, Unavailable
 from couchring.feeds.consumers import Consumer, presumed
+from couchring.http.request import parsed_size
 from couchring.replicator.consumers import as_consumer, request_name
 from couchring.replicator.endpoint import Endpoint, database_in, shown_url
 from couchring.replicator.feed import filter_code
 from couchring.replicator.placement import candidates, runner
-from couchring.replicator.scheduler import Duplicate, ScheduledJob, Scheduler
+from couchring.replicator.quotas import check_quota
+from couchring.replicator.scheduler import Duplicate, ScheduledJob, Scheduler, private_id
 from couchring.replicator.spec import Spec, parse_spec, replication_id
 from couchring.runtime.environment import Environment
+from couchring.runtime.locks import KeyedLock
 from couchring.runtime.tasks import Tasks, within
 
 log = logging.getLogger(__name__)
 
 _MAX_MOVES = 5
 """How often a waiting client's job follows a dying node to the next."""
+
+_USED_FIELDS = frozenset({*Spec.__struct_fields__, "proxy", "source_proxy", "target_proxy"})
+"""A request's other fields mean nothing to a job, and are not kept."""
 
 
 class JobOrder(Struct, frozen=True, array_like=True):
@@ -78,6 +85,7 @@ class _Running:
     order: JobOrder
     job: ScheduledJob
     task: asyncio.Future[Any]
+    size: int = 0
 
 
 class RequestJobs:
@@ -89,6 +97,8 @@ class RequestJobs:
         self._orders: dict[str, JobOrder] = {}
         self._sources: dict[str, str] = {}
         """For each order, the name of the database that its source's address gives."""
+        self._sizes: dict[str, int] = {}
+        self._ordering: KeyedLock[str | None] = KeyedLock()
         self._cancelled: dict[str, JobOrder] = {}
         self._continuous: dict[str, _Running] = {}
         self._once: dict[str, _Running] = {}
@@ -136,7 +146,7 @@ class RequestJobs:
             key=replication_id(named, uuid, None),
             user=user.name,
             made=self._env.now(),
-            fields=json.encode(fields),
+            fields=json.encode({name: value for name, value in fields.items() if name in _USED_FIELDS}),
             credentials=credentials if local else {},
         )
 
@@ -153,18 +163,22 @@ class RequestJobs:
                 await within(SILENCE_SECONDS, changed)
         raise Unavailable("No node stayed up to finish the replication. Ask again, and it goes on.")
 
-    async def start_continuous(self, order: JobOrder, user: User) -> None:
-        known = self._orders.get(order.id)
-        if known is None and len(self._orders) >= MAX_ORDERS:
-            reason = f"{MAX_ORDERS} continuous replications have been requested; use replication documents."
-            raise CouchError(reason, error="too_many_requests", status=429)
-        if known is not None:
-            _check_may_touch(known, user)
-        if known is None or replace(known, made=order.made) != order:
-            await self._spread(order)
+    async def start_continuous(self, order: JobOrder, user: User) -> str:
+        """Returns the job's id. An admin takes over another user's job with that id."""
+        async with self._ordering(user.name):
+            if not user.is_admin:
+                order = _apart(order, self._orders.get(order.id), self._orders)
+            known = self._orders.get(order.id)
+            if known is not None:
+                _check_may_touch(known, user)
+            if known is None or replace(known, made=order.made) != order:
+                others = (each for each in self._orders.values() if each is not known)
+                check_quota(user, _size(order), ((each.user, self._sizes[each.id]) for each in others))
+                await self._spread(order)
+        return order.id
 
     async def cancel(self, job_id: str, user: User) -> None:
-        if known := self._orders.get(job_id):
+        if known := self._orders.get(private_id(job_id, user.name)) or self._orders.get(job_id):
             _check_may_touch(known, user)
             await self._spread(self._cancellation(known))
         elif not any((await self._peers.broadcast(CancelOnce(job_id, user))).values()):
@@ -191,12 +205,14 @@ class RequestJobs:
             return
         self._orders.pop(order.id, None)
         self._sources.pop(order.id, None)
+        self._sizes.pop(order.id, None)
         self._cancelled.pop(order.id, None)
         (self._cancelled if order.fields is None else self._orders)[order.id] = order
         self._forget_old_cancellations()
         ended = self._halt(order.id)
         if order.fields is not None:
             self._sources[order.id] = _source_name(json.decode(order.fields))
+            self._sizes[order.id] = _size(order)
             self._place(order, candidates(self._peers))
         if ended is not None:
             await asyncio.wait([ended])
@@ -248,21 +264,28 @@ class RequestJobs:
     # One-shot jobs, at the node that runs them
 
     async def _on_once(self, call: ReplicateOnce, _sender: str) -> bytes:
-        order = call.order
+        order = self._apart_from_other_runs(call.order)
         # A run that is under way may be past what this client has just written. The next one will do for all.
         if earlier := self._once.get(order.id):
             _check_may_touch(earlier.order, call.user)
             await self._result(earlier)
         if not self._active or self._peers.state is State.LEAVING:
             raise Unavailable("The node is stopping.")
+        order = self._apart_from_other_runs(call.order)
         if order.id not in self._once:
+            size = _size(order)
+            check_quota(call.user, size, ((each.order.user, each.size) for each in self._once.values()))
             job = self._job(order)
             task = self._tasks.adopt(self._scheduler.run(job))
             task.add_done_callback(discard)
             task.add_done_callback(lambda _: self._once.pop(order.id))
-            self._once[order.id] = _Running(order, job, task)
+            self._once[order.id] = _Running(order, job, task, size)
         _check_may_touch(self._once[order.id].order, call.user)
         return json.encode(await self._result(self._once[order.id]))
+
+    def _apart_from_other_runs(self, order: JobOrder) -> JobOrder:
+        running = self._once.get(order.id)
+        return _apart(order, running.order if running else None, self._once)
 
     async def _result(self, running: _Running) -> Any:
         await asyncio.wait([running.task])
@@ -273,7 +296,7 @@ class RequestJobs:
         raise CouchError("The replication was cancelled.", error="cancelled", status=409)
 
     async def _on_cancel(self, call: CancelOnce, _sender: str) -> bool:
-        running = self._once.get(call.id)
+        running = self._once.get(private_id(call.id, call.user.name)) or self._once.get(call.id)
         if running is not None:
             _check_may_touch(running.order, call.user)
             running.task.cancel()
@@ -308,6 +331,21 @@ def _local_names(fields: dict[str, Any]) -> dict[str, str]:
 
 def _source_name(fields: dict[str, Any]) -> str:
     return database_in(_local_names(fields).get("source") or shown_url(fields.get("source")) or "")
+
+
+def _size(order: JobOrder) -> int:
+    return parsed_size(order.fields or b"") + sum(map(len, order.credentials.values()))
+
+
+def _apart(order: JobOrder, known: JobOrder | None, ids: Container[str]) -> JobOrder:
+    """The order, with its user's private id if that is among `ids`, or the usual one is another's job."""
+    private = private_id(order.id, order.user)
+    taken = (
+        known is not None
+        and known.user != order.user
+        and replace(known, user=order.user, made=order.made) != order
+    )
+    return replace(order, id=private) if taken or private in ids else order
 
 
 def _check_may_touch(order: JobOrder, user: User) -> None:

@@ -1,8 +1,9 @@
 """The jobs on this node: which of them run, and when one that crashed starts again."""
 
 import asyncio
+import hashlib
 import logging
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from typing import Any, Literal
@@ -38,6 +39,15 @@ class Event(msgspec.Struct, omit_defaults=True):
 
 def timestamp(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def private_id(job_id: str, user: str | None) -> str:
+    """The id of a user's job when another user's, with other options or passwords, has the usual one.
+
+    An id leaves those out, so anyone could otherwise block a job by starting a broken twin of it first.
+    """
+    base, plus, options = job_id.partition("+")
+    return hashlib.sha256(f"{base} {user!r}".encode()).hexdigest()[:32] + plus + options
 
 
 class ScheduledJob:
@@ -162,7 +172,8 @@ class Scheduler:
         # A client cancels a request's job by its id, so only a document's job may get a new one.
         may_change = job.spec.filter_function is not None and job.doc_id is not None
         while not await within(self._config[settings.INTERVAL] / 1000 if may_change else None, job.turn_over):
-            if await identify(job.spec, self._server_uuid(), self._config, self._logins) != job.id:
+            usual = await identify(job.spec, self._server_uuid(), self._config, self._logins)
+            if job.id not in (usual, private_id(usual, job.user)):
                 return
 
     async def _list(self, job: ScheduledJob) -> str:
@@ -171,6 +182,9 @@ class Scheduler:
             job.state = "initializing"
             job.id = await identify(job.spec, self._server_uuid(), self._config, self._logins_for(job))
         other = self.jobs.setdefault(job.id, job)
+        if other.user != job.user and other.spec != job.spec:
+            job.id = private_id(job.id, job.user)
+            other = self.jobs.setdefault(job.id, job)
         if other is job:
             return job.id
         if other.doc_id is None:
@@ -195,7 +209,9 @@ class Scheduler:
 
     def _admit(self) -> None:
         while self._waiting and len(self._running) < self._config[settings.MAX_JOBS]:
-            job = next(iter(self._waiting))
+            # The first job of the user who has the fewest running.
+            running = Counter(each.user for each in self._running)
+            job = min(self._waiting, key=lambda each: running[each.user])
             self._running[job] = None
             self._waiting.pop(job).set()
 

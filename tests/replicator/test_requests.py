@@ -5,7 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.harness import ADMIN, eventually, ok, refused
+from couchring.config.replicator import MAX_USER_ORDERS
+from couchring.documents.user import User
+from couchring.errors import CouchError
+from couchring.replicator.quotas import check_quota
+from tests.harness import ADMIN, eventually, free_port, ok, refused
 
 
 def ask(node, source, target, **fields):
@@ -73,6 +77,61 @@ def test_a_continuous_job_shows_until_its_user_or_an_admin_cancels_it(server, so
     assert ok(ask(server, source, target, continuous=True, cancel=True))["_local_id"] == job_id
     assert job_of(server, job_id)["error"] == "not_found"
     refused(cancel(server.http, job_id), 404)
+
+
+def squat(client, source, target):
+    """An id leaves out password and proxy. Nothing listens at this proxy, so the admin is not locked out."""
+    body = {"source": source.admin_url, "target": target.admin_url, "continuous": True}
+    wrong = {
+        "source": source.admin_url.replace(ADMIN[1], "wrong"),
+        "proxy": f"http://127.0.0.1:{free_port()}",
+    }
+    return ok(client.post("/_replicate", json=body | wrong), 202)["_local_id"]
+
+
+def test_a_wrong_password_does_not_block_another_users_request(server, source, target, ann, bob):
+    taken = squat(server.client(ann), source, target)
+    body = {"source": source.admin_url, "target": target.admin_url, "continuous": True}
+    own = ok(server.client(bob).post("/_replicate", json=body), 202)["_local_id"]
+    source.save({"_id": "a"})
+    eventually(target.revisions)
+    assert (job_of(server, taken)["user"], job_of(server, own)["user"]) == (ann[0], bob[0])
+    ok(server.client(bob).post("/_replicate", json=body | {"cancel": True}))
+    assert job_of(server, own)["error"] == "not_found"
+    ok(cancel(server.client(ann), taken))
+
+
+def test_a_wrong_password_does_not_block_a_documents_job(server, source, target, ann):
+    taken = squat(server.client(ann), source, target)
+    jobs = server.create_db(f"{source.name}/_replicator")
+    jobs.save({"source": source.admin_url, "target": target.admin_url, "continuous": True})
+    source.save({"_id": "a"})
+    eventually(target.revisions)
+    jobs.drop()
+    ok(cancel(server.client(ann), taken))
+
+
+def test_a_users_jobs_take_bounded_memory(server, source, target, ann):
+    client = server.client(ann)
+
+    def start(number, **fields):
+        body = {"source": source.name, "target": target.name, "continuous": True, "since_seq": number}
+        return client.post("/_replicate", json=body | fields)
+
+    large = [{}] * 170_000
+    started = [ok(start(number, notes=large), 202)["_local_id"] for number in range(2)]
+    started.append(ok(start(2, selector={"a": large}), 202)["_local_id"])
+    assert "64 MiB" in refused(start(3, selector={"a": large}), 429, "too_many_requests")
+    for job_id in started:
+        ok(cancel(client, job_id))
+
+
+def test_a_user_has_a_bounded_number_of_jobs():
+    known = [("ann", 100)] * MAX_USER_ORDERS
+    check_quota(User("bob", ()), 100, known)
+    check_quota(User("ann", ("_admin",)), 100, known)
+    with pytest.raises(CouchError, match="One user"):
+        check_quota(User("ann", ()), 100, known)
 
 
 def test_a_one_shot_job_can_be_cancelled_while_its_client_waits(server, source, target, relay):

@@ -53,8 +53,7 @@ class ReplicationRoutes:
             return json_response({"ok": True, "_local_id": job_id})
         order = await jobs.order(fields, credentials, user)
         if flag(fields, "continuous"):
-            await jobs.start_continuous(order, user)
-            return json_response({"ok": True, "_local_id": order.id}, 202)
+            return json_response({"ok": True, "_local_id": await jobs.start_continuous(order, user)}, 202)
         return json_response({"ok": True} | await jobs.run_once(order, user))
 
     async def list_jobs(self, request: Request) -> AnyResponse:
