@@ -167,7 +167,7 @@ class Authenticator:
             self._check_iterations(stored)
         right = self.passwords.recall(stored, password)
         if right is None:
-            right = await self.passwords.verify(stored, password)
+            right = await self.passwords.verify(stored, password, client)
             # Guesses that were sent together must not all get an answer.
             self._lockout.check(account, client)
         if not right:

@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import re
 import secrets
+from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
@@ -16,6 +17,8 @@ from msgspec.structs import replace
 from couchring.config import auth as settings
 from couchring.config.values import Config
 from couchring.errors import BadRequest, Unavailable
+from couchring.runtime.fairness import FairSemaphore, Owner
+from couchring.runtime.work import current_owner
 
 SCHEMES = ("simple", "pbkdf2", "simple+pbkdf2")
 FIELDS = ("password_scheme", "pbkdf2_prf", "salt", "iterations", "derived_key", "password_sha")
@@ -104,12 +107,14 @@ class Passwords:
         self._fast_key = secrets.token_bytes(32)
         self._passed: FIFOCache[PasswordHash, bytes] = FIFOCache(settings.CACHED_USERS)
         self._running: dict[tuple[PasswordHash, bytes], asyncio.Future[str]] = {}
+        self._free_threads = FairSemaphore(settings.HASHING_THREADS)
+        self._asking: Counter[Owner] = Counter()
         self.slow_hashes = 0
         self.fast_hashes = 0
 
     async def hash(self, password: bytes, salt: str | None = None) -> PasswordHash:
         recipe = _recipe(self._config, salt or secrets.token_hex(16))
-        return replace(recipe, key=await self._slow(recipe, password))
+        return replace(recipe, key=await self._slow(recipe, password, current_owner()))
 
     async def hash_admin(self, name: str, password: str, secret: bytes) -> str:
         """The text for `[admins]`; a hash is returned as it is.
@@ -131,8 +136,9 @@ class Passwords:
         except KeyError:
             return None
 
-    async def verify(self, stored: PasswordHash, password: bytes) -> bool:
-        derived = await self._slow(stored, password)
+    async def verify(self, stored: PasswordHash, password: bytes, client: str = "") -> bool:
+        """Client addresses take turns, and so do the accounts that one address tries."""
+        derived = await self._slow(stored, password, (client, stored.salt))
         if not hmac.compare_digest(derived.encode(), stored.key.encode()):
             return False
         self._passed[stored] = self._fast(password)
@@ -142,7 +148,7 @@ class Passwords:
         self.fast_hashes += 1
         return hashlib.blake2s(password, key=self._fast_key).digest()
 
-    async def _slow(self, recipe: PasswordHash, password: bytes) -> str:
+    async def _slow(self, recipe: PasswordHash, password: bytes, owner: Owner) -> str:
         if recipe.iterations <= settings.INLINE_ITERATIONS:
             self.slow_hashes += 1
             return _derive(recipe, password)
@@ -150,10 +156,19 @@ class Passwords:
         work = recipe, password
         running = self._running.get(work)
         if running is None:
-            if len(self._running) >= settings.MAX_WAITING_HASHES:
+            if len(self._running) >= settings.MAX_WAITING_HASHES and owner in self._asking:
                 raise Unavailable("Too many passwords are waiting to be checked. Try again shortly.")
             self.slow_hashes += 1
-            running = asyncio.get_running_loop().run_in_executor(_threads, _derive, recipe, password)
-            self._running[work] = running
-            running.add_done_callback(lambda _: self._running.pop(work))
+            self._asking[owner] += 1
+            running = self._running[work] = asyncio.create_task(self._in_turn(recipe, password, owner))
         return await asyncio.shield(running)
+
+    async def _in_turn(self, recipe: PasswordHash, password: bytes, owner: Owner) -> str:
+        try:
+            async with self._free_threads.held(owner):
+                return await asyncio.get_running_loop().run_in_executor(_threads, _derive, recipe, password)
+        finally:
+            del self._running[recipe, password]
+            self._asking[owner] -= 1
+            if not self._asking[owner]:
+                del self._asking[owner]

@@ -8,11 +8,16 @@ from contextlib import asynccontextmanager
 from couchring.config.javascript import IDLE_SECONDS
 from couchring.errors import Unavailable
 from couchring.javascript.process import Program, Worker
+from couchring.runtime.fairness import FairSemaphore
 from couchring.runtime.tasks import Tasks
+from couchring.runtime.work import current_owner
 
 
 class Pool:
-    """At most `size` workers, and `share` for one program, so that a slow one holds up only itself."""
+    """At most `size` workers, and `share` for one program, so that a slow one holds up only itself.
+
+    Users and their databases take turns at a worker that comes free.
+    """
 
     def __init__(
         self,
@@ -29,8 +34,8 @@ class Pool:
         self._language = language
         self._niceness = niceness
         self._idle_seconds = idle_seconds
-        self._slots = asyncio.Semaphore(size)
-        self._shares: dict[bytes, asyncio.Semaphore] = {}
+        self._slots = FairSemaphore(size)
+        self._shares: dict[bytes, FairSemaphore] = {}
         self._callers: Counter[bytes] = Counter()
         self._idle: dict[Worker, asyncio.TimerHandle] = {}
         self._workers: dict[Worker, None] = {}
@@ -46,9 +51,9 @@ class Pool:
         """A worker that is given back in the middle of a call is killed."""
         key = program.share
         if key not in self._shares:
-            self._shares[key] = asyncio.Semaphore(self._share)
+            self._shares[key] = FairSemaphore(self._share)
         self._callers[key] += 1
-        held: list[asyncio.Semaphore] = []
+        held: list[FairSemaphore] = []
         try:
             for semaphore in (self._shares[key], self._slots):
                 await self._acquire(semaphore, program)
@@ -77,10 +82,10 @@ class Pool:
             await self._reap(worker)
         await self._tasks.stop()
 
-    async def _acquire(self, semaphore: asyncio.Semaphore, program: Program) -> None:
+    async def _acquire(self, semaphore: FairSemaphore, program: Program) -> None:
         try:
             async with asyncio.timeout(self._patience if semaphore.locked() else None):
-                await semaphore.acquire()
+                await semaphore.acquire(current_owner())
         except TimeoutError:
             raise Unavailable(f"No JavaScript worker became free for {program.name}.") from None
 

@@ -2,6 +2,8 @@
 
 import asyncio
 from collections import OrderedDict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 Owner = tuple[str, str]
 """A group and a part of it, such as a user and a database. Groups take turns, and so do each one's parts."""
@@ -14,12 +16,6 @@ _Waiters = OrderedDict[asyncio.Future[None], None]
 class FairQueue:
     def __init__(self) -> None:
         self._groups: OrderedDict[str, OrderedDict[str, _Waiters]] = OrderedDict()
-
-    def __bool__(self) -> bool:
-        return bool(self._groups)
-
-    def __contains__(self, owner: Owner) -> bool:
-        return owner[1] in self._groups.get(owner[0], ())
 
     def join(self, owner: Owner) -> asyncio.Future[None]:
         """Await the result. Cancelling it gives up the place."""
@@ -46,7 +42,7 @@ class FairQueue:
 class FairSemaphore:
     def __init__(self, size: int) -> None:
         self._free = size
-        self.waiting = FairQueue()
+        self._waiting = FairQueue()
 
     def locked(self) -> bool:
         return not self._free
@@ -55,7 +51,7 @@ class FairSemaphore:
         if self._free:
             self._free -= 1
             return
-        turn = self.waiting.join(owner)
+        turn = self._waiting.join(owner)
         try:
             await turn
         except asyncio.CancelledError:
@@ -63,8 +59,16 @@ class FairSemaphore:
                 self.release()
             raise
 
+    @asynccontextmanager
+    async def held(self, owner: Owner) -> AsyncIterator[None]:
+        await self.acquire(owner)
+        try:
+            yield
+        finally:
+            self.release()
+
     def release(self) -> None:
-        if not self.waiting.wake():
+        if not self._waiting.wake():
             self._free += 1
 
 

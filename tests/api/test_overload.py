@@ -92,7 +92,7 @@ def test_too_many_requests_under_way(lab, connect):
 
 
 def test_slow_readers_and_parsed_bodies_count_toward_the_budget(lab, connect):
-    node = node_with(lab, max_buffered_bytes=20_000_000)
+    node = node_with(lab, max_buffered_bytes=32_000_000)
     db = node.db("open")
     db.save_all({"_id": name, "text": "x" * 7_500_000} for name in "abc")
     readers = [connect(node), connect(node)]

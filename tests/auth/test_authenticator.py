@@ -125,6 +125,21 @@ async def test_slow_hashes_are_shared_bounded_and_off_the_loop(site, monkeypatch
 
 
 @on_a_loop
+async def test_a_flood_of_wrong_passwords_delays_another_login_by_a_turn(site, monkeypatch):
+    site.set("chttpd_auth", iterations="2000")
+    hashes = site.auth.passwords
+    guessed, other = await hashes.hash(b"pear"), await hashes.hash(b"plum")
+    tried, derive = [], passwords._derive
+    monkeypatch.setattr(passwords, "_derive", lambda *a: tried.append(a[1]) or derive(*a))
+    flood = (hashes.verify(guessed, b"%d" % n, "10.0.0.1") for n in range(2 * settings.MAX_WAITING_HASHES))
+    *_, right = await asyncio.gather(
+        *flood, hashes.verify(other, b"plum", "10.0.0.1"), return_exceptions=True
+    )
+    assert right is True
+    assert tried.index(b"plum") < settings.MAX_WAITING_HASHES // 2
+
+
+@on_a_loop
 async def test_an_admins_hash_is_the_same_on_every_node_and_changes_with_the_password(site):
     first, other_node = await site.auth.hash_admin("cy", "one"), await Site().auth.hash_admin("cy", "one")
     assert first == other_node == await site.auth.hash_admin("cy", first)

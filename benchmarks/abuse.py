@@ -1,0 +1,193 @@
+"""What the worst requests of one user do to a writer to another database, on three local nodes.
+
+python -m benchmarks.abuse [CASE...]
+
+Each case gets a new cluster. To add one, write a function like those below and mark it with `@case`.
+"""
+
+import argparse
+import json
+import resource
+import socket
+import threading
+import time
+from base64 import b64encode
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+
+import httpx
+
+from benchmarks.foreground import beside, peak_megabytes
+from benchmarks.reshard import new_lab
+from tests.harness import Cluster, ok
+
+MEMBER, OUTSIDER, WRITER = ("member", "pear"), ("outsider", "plum"), ("writer", "fig")
+LONGEST_WAIT_MS = 250
+MOST_MEGABYTES = 1024
+AFTERMATH_SECONDS = 3
+"""The writer goes on for so long after a case, which may have left work behind."""
+
+
+class Scene:
+    """A cluster with a database `db`, of which MEMBER is a member and OUTSIDER is not."""
+
+    def __init__(self, cluster: Cluster, sockets: ExitStack) -> None:
+        self.cluster, self.node, self._sockets = cluster, cluster[0], sockets
+        for name, password in (MEMBER, OUTSIDER, WRITER):
+            user = {"name": name, "password": password, "roles": [], "type": "user"}
+            ok(self.node.http.put(f"/_users/org.couchdb.user:{name}", json=user), 201)
+        for name, member in (("abused", MEMBER), ("other", WRITER)):
+            ok(self.node.create_db(name, q=6).put("_security", json={"members": {"names": [member[0]]}}))
+        self.db = self.node.db("abused")
+        """As the admin. `db.as_user(MEMBER)` is the member's."""
+
+    def connect(self) -> socket.socket:
+        """It stays open until the end of the case, unless it is closed."""
+        return self._sockets.enter_context(socket.create_connection(("127.0.0.1", self.node.port), 60))
+
+    def post_unread(self, path: str, body: object) -> socket.socket:
+        """A request of the member's to `db`, whose answer nobody reads."""
+        text, login = json.dumps(body).encode(), b64encode(":".join(MEMBER).encode()).decode()
+        head = (
+            f"POST {self.db.path}/{path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Basic {login}\r\n"
+            f"Content-Type: application/json\r\nContent-Length: {len(text)}\r\n\r\n"
+        )
+        connection = self.connect()
+        connection.sendall(head.encode() + text)
+        return connection
+
+
+Case = Callable[[Scene], Callable[[], object]]
+"""Prepares the data, which is not measured, and returns the abuse, which is."""
+
+CASES: dict[str, Case] = {}
+
+
+def case(prepare: Case) -> Case:
+    CASES[prepare.__name__] = prepare
+    return prepare
+
+
+@case
+def hung_up_finds(scene: Scene) -> Callable[[], None]:
+    """Ten slow `_find`s, whose clients hang up after two seconds."""
+    scene.db.save_all({"text": "a" * 21 + "b"} for _ in range(20_000))
+
+    def abuse() -> None:
+        query = {"selector": {"text": {"$regex": "^(a|aa)+$"}}}
+        connections = [scene.post_unread("_find", query) for _ in range(10)]
+        time.sleep(2)
+        for connection in connections:
+            connection.close()
+
+    return abuse
+
+
+@case
+def silent_connections(scene: Scene) -> Callable[[], None]:
+    """2,000 anonymous connections that send headers and no body."""
+    head = b"POST /_session HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 100\r\n\r\n"
+
+    def abuse() -> None:
+        for _ in range(2000):
+            scene.connect().sendall(head)
+        ok(scene.node.client().get("/_up"))
+
+    return abuse
+
+
+@case
+def large_replications(scene: Scene) -> Callable[[], None]:
+    """150 continuous `_replicate` requests with a 7 MB field, from a user of no database."""
+    client, filler = scene.node.client(OUTSIDER), "x" * 7_000_000
+
+    def start(number: int) -> None:
+        # A job needs its selector, and has no use for the notes.
+        large = {"selector": {"text": filler}} if number % 2 else {"notes": filler}
+        body = {"source": f"absent{number}", "target": "absent", "continuous": True} | large
+        assert client.post("/_replicate", json=body).status_code in (202, 429)
+
+    def abuse() -> None:
+        with ThreadPoolExecutor(2) as threads:
+            list(threads.map(start, range(150)))
+
+    return abuse
+
+
+@dataclass
+class Harm:
+    longest_wait_ms: float = 0
+    failed_writes: int = 0
+    peers_dropped: int = 0
+    megabytes: int = 0
+
+    @property
+    def is_tolerable(self) -> bool:
+        within = self.longest_wait_ms <= LONGEST_WAIT_MS and self.megabytes <= MOST_MEGABYTES
+        return within and not self.failed_writes and not self.peers_dropped
+
+
+def keep_writing(client: httpx.Client, harm: Harm, over: threading.Event) -> None:
+    while not over.wait(0.01):
+        began, status = time.perf_counter(), 0
+        with suppress(httpx.TransportError):
+            status = client.post("", json={}).status_code
+        harm.longest_wait_ms = max(harm.longest_wait_ms, (time.perf_counter() - began) * 1000)
+        harm.failed_writes += status != 201
+
+
+def drops(cluster: Cluster) -> int:
+    return sum(line.endswith(" is down") for node in cluster for line in node.log().splitlines())
+
+
+def measure(prepare: Case) -> Harm:
+    with new_lab() as lab, ExitStack() as sockets:
+        cluster, harm = lab.cluster(3), Harm()
+        abuse = prepare(Scene(cluster, sockets))
+        writer = cluster[0].db("other", WRITER)
+        writer.save({})
+        cluster.wait_settled()
+        before = drops(cluster)
+        with (
+            beside(partial(peak_megabytes, list(cluster))) as memory,
+            beside(partial(keep_writing, writer, harm)) as writing,
+        ):
+            abuse()
+            time.sleep(AFTERMATH_SECONDS)
+        writing.result()
+        harm.megabytes, harm.peers_dropped = memory.result(), drops(cluster) - before
+        return harm
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name}: {prepare.__doc__}" for name, prepare in CASES.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=f"cases:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="by default, all")
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := [name for name in names if name not in CASES]:
+        parser.error(f"no such case: {', '.join(unknown)}")
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 10_000), most_files))
+    print("| Case | Longest wait | Failed writes | Peers dropped | Peak memory |\n|---|---|---|---|---|")
+    harmful = []
+    for name in names:
+        harm = measure(CASES[name])
+        cells = (
+            f"{harm.longest_wait_ms:.0f} ms",
+            harm.failed_writes,
+            harm.peers_dropped,
+            f"{harm.megabytes} MB",
+        )
+        print(f"| {name} |", " | ".join(map(str, cells)), "|", flush=True)
+        harmful += [] if harm.is_tolerable else [name]
+    if harmful:
+        raise SystemExit(f"Over the limits: {', '.join(harmful)}")
+
+
+if __name__ == "__main__":
+    main()
