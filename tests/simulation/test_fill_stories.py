@@ -33,7 +33,8 @@ def counting_stored():
         sent.update((copy.id, each.change.id) for each in page.documents if db.name == MAIN)
         return storing(self, db, copy, source, page, *rest)
 
-    with patch.object(Receiver, "storing", counting), patch.object(puller, "PAGE_ROWS", PAGE):
+    small_pages = patch.multiple(puller, PAGE_ROWS=PAGE, GENTLE_PAGE_ROWS=PAGE)
+    with patch.object(Receiver, "storing", counting), small_pages:
         yield sent
 
 
