@@ -62,13 +62,18 @@ def needless(times: list[int], now: int) -> list[int]:
     return dropped
 
 
-def histogram(notes: list[TimeNote], spans: Iterable[Range]) -> dict[Range, list[tuple[str, int]]]:
-    """For each span, the number of changes from each time to the next, out of one node's notes in order."""
+def histogram(
+    notes: list[TimeNote], spans: Iterable[Range], created: int
+) -> dict[Range, list[tuple[str, int]]]:
+    """For each span, the number of changes from each time to the next, out of one node's notes in order.
+
+    What came before the first note counts from when the database was created.
+    """
     bins: dict[Range, list[tuple[str, int]]] = {span: [] for span in spans}
     last: dict[Range, tuple[int, int]] = {}
     for note in notes:
         for piece in note.pieces:
-            time, seq = last.get(piece.range, (note.time, 0))
+            time, seq = last.get(piece.range, (created, 0))
             if piece.range in bins and piece.seq > seq:
                 shown = datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
                 bins[piece.range].append((shown, piece.seq - seq))

@@ -97,7 +97,7 @@ class Times:
         """By shard and node, the number of changes from each time to the next."""
         answers = await self._ask(ReadTimeNotes(db.key, None, db.name))
         bins = {
-            node: histogram(answer.notes, (shard.range for shard in db.shards))
+            node: histogram(answer.notes, (shard.range for shard in db.shards), db.created)
             for node, answer in answers.items()
         }
         return {

@@ -50,7 +50,9 @@ async def test_a_clock_that_is_set_back_makes_no_gap(cluster, machine):
     assert await since(cluster, time) == later
 
     [by_node] = (await cluster.demand("GET", "/db/_time_seq"))["time_seq"].values()
-    assert [count for _, count in by_node[machine.name]] == [8, 8]
+    times, counts = zip(*by_node[machine.name], strict=True)
+    assert counts == (8, 8)
+    assert times[0] < times[1] < time
     await cluster.demand("DELETE", "/db/_time_seq")
     machine.clock_offset = 0
     assert len(await since(cluster, time)) == 16
