@@ -38,3 +38,8 @@ def test_any_origin_gets_no_credentials_unless_they_are_turned_on():
     headers = dict(cors.response_headers(REQUEST, Config(VALUES | {"cors": {"origins": "*"}})))
     assert headers[b"access-control-allow-origin"] == b"app://b"
     assert b"access-control-allow-credentials" not in headers
+
+
+def test_patch_is_allowed_by_default():
+    granted = dict(cors.preflight(REQUEST | {b"access-control-request-method": b"PATCH"}, Config(VALUES)))
+    assert b"PATCH" in granted[b"access-control-allow-methods"]

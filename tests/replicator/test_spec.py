@@ -129,3 +129,11 @@ def test_passwords_tuning_and_key_order_keep_the_checkpoints():
         create_target=True,
     )
     assert other == one + "+continuous+create_target"
+
+
+def test_loose_values_that_couchdb_runs_are_taken():
+    loose = spec(use_checkpoints="yes", worker_processes="+2", checkpoint_interval=0, retries_per_request=-1)
+    assert (loose.use_checkpoints, loose.worker_processes) == (True, 2)
+    assert (loose.checkpoint_interval, loose.retries_per_request) == (1, 0)
+    for basic in (None, {}, {"username": None, "password": None}):
+        assert spec(source={"url": SOURCE, "auth": {"basic": basic}}).source.login is None
