@@ -115,6 +115,9 @@ class IndexKind(ABC, Generic[D, X]):
     @abstractmethod
     async def _drop(self, index: X) -> None: ...
 
+    def start(self) -> None:
+        """For a kind that has work of its own to begin."""
+
     async def stop(self) -> None:
         await self._tasks.stop()
 

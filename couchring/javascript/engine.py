@@ -99,6 +99,20 @@ class JavaScript:
                 del answers[:count]
             done += count
 
+    async def index(
+        self, scope: str, source: str, lib: bytes, docs: Sequence[bytes], *, typed: bool, name: str
+    ) -> AsyncIterator[bytes]:
+        """Run a search index's function. Each part is JSON that has a list of fields for each next document.
+
+        With `typed`, `index()` takes a type first, as Nouveau's does.
+        """
+        program, done = _index_program(scope, name, source, lib), 0
+        arguments = [self._config[settings.MAX_EMITS], typed]
+        while done < len(docs):
+            part = await self._part(self._builds, program, "index", arguments, _batch(docs, done), _VALUES)
+            done += len(part)
+            yield _array(part)
+
     async def reduce(
         self,
         scope: str,

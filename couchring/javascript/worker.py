@@ -33,6 +33,7 @@ RUNTIME_FILES = (
     "nameless.js",
     "compile.js",
     "batches.js",
+    "search.js",
     "formats.js",
     "render.js",
     "main.js",

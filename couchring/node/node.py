@@ -48,6 +48,7 @@ from couchring.query.find import Mango
 from couchring.query.index_copier import IndexCopier
 from couchring.query.listing import Lister
 from couchring.query.scatter import Scatter
+from couchring.query.search import Search
 from couchring.query.upkeep import Upkeep
 from couchring.query.validation import Validation
 from couchring.query.views import Views
@@ -71,6 +72,10 @@ from couchring.retention.service import Retention
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
 from couchring.runtime.work import Capacity
+from couchring.search.kind import FieldMapper, SearchIndexes
+from couchring.search.lead import SearchLead
+from couchring.search.scripts import SCRIPT_LANGUAGE, script_fields
+from couchring.search.workers import SearchWorkers
 from couchring.storage.store import Disks, Store
 from couchring.views.design import MANGO
 from couchring.views.kind import ViewIndexes
@@ -173,8 +178,22 @@ class Node:
         # Through a lambda, so that a simulation can replace the worker processes.
         json_rows = partial(mango_rows, lambda *call: self.js.call(*call))
         trees = ViewIndexes(self.store, self.js, self.config, self.env, {MANGO: json_rows})
-        kinds = [trees]
         self._index_copier = IndexCopier(self.env, self.store, self.peers, self.copies, trees)
+        workers = SearchWorkers(self.js.parallelism)
+        field_mappers: dict[str, FieldMapper] = {SCRIPT_LANGUAGE: partial(script_fields, self.js)}
+        texts = SearchIndexes(self.store, self.env, workers, self.js.parallelism, field_mappers)
+        kinds = trees, texts
+        self.search = Search(
+            self.config,
+            self.releases,
+            self.copies,
+            self.leads,
+            self.scatter,
+            self.designs,
+            self.js,
+            workers,
+            SearchLead(texts, workers),
+        )
         self.upkeep = Upkeep(
             self.env, self.store, self.peers, self.catalog, self.copies, kinds, self.designs, self.notices
         )
@@ -314,6 +333,7 @@ class Node:
             partial(check_attachments, self.releases),
             self.auth.users.check_write,
             self.views.check_write,
+            self.search.check_write,
             partial(check_replication_documents, self.config),
             # Last, so that a validation function sees a document as it will be stored.
             Validation(self.config, self.designs, self.js, self.releases).check_write,

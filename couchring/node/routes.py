@@ -14,10 +14,13 @@ from couchring.api.databases.listings import ListingRoutes
 from couchring.api.databases.retention import RetentionRoutes
 from couchring.api.databases.security import SecurityRoutes
 from couchring.api.databases.time_seq import TimeSeqRoutes
+from couchring.api.designs.clouseau import ClouseauRoutes
 from couchring.api.designs.functions import DesignFunctions
 from couchring.api.designs.lists import ListRoutes
 from couchring.api.designs.mango import MangoRoutes
+from couchring.api.designs.nouveau import NouveauRoutes
 from couchring.api.designs.rewrites import RewriteRoutes
+from couchring.api.designs.searching import SearchAnswers
 from couchring.api.designs.shows import ShowRoutes
 from couchring.api.designs.views import ViewRoutes
 from couchring.api.documents.attachments import AttachmentRoutes
@@ -79,6 +82,7 @@ def routes_of(node: Node) -> list[Route]:
     view_routes = ViewRoutes(node.views, reads)
     rebalance_routes = RebalanceRoutes(node.catalog, node.leads, node.rebalancer)
     functions = DesignFunctions(node.ids, node.designs, database_routes, reads)
+    search_answers = SearchAnswers(node.search, reads)
     filters = FeedFilters(reads, functions)
     return [
         # The server.
@@ -123,6 +127,8 @@ def routes_of(node: Node) -> list[Route]:
         *BulkDocsRoutes(node.writer, node.attachments, writes).routes(),
         # Design documents.
         *view_routes.routes(),
+        *NouveauRoutes(node.search, node.upkeep, search_answers).routes(),
+        *ClouseauRoutes(node.search, node.upkeep, search_answers).routes(),
         *MangoRoutes(node.mango, reads).routes(),
         *ShowRoutes(node.writer, node.js, reads, writes, functions).routes(),
         *ListRoutes(node.js, listing_routes, view_routes, functions).routes(),

@@ -61,6 +61,8 @@ class Upkeep:
         copies.serve(CleanIndexes, lambda db, _call, _sender: self.clean_soon(db))
 
     def start(self) -> None:
+        for kind in self._kinds:
+            kind.start()
         self._tasks.spawn(self._warm_forever())
         self._tasks.spawn(self._sweep())
 

@@ -64,7 +64,7 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
             disks.append(LevelDisk(directory / name, on_trouble, watermark, **tuning))
             opened.callback(disks[-1].close)
         opened.pop_all()
-    return Disks(*disks)
+    return Disks(disks[0], disks[1], disks[2], directory.absolute() / INDEXES / "search")
 
 
 def percent_used(directory: Path) -> float:

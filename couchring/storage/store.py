@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 from cachetools import FIFOCache
@@ -30,6 +31,8 @@ class Disks:
     attachments: Disk
     indexes: Disk
     """Can be rebuilt from the data, so it is written without fsync."""
+    search: Path | None = None
+    """The folder of the search indexes. Disks that are only in memory have none."""
 
     def close(self) -> None:
         for disk in (self.data, self.attachments, self.indexes):

@@ -10,6 +10,7 @@ const OPERATIONS = {
     return "null";
   },
   map: mapBatch,
+  index: indexBatch,
   reduce: reduceBatch,
   validate: validateBatch,
   filter: filterBatch,

@@ -1,0 +1,44 @@
+"""A bookmark says where a search stopped. It names no node or shard, so any copy can go on from it."""
+
+import re
+from base64 import urlsafe_b64decode, urlsafe_b64encode
+
+from msgspec import DecodeError, msgpack
+
+from couchring.errors import BadRequest
+from couchring.search.order import MISSING, SCORE, split_key, total_order, value_of
+from couchring.search.request import Place, SearchQuery, pack
+from couchring.search.tree import weighed_leaves
+
+_PART = re.compile(r"|n[0-9a-f]{16}|s(?:[0-9a-f]{2})*+(?:x[0-9a-f]+)?")
+
+
+def bookmark_of(place: Place) -> str:
+    return urlsafe_b64encode(pack(place)).decode().rstrip("=")
+
+
+def place_of(bookmark: object, query: SearchQuery) -> Place | None:
+    """None stands for the start."""
+    if bookmark in (None, "", "nil"):
+        return None
+    try:
+        place = msgpack.decode(urlsafe_b64decode(f"{bookmark}=="), type=Place)
+        if place.after is None:
+            return None
+        if _fits(place, place.after, query):
+            return place
+    except (ValueError, DecodeError):
+        pass
+    raise BadRequest("Invalid bookmark: it is not from this server, or from another query or sort.")
+
+
+def _fits(place: Place, key: bytes, query: SearchQuery) -> bool:
+    sorts = total_order(query.sorts)
+    parts = split_key(key, sorts)
+    if sum(map(len, parts)) + len(parts) != len(key) or not all(map(_PART.fullmatch, parts)):
+        return False
+    scores = [value_of(part) for part, sort in zip(parts, sorts, strict=True) if sort.field == SCORE]
+    weighed = len(weighed_leaves(query.tree)) if scores else 0
+    return (
+        len(place.weights) == weighed and parts[-1] != MISSING and all(type(each) is float for each in scores)
+    )

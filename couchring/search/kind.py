@@ -1,0 +1,207 @@
+"""The search indexes of one node: building them, and removing the files of those that are gone."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from couchring.config.search import COMMIT_BYTES, COMMIT_DOCUMENTS
+from couchring.errors import BadRequest, Unavailable
+from couchring.indexing.changes import (
+    BuildProgress,
+    ChangeBatch,
+    IndexCheckpoint,
+    change_batches,
+    has_missed_purges,
+)
+from couchring.indexing.kind import IndexKind
+from couchring.runtime.environment import Environment
+from couchring.search.design import NOUVEAU, SearchDefinition, index_names, parse_search_index
+from couchring.search.engine.files import IndexLost
+from couchring.search.engine.writing import FieldBatch, write
+from couchring.search.index import SearchIndex, remove_folder, search_signatures
+from couchring.search.request import pack
+from couchring.search.workers import SearchWorkers
+from couchring.storage.copy import ShardCopy
+from couchring.storage.disk import prefix_end
+from couchring.storage.keys import DATABASE_KEY_BYTES
+from couchring.storage.store import Store
+
+log = logging.getLogger(__name__)
+
+FieldMapper = Callable[[SearchDefinition, str, str, list[bytes]], AsyncIterator[bytes]]
+"""From a definition, the database's id, a name for logs and some documents, to their fields.
+
+Each part is a JSON array that has a list of `SearchField` for each of the next documents.
+"""
+
+_MAPPED_AHEAD = 2
+"""Batches that are being mapped while earlier ones are written."""
+
+
+class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
+    def __init__(
+        self,
+        store: Store,
+        env: Environment,
+        workers: SearchWorkers,
+        parallelism: int,
+        mappers: Mapping[str, FieldMapper],
+    ) -> None:
+        """`mappers` are by the language of the design document."""
+        super().__init__(store, env, parallelism)
+        self._store, self._workers, self._mappers = store, workers, mappers
+        self._root = store.disks.search
+
+    def start(self) -> None:
+        if self._root is not None:
+            self._tasks.spawn(self._sweep(self._root))
+
+    async def stop(self) -> None:
+        await super().stop()
+        await self._workers.stop()
+
+    def defined(self, design: dict[str, Any], partitioned: bool) -> list[SearchDefinition]:
+        found = []
+        for dialect, name in index_names(design):
+            with suppress(BadRequest):
+                found.append(parse_search_index(design, dialect, name, partitioned))
+        return [each for each in found if each.language in self._mappers]
+
+    def describe(self, definition: SearchDefinition) -> dict[str, str]:
+        return {
+            "type": "nouveau" if definition.dialect == NOUVEAU else "search_indexer",
+            "index": definition.name,
+        }
+
+    def _stored(self, copy: ShardCopy) -> list[bytes]:
+        return search_signatures(self._store.disks.indexes, copy.prefix)
+
+    def _load(self, copy: ShardCopy, signature: bytes) -> SearchIndex:
+        if self._root is None:
+            raise Unavailable("This node has no folder for search indexes.")
+        folder = _folder_of(self._root, copy.prefix) / signature.hex()
+        return SearchIndex(self._store.disks.indexes, copy.prefix, signature, folder)
+
+    async def _drop(self, index: SearchIndex) -> None:
+        await index.erase()
+
+    async def _update(
+        self,
+        index: SearchIndex,
+        copy: ShardCopy,
+        definition: SearchDefinition,
+        design_id: str,
+        progress: BuildProgress,
+    ) -> None:
+        if definition.language not in self._mappers:
+            raise BadRequest(definition.language, error="unknown_query_language")
+        name = f"{copy.database}/{design_id}"
+        try:
+            await self._catch_up(index, copy, definition, name, progress)
+        except IndexLost as failure:
+            log.warning("the search index of %r is built again: %s", name, failure.reason)
+            index.distrust()
+            await self._catch_up(index, copy, definition, name, progress)
+
+    async def _catch_up(
+        self,
+        index: SearchIndex,
+        copy: ShardCopy,
+        definition: SearchDefinition,
+        name: str,
+        progress: BuildProgress,
+    ) -> None:
+        source, scope = copy.snapshot(), copy.prefix[:DATABASE_KEY_BYTES].hex()
+        if not index.usable or has_missed_purges(index.state.mapped, source):
+            await index.begin(self._env.random.randbytes(8))
+        build, mapper = index.state.build, self._mappers[definition.language]
+        ahead: deque[tuple[ChangeBatch, asyncio.Task[FieldBatch]]] = deque()
+        ready: list[FieldBatch] = []
+        size = count = 0
+
+        async def fields_of(changes: ChangeBatch) -> FieldBatch:
+            docs, changes.docs = changes.docs, []
+            parts = [part async for part in mapper(definition, scope, name, docs)] if docs else []
+            return FieldBatch(changes.ids, parts, changes.gone)
+
+        async def take_oldest(last: bool) -> None:
+            nonlocal size, count
+            changes, mapping = ahead.popleft()
+            ready.append(await mapping)
+            size, count = size + sum(map(len, ready[-1].fields)), count + changes.count
+            progress.done = min(progress.total, progress.done + changes.count)
+            if last or size > COMMIT_BYTES or count > COMMIT_DOCUMENTS:
+                await self._commit(index, build, scope, definition, ready, changes.upto, last)
+                size = count = 0
+                ready.clear()
+
+        try:
+            for changes in change_batches(source, index.state.mapped, progress):
+                ahead.append((changes, asyncio.create_task(fields_of(changes))))
+                await asyncio.sleep(0)
+                if len(ahead) > _MAPPED_AHEAD:
+                    await take_oldest(last=False)
+            while ahead:
+                await take_oldest(last=len(ahead) == 1)
+        finally:
+            for _, mapping in ahead:
+                mapping.cancel()
+            await asyncio.gather(*(mapping for _, mapping in ahead), return_exceptions=True)
+
+    async def _commit(
+        self,
+        index: SearchIndex,
+        build: bytes,
+        scope: str,
+        definition: SearchDefinition,
+        batches: list[FieldBatch],
+        upto: IndexCheckpoint,
+        last: bool,
+    ) -> None:
+        if index.state.build != build:
+            raise IndexLost("A query found its files damaged.")
+        fresh = not index.state.commits
+        needed = any(batch.ids or batch.gone for batch in batches)
+        if needed:
+            await self._workers.build(
+                scope, write, str(index.folder), fresh, definition.packed, pack(batches)
+            )
+        await index.record(build, upto, needed, last)
+
+    def _dropped(self, prefix: bytes) -> None:
+        stopping = [
+            entry.updating
+            for entry, copy in self._updating.items()
+            if entry.updating and copy.prefix.startswith(prefix)
+        ]
+        super()._dropped(prefix)
+
+        async def remove(folder: Path) -> None:
+            await asyncio.gather(*stopping, return_exceptions=True)
+            await remove_folder(folder)
+
+        if self._root is not None and (stopping or _folder_of(self._root, prefix).exists()):
+            self._tasks.spawn(remove(_folder_of(self._root, prefix)))
+
+    async def _sweep(self, root: Path) -> None:
+        """The node may have stopped between dropping something and removing its files."""
+        for folder in root.glob("*/*/*"):
+            try:
+                prefix = bytes.fromhex(folder.parent.parent.name + folder.parent.name)
+                signature = bytes.fromhex(folder.name)
+            except ValueError:
+                continue
+            if next(self._store.copies(prefix, prefix_end(prefix)), None) is None:
+                await remove_folder(folder.parent)
+            elif signature not in search_signatures(self._store.disks.indexes, prefix):
+                await remove_folder(folder)
+            await self._store.chores.rest()
+
+
+def _folder_of(root: Path, prefix: bytes) -> Path:
+    """Of a copy, or of a database."""
+    return root / prefix[:DATABASE_KEY_BYTES].hex() / prefix[DATABASE_KEY_BYTES:].hex()
