@@ -39,20 +39,26 @@ def reply_type(call):
     return inspect.type_info(reply_decoder(call).type)
 
 
-def shape(kind):
+def shape(kind, within=()):
     """What goes over the wire, as plain data. A struct that is sent as an array has no field names."""
+    if isinstance(kind, inspect.StructType):
+        if kind.cls in within:
+            return {"values": ["a struct that encloses this one"]}
+        within = (*within, kind.cls)
     match kind:
         case inspect.StructType(array_like=True):
             return {
-                "fields": [{"shape": shape(each.type), "required": each.required} for each in kind.fields]
+                "fields": [
+                    {"shape": shape(each.type, within), "required": each.required} for each in kind.fields
+                ]
             }
         case inspect.StructType():
-            return {"named": {each.encode_name: shape(each.type) for each in kind.fields}}
+            return {"named": {each.encode_name: shape(each.type, within) for each in kind.fields}}
         case inspect.EnumType():
             return {"values": [each.value for each in kind.cls]}
         case inspect.LiteralType():
             return {"values": list(kind.values)}
-    return {type(kind).__name__: [shape(each) for each in _parts(kind)]}
+    return {type(kind).__name__: [shape(each, within) for each in _parts(kind)]}
 
 
 def _parts(kind):
