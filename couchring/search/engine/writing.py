@@ -19,6 +19,9 @@ from couchring.search.request import pack
 _HEAP_BYTES = 24_000_000
 """tantivy's least is 15 MB. With this, one commit seldom makes more than one segment."""
 
+_INTEGER_BITS = 63
+"""What MessagePack can store. JavaScript writes longer numbers without an exponent too."""
+
 _decode_fields = json.Decoder(list[list[SearchField]]).decode
 _encode = json.Encoder().encode
 
@@ -64,6 +67,8 @@ def _document(definition: SearchDefinition, doc_id: str, fields: list[SearchFiel
     texts: dict[str, list[str]] = {}
     sorts: dict[str, str] = {}
     for field in fields:
+        if type(field.value) is int and field.value.bit_length() > _INTEGER_BITS:
+            field.value = float(field.value)
         name, value = field.name, field.value
         if field.indexed is Indexed.NO:
             continue
