@@ -26,7 +26,7 @@ _BY_IDEOGRAPH = regex.compile(rf"[{_IDEOGRAPHS}]|[^{_IDEOGRAPHS}]+")
 _CJK_RUN = regex.compile(rf"[{_CJK}]+")
 _EMAIL = r"(?<![\w.%+-])[\w.%+-]++@[\w-]++(?:\.[\w-]++)+"
 _URL = r"\b(?:https?|ftp)://[^\s<>\"]*[\w/]"
-_COMPANY = r"(?<!\w)\p{L}++&\p{L}+"
+_COMPANY = r"(?<!\w)\p{L}++&\p{L}+(?:['’]s\b)?"
 _PRODUCT = r"(?<![\w-])(?=[\w-]*?\d)[\p{L}\d]++(?:-[\p{L}\d]++)+"
 _POSSESSIVE = regex.compile(r"['’]s$")
 _ACRONYM = regex.compile(r"(?:\p{L}\.)+\p{L}")

@@ -50,6 +50,7 @@ class SearchPage(PageCall):
 
 class CountLeaves(DatabaseCall[list[int]]):
     wire_name = "CountLeaves"
+    stoppable = True
     copies: list[int]
     force_lead: bool
     target: SearchTarget

@@ -1,0 +1,138 @@
+"""What `_search` and `_nouveau` answer, and what they refuse."""
+
+import json
+
+import pytest
+
+from tests.harness import ok, refused
+
+INDEX = """function (doc) {
+  index("default", doc.about, {store: true});
+  index("country", doc.country, {facet: true, store: true});
+  index("lon", doc.lon); index("lat", doc.lat); index("big", doc.big, {store: true});
+}"""
+CITIES = {
+    "paris": ("The <b>river</b> Seine & its rivers", "New France", 2.35, 48.86, True),
+    "lyon": ("Two rivers meet", "New France", 4.84, 45.76, False),
+    "london": ("A river of kings, and a long walk to another river", "England", -0.13, 51.51, True),
+}
+
+
+@pytest.fixture(scope="module")
+def cities(server):
+    db = server.create_db(q=2)
+    db.save({"_id": "_design/d", "indexes": {"i": {"index": INDEX, "analyzer": "english"}}})
+    db.save({"_id": "throws"})
+    for name, values in CITIES.items():
+        db.save({"_id": name, **dict(zip(("about", "country", "lon", "lat", "big"), values, strict=True))})
+    return db
+
+
+def search(db, q="*:*", **more):
+    return ok(db.post("_design/d/_search/i", json={"q": q, **more}))
+
+
+def ids(answer):
+    return [row["id"] for row in answer["rows"]]
+
+
+def test_a_hit_has_its_stored_fields_and_document(cities):
+    (row,) = search(cities, "the AND meeting AND big:false", include_docs=True, include_fields=["big"])[
+        "rows"
+    ]
+    assert (row["id"], row["fields"], row["doc"]["lon"]) == ("lyon", {"big": False}, 4.84)
+
+
+def test_a_rare_word_counts_for_more(cities):
+    assert ids(search(cities, "country:france OR kings")) == ["london", "lyon", "paris"]
+
+
+def test_a_phrase_keeps_the_place_of_a_stop_word(cities):
+    assert ids(search(cities, '"river of kings"')) == ["london"]
+    assert ids(search(cities, '"river kings"')) == []
+    assert ids(search(cities, '"river kings"~1')) == ["london"]
+
+
+def test_hits_sort_by_distance(cities):
+    rows = search(cities, sort="<distance,lon,lat,2.35,48.86,km>")["rows"]
+    assert [(row["id"], round(row["order"][0])) for row in rows] == [
+        ("paris", 0),
+        ("london", 343),
+        ("lyon", 392),
+    ]
+
+
+def test_facets_count_what_a_drilldown_leaves(cities):
+    ranges = {"lon": {"west": "[-Infinity TO 0}", "east": "[0 TO *]"}}
+    answer = search(cities, drilldown=["country", "New France"], counts=["country"], ranges=ranges, limit=0)
+    assert answer["counts"] == {"country": {"New France": 2}}
+    assert answer["ranges"] == {"lon": {"west": 0, "east": 2}}
+
+
+def test_groups_have_an_order_and_so_do_their_hits(cities):
+    answer = search(cities, group_field="country", group_sort="lon<number>", sort="lat<number>", limit=1)
+    assert answer["total_rows"] == 3
+    groups = [(each["by"], each["total_rows"], ids(each)) for each in answer["groups"]]
+    assert groups == [("England", 1, ["london"]), ("New France", 2, ["lyon"])]
+
+
+def test_highlights_mark_words_and_keep_text_as_text(cities):
+    def marked(q, **more):
+        return search(cities, q, highlight_fields=["default"], **more)["rows"][0]["highlights"]["default"]
+
+    assert marked("+sein* river") == [
+        "The &lt;b&gt;<em>river</em>&lt;/b&gt; <em>Seine</em> &amp; its <em>rivers</em>"
+    ]
+    plain = {"highlight_pre_tag": "[", "highlight_post_tag": "]"}
+    assert marked("mete~1", **plain) == ["Two rivers [meet]"]
+    assert marked("+_id:london river", highlight_size=12, highlight_number=3, **plain) == [
+        "A [river] of kings",
+        " another [river]",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("q", "a AND (b", "position 7"),
+        ("q", "/(a|b)*a(a|b){30}/", "expands too far"),
+        ("q", "/a{2/", "not a regular expression"),
+        ("bookmark", "kgE", "Invalid bookmark"),
+        ("sort", "<distance,lon,lat,x,1,km>", "A distance is written"),
+        ("sort", [1], "array of names"),
+        ("ranges", {"lon": {"all": "[a TO b]"}}, "between numbers"),
+        ("drilldown", ["country"], "one or more values"),
+        ("limit", 201, "must not exceed 200"),
+    ],
+)
+def test_a_bad_parameter_is_refused_with_its_cause(cities, name, value, cause):
+    response = cities.post("_design/d/_search/i", json={"q": "*:*", name: value})
+    assert response.status_code == 400
+    assert cause in response.json()["reason"]
+
+
+def test_an_unknown_analyzer_is_refused_when_saved_and_let_in_by_replication(db):
+    indexes = {
+        name: {"index": "function(d){index('text', 'default', 'x')}", "default_analyzer": name}
+        for name in ("klingon", "simple")
+    }
+    design = {"_id": "_design/d", "nouveau": indexes}
+    response = db.put("_design/d", json=design)
+    refused(response, 400, "invalid_design_doc")
+    assert "`klingon`" in response.text
+    ok(db.post("_bulk_docs", json={"new_edits": False, "docs": [design | {"_rev": "1-a"}]}), 201)
+    db.save({"_id": "a"})
+    assert "`klingon`" in db.get("_design/d/_nouveau/klingon?q=x").text
+    assert ok(db.get("_design/d/_nouveau/simple?q=x"))["total_hits"] == 1
+
+
+def test_a_thousand_terms_stream_over_many_pages(db):
+    db.save({"_id": "_design/d", "nouveau": {"i": {"index": "function(d){index('string', 'k', d.k)}"}}})
+    docs = [{"_id": f"{n:05}", "k": f"k{n % 1250}"} for n in range(2500)]
+    ok(db.post("_bulk_docs", json={"docs": docs}), 201)
+    q = "k:(" + " OR ".join(f'"k{n}"' for n in range(1000)) + ")"
+    response = db.post("_design/d/_nouveau/i", json={"q": q, "limit": 200_000})
+    assert "content-length" not in response.headers
+    assert [hit["id"] for hit in json.loads(response.content)["hits"]] == [
+        f"{n:05}" for n in range(2500) if n % 1250 < 1000
+    ]
