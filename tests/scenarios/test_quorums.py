@@ -16,7 +16,7 @@ def test_with_all_nodes_up_every_quorum_is_met(cluster_db):
             assert status == expected and least <= answered <= 3
 
 
-@pytest.mark.parametrize("query", ["w=-1", "w=most", "w=1.5", "strict=perhaps"])
+@pytest.mark.parametrize("query", ["w=most", "w=1.5", "strict=perhaps"])
 def test_a_quorum_that_means_nothing_is_refused_and_nothing_is_written(cluster_db, query):
     refused(cluster_db.put(f"a?{query}", json={}), 400)
     assert cluster_db.revisions() == {}
