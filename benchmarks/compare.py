@@ -13,6 +13,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks.load import Rate
+from benchmarks.search import measure_search, print_search
 from benchmarks.workloads import STATIONS, Workloads
 from tests.harness import Lab
 
@@ -49,12 +50,16 @@ def measure(sides: list[Workloads]) -> dict[str, float]:
     """Print a Markdown table, and return how many times faster the first side is."""
     print("| Workload | Per second | p99, ms |" + " CouchDB | p99, ms | Ratio |" * (len(sides) - 1))
     print("|---" + "|--:" * (3 * len(sides) - 1) + "|")
-    ratios = {}
+    ratios, ours = {}, {}
     for name in Workloads.NAMES:
         rates = []
         for side in sides:
             rest()
             rates.append(getattr(side, name)())
+        ours[name] = rates[0].per_second
+        if name == "mango_find":
+            rest()
+            ours |= measure_search(sides[0])
         row = [f"`{name}`", *map(cells, rates)]
         if len(rates) == 2:
             ratios[name] = rates[0].per_second / rates[1].per_second
@@ -62,6 +67,7 @@ def measure(sides: list[Workloads]) -> dict[str, float]:
         print("|", " | ".join(row), "|", flush=True)
     if ratios:
         print(f"| Geometric mean | | | | | {geometric_mean(ratios.values()):.1f} |")
+    print_search(ours, sides[0].documents)
     return ratios
 
 

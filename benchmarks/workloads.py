@@ -1,4 +1,4 @@
-"""Eleven workloads on a database of sensor readings. Each checks its answers, and gives a rate."""
+"""Workloads on a database of sensor readings. Each checks its answers, and gives a rate."""
 
 import json
 import random
@@ -21,6 +21,10 @@ VIEW = {
     "map": "function (doc) { if (doc.station) emit([doc.station, doc.at], doc.level); }",
     "reduce": "_sum",
 }
+SEARCH = """function (doc) {
+  index("text", "about", doc.station + "t" + Math.floor(doc.at / 10) + " " + doc.device.serial);
+  index("double", "level", doc.level, {store: true});
+}"""
 
 
 def reading(number: int) -> dict[str, Any]:
@@ -39,6 +43,11 @@ def reading(number: int) -> dict[str, Any]:
 
 def level(number: int) -> int:
     return number * 7919 % 1000
+
+
+def label(number: int) -> str:
+    """A word that the search index has for ten readings."""
+    return f"s{number % STATIONS:02}t{number // STATIONS // 10}"
 
 
 def doc_id(number: int) -> str:
@@ -157,6 +166,25 @@ class Workloads:
             return "POST", self.db + "/_find", query, doc_id((at + 10) * STATIONS + station).encode()
 
         return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+
+    def search_build(self) -> Rate:
+        def build() -> bytes:
+            self.call("PUT", self.db + "/_design/words", {"nouveau": {"all": {"index": SEARCH}}})
+            return self.call("GET", self.db + "/_design/words/_nouveau/all?q=*:*&limit=1")
+
+        return self._timed(build, lambda text: json.loads(text)["total_hits"])
+
+    def search_query(self) -> Rate:
+        def ask() -> tuple[str, str, bytes, bytes]:
+            number = self._chance.randrange(self.documents - 20 * STATIONS)
+            path = f"{self.db}/_design/words/_nouveau/all?q=about:{label(number)}&limit=10"
+            return "GET", path, b"", doc_id(number).encode()
+
+        return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+
+    def drop_search_index(self) -> None:
+        path = self.db + "/_design/words"
+        self.call("DELETE", f"{path}?rev={json.loads(self.call('GET', path))['_rev']}")
 
     def doc_write(self) -> Rate:
         rest = msgspec.json.encode(reading(0))[1:]

@@ -48,7 +48,7 @@ from couchring.query.find import Mango
 from couchring.query.index_copier import IndexCopier
 from couchring.query.listing import Lister
 from couchring.query.scatter import Scatter
-from couchring.query.search import Search
+from couchring.query.search import SearchCoordinator
 from couchring.query.upkeep import Upkeep
 from couchring.query.validation import Validation
 from couchring.query.views import Views
@@ -183,7 +183,7 @@ class Node:
         field_mappers: dict[str, FieldMapper] = {SCRIPT_LANGUAGE: partial(script_fields, self.js)}
         texts = SearchIndexes(self.store, self.env, workers, self.js.parallelism, field_mappers)
         kinds = trees, texts
-        self.search = Search(
+        self.search = SearchCoordinator(
             self.config,
             self.releases,
             self.copies,

@@ -36,7 +36,7 @@ from couchring.search.lead import (
 from couchring.search.order import SCORE, split_key, total_order, value_of
 from couchring.search.request import (
     Hit,
-    Place,
+    SearchPlace,
     SearchQuery,
     count_key,
     pack,
@@ -83,7 +83,9 @@ class RankedHit(NamedTuple):
 class SearchResults:
     """The totals are known. The hits are fetched as they are read, and can be read once."""
 
-    def __init__(self, query: SearchQuery, place: Place, first: Page, rest: AsyncIterator[Page]) -> None:
+    def __init__(
+        self, query: SearchQuery, place: SearchPlace, first: Page, rest: AsyncIterator[Page]
+    ) -> None:
         self._query, self._first, self._rest = query, first, rest
         self.total = first.total
         self.place = place
@@ -112,7 +114,7 @@ class SearchResults:
         return [self._first.counts.get(range_key(number), 0) for number in range(len(self._query.ranges))]
 
 
-class Search:
+class SearchCoordinator:
     def __init__(
         self,
         config: Config,
@@ -177,7 +179,7 @@ class Search:
         scope: SearchScope,
         query: SearchQuery,
         limit: int,
-        place: Place | None = None,
+        place: SearchPlace | None = None,
         docs: bool = False,
     ) -> SearchResults:
         """With `docs`, the leads add each hit's document as it is at that moment, or `null`."""
@@ -195,7 +197,7 @@ class Search:
             reason = "The request could not be processed in a reasonable amount of time."
             raise CouchError(reason, error="timeout") from None
 
-    async def start(self, scope: SearchScope, query: SearchQuery) -> Place:
+    async def start(self, scope: SearchScope, query: SearchQuery) -> SearchPlace:
         """For several searches whose scores are to be compared."""
         return await self._start(scope, self._checked(scope, query))
 
@@ -217,9 +219,9 @@ class Search:
             raise BadRequest("`partition` not supported on this index")
         return replace(query, filters=(*query.filters, ValueQuery(PARTITION, scope.partition)))
 
-    async def _start(self, scope: SearchScope, query: SearchQuery) -> Place:
+    async def _start(self, scope: SearchScope, query: SearchQuery) -> SearchPlace:
         if not (any(sort.field == SCORE for sort in query.sorts) and weighed_leaves(query.tree)):
-            return Place()
+            return SearchPlace()
         bare = SearchQuery(query.tree, query.filters)
         parts = await self._leads.ask(
             scope.db,
@@ -227,7 +229,7 @@ class Search:
             scope.at,
         )
         documents, *matches = map(sum, zip(*parts, strict=True))
-        return Place(weights_of(documents, matches))
+        return SearchPlace(weights_of(documents, matches))
 
     async def _on_count(self, db: Database, call: CountLeaves, _sender: str) -> list[int]:
         return await self._lead.count_leaves(

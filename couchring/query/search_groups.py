@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 
 from msgspec.structs import replace
 
-from couchring.query.search import Search, SearchResults, SearchScope
+from couchring.query.search import SearchCoordinator, SearchResults, SearchScope
 from couchring.search.order import SortBy, value_of
 from couchring.search.request import SearchQuery
 from couchring.search.tree import AllQuery, BooleanQuery, SortValueQuery
@@ -14,7 +14,7 @@ _SAMPLE = 4
 
 
 class GroupedSearch:
-    def __init__(self, search: Search, scope: SearchScope, query: SearchQuery, field: str) -> None:
+    def __init__(self, search: SearchCoordinator, scope: SearchScope, query: SearchQuery, field: str) -> None:
         self._search, self._scope, self._query, self._field = search, scope, query, field
         self._parts: dict[str, None] = {}
         self.total = 0

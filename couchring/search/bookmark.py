@@ -7,22 +7,22 @@ from msgspec import DecodeError, msgpack
 
 from couchring.errors import BadRequest
 from couchring.search.order import MISSING, SCORE, split_key, total_order, value_of
-from couchring.search.request import Place, SearchQuery, pack
+from couchring.search.request import SearchPlace, SearchQuery, pack
 from couchring.search.tree import weighed_leaves
 
 _PART = re.compile(r"|n[0-9a-f]{16}|s(?:[0-9a-f]{2})*+(?:x[0-9a-f]+)?")
 
 
-def bookmark_of(place: Place) -> str:
+def bookmark_of(place: SearchPlace) -> str:
     return urlsafe_b64encode(pack(place)).decode().rstrip("=")
 
 
-def place_of(bookmark: object, query: SearchQuery) -> Place | None:
+def place_of(bookmark: object, query: SearchQuery) -> SearchPlace | None:
     """None stands for the start."""
     if bookmark in (None, "", "nil"):
         return None
     try:
-        place = msgpack.decode(urlsafe_b64decode(f"{bookmark}=="), type=Place)
+        place = msgpack.decode(urlsafe_b64decode(f"{bookmark}=="), type=SearchPlace)
         if place.after is None:
             return None
         if _fits(place, place.after, query):
@@ -32,7 +32,7 @@ def place_of(bookmark: object, query: SearchQuery) -> Place | None:
     raise BadRequest("Invalid bookmark: it is not from this server, or from another query or sort.")
 
 
-def _fits(place: Place, key: bytes, query: SearchQuery) -> bool:
+def _fits(place: SearchPlace, key: bytes, query: SearchQuery) -> bool:
     sorts = total_order(query.sorts)
     parts = split_key(key, sorts)
     if sum(map(len, parts)) + len(parts) != len(key) or not all(map(_PART.fullmatch, parts)):

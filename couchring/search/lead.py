@@ -18,7 +18,7 @@ from couchring.search.design import SearchDefinition
 from couchring.search.engine import reading
 from couchring.search.engine.files import IndexLost, find_damage
 from couchring.search.kind import SearchIndexes
-from couchring.search.request import HitRun, IndexFiles, Place, RunOrder, SearchQuery, pack, unpack_hit
+from couchring.search.request import HitRun, IndexFiles, RunOrder, SearchPlace, SearchQuery, pack, unpack_hit
 from couchring.search.workers import SearchWorkers
 from couchring.storage.copy import ShardCopy
 
@@ -42,7 +42,7 @@ class SearchPage(PageCall):
     wire_name = "SearchPage"
     target: SearchTarget
     query: SearchQuery
-    place: Place
+    place: SearchPlace
     wanted: int
     """Hits that the whole scan may take."""
     docs: bool
@@ -94,7 +94,7 @@ class SearchLead:
     async def page(self, db: Database, copies: list[ShardCopy], call: SearchPage, held: Held) -> Page:
         cursor, ranked, run = call.cursor, held.get(_Ranked), HitRun()
         if not ranked.rows:
-            place = call.place if cursor.after is None else Place(call.place.weights, cursor.after)
+            place = call.place if cursor.after is None else SearchPlace(call.place.weights, cursor.after)
             analyzers, limit = _definition_of(call.target.definition).analyzers, min(call.wanted, RUN_HITS)
 
             def order(files: list[IndexFiles]) -> RunOrder:

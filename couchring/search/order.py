@@ -22,7 +22,7 @@ _SIGN, _ALL_BITS = 1 << 63, (1 << 64) - 1
 _DIGEST = "x"
 
 
-class Origin(Struct, frozen=True, array_like=True):
+class GeoOrigin(Struct, frozen=True, array_like=True):
     """What a distance is measured from."""
 
     longitude_field: str
@@ -37,7 +37,7 @@ class SortBy(Struct, frozen=True, array_like=True):
     field: str
     """Or `SCORE`, or `DISTANCE` with an `origin`."""
     descending: bool = False
-    origin: Origin | None = None
+    origin: GeoOrigin | None = None
 
 
 RELEVANCE = (SortBy(SCORE, descending=True),)

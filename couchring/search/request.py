@@ -34,7 +34,7 @@ class SearchQuery(Struct, frozen=True, array_like=True):
     highlighting: Highlighting | None = None
 
 
-class Place(Struct, frozen=True, array_like=True):
+class SearchPlace(Struct, frozen=True, array_like=True):
     """Where a search goes on. With the same weights, a document has the same score on any copy."""
 
     weights: bytes = b""
@@ -63,7 +63,7 @@ class RunOrder(Struct, array_like=True):
     indexes: list[IndexFiles]
     analyzers: Analyzers
     query: SearchQuery
-    place: Place = Place()
+    place: SearchPlace = SearchPlace()
     limit: int = 0
     totals: bool = False
 

@@ -12,6 +12,7 @@ from couchring.mango.index import read_definition
 from couchring.mango.selector import parse_selector
 from couchring.query.programs import is_javascript, validates_by_selector
 from couchring.replicator.remote import Remote
+from couchring.search.scripts import check_search_indexes
 from couchring.transfer import batches
 from couchring.views.design import MANGO, parse_design
 from couchring.views.functions import check_functions
@@ -19,8 +20,6 @@ from couchring.views.functions import check_functions
 _DESIGN_IDS = {"startkey": '"_design/"', "endkey": '"_design0"'}
 _VALIDATION = "validate_doc_update"
 _FOREIGN_INDEXES = {
-    "indexes": "search",
-    "nouveau": "Nouveau search",
     "fulltext": "Lucene search",
     "st_indexes": "geospatial",
     "spatial": "geospatial",
@@ -86,6 +85,7 @@ class DesignReview:
         try:
             design = parse_design(fields, partitioned=partitioned)
             await check_functions(self._js, design)
+            await check_search_indexes(self._js, fields, partitioned)
             for source in design.definition.maps if language == MANGO else ():
                 read_definition(json.decode(source.encode()))
         except BadRequest as refusal:

@@ -99,11 +99,15 @@ def test_design_documents_that_cannot_run_are_listed(relay, db, new):
         "erlang": ({"language": "erlang", "views": {"v": {"map": "fun({Doc}) -> ok end."}}}, "'erlang'"),
         "coffee": ({"language": "coffeescript", "filters": {"f": "(doc) -> true"}}, "'coffeescript'"),
         "old": ({"shows": {"s": "function (d) { for each (x in d) {} }"}}, "shows.s does not compile"),
-        "search": ({"views": view, "indexes": {"text": {"index": "function (d) {}"}}}, "search indexes"),
-        "nouveau": ({"nouveau": {"text": {"index": "function (d) {}"}}}, "Nouveau"),
+        "search": ({"views": view, "indexes": {"text": {"index": "function (d) {"}}}, "index function"),
+        "nouveau": (
+            {"nouveau": {"text": {"index": "function (d) {}", "default_analyzer": "polish"}}},
+            "`polish`",
+        ),
         "geo": ({"st_indexes": {"places": {"index": "function (d) {}"}}}, "geospatial"),
     }
     fit = {"good": {"views": view, "validate_doc_update": "function () {}"}, "bare": {"language": "erlang"}}
+    fit["words"] = {"indexes": {"text": {"index": "function (d) {}"}}}
     fit["selector"] = {"language": "query", "validate_doc_update": {"newDoc.type": "order"}}
     store_unchecked(db, fit | {name: fields for name, (fields, _) in unfit.items()})
     outcome = migrate(relay, db, new)

@@ -19,7 +19,7 @@ from couchring.documents.json import encode
 from couchring.errors import BadRequest, QueryParseError
 from couchring.http.request import parse_query
 from couchring.http.responses import AnyResponse, Response, json_response, ok, streamed
-from couchring.query.search import RankedHit, Search, SearchScope
+from couchring.query.search import RankedHit, SearchCoordinator, SearchScope
 from couchring.query.search_groups import GroupedSearch
 from couchring.query.upkeep import Upkeep
 from couchring.search.bookmark import bookmark_of, place_of
@@ -36,7 +36,7 @@ _NOT_IN_PARTITIONS = ("counts", "drilldown", "ranges", "group_field", "group_by"
 
 
 class ClouseauRoutes:
-    def __init__(self, search: Search, upkeep: Upkeep, answers: SearchAnswers) -> None:
+    def __init__(self, search: SearchCoordinator, upkeep: Upkeep, answers: SearchAnswers) -> None:
         self._search, self._upkeep, self._answers = search, upkeep, answers
 
     def routes(self) -> list[Route]:

@@ -16,7 +16,7 @@ from couchring.auth.access import Access
 from couchring.documents.json import encode
 from couchring.errors import BadRequest, QueryParseError
 from couchring.http.responses import AnyResponse, Response, json_response, ok, streamed
-from couchring.query.search import RankedHit, Search
+from couchring.query.search import RankedHit, SearchCoordinator
 from couchring.query.upkeep import Upkeep
 from couchring.search.analyzers import named_analyzer
 from couchring.search.bookmark import bookmark_of, place_of
@@ -43,7 +43,7 @@ class _Range(Struct):
 
 
 class NouveauRoutes:
-    def __init__(self, search: Search, upkeep: Upkeep, answers: SearchAnswers) -> None:
+    def __init__(self, search: SearchCoordinator, upkeep: Upkeep, answers: SearchAnswers) -> None:
         self._search, self._upkeep, self._answers = search, upkeep, answers
 
     def routes(self) -> list[Route]:

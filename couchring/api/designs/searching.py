@@ -12,10 +12,10 @@ from couchring.documents import json
 from couchring.documents.model import DESIGN
 from couchring.errors import BadRequest, NotFound, QueryParseError
 from couchring.http.request import truth, whole_number
-from couchring.query.search import RankedHit, Search, SearchResults, SearchScope
+from couchring.query.search import RankedHit, SearchCoordinator, SearchResults, SearchScope
 from couchring.quorum.reader import Want
 from couchring.search.fields import ID
-from couchring.search.order import DISTANCE, RELEVANCE, SCORE, Origin, SortBy
+from couchring.search.order import DISTANCE, RELEVANCE, SCORE, GeoOrigin, SortBy
 
 _SORT = re.compile(r"([-+]?)(.+?)(?:<(?:string|number|double)>)?", re.DOTALL)
 _DISTANCE = re.compile(r"<distance,([^,]+),([^,]+),([^,]+),([^,]+),(km|mi)>")
@@ -95,7 +95,9 @@ def _sort_by(text: str, best_first: str) -> SortBy:
         return SortBy(ID if field == "<doc>" else field, descending)
     try:
         if (origin := _DISTANCE.fullmatch(field)) and math.isfinite(float(origin[3]) + float(origin[4])):
-            place = Origin(origin[1], origin[2], float(origin[3]), float(origin[4]), _EARTH_RADIUS[origin[5]])
+            place = GeoOrigin(
+                origin[1], origin[2], float(origin[3]), float(origin[4]), _EARTH_RADIUS[origin[5]]
+            )
             return SortBy(DISTANCE, descending, place)
     except ValueError:
         pass
@@ -105,7 +107,7 @@ def _sort_by(text: str, best_first: str) -> SortBy:
 
 
 class SearchAnswers:
-    def __init__(self, search: Search, reads: DocumentReads) -> None:
+    def __init__(self, search: SearchCoordinator, reads: DocumentReads) -> None:
         self._search, self._reads = search, reads
 
     async def scope(

@@ -24,7 +24,7 @@ from couchring.monitoring.status import Status
 from couchring.quorum.ids import Ids
 from couchring.runtime.environment import Environment
 
-FEATURES = ["access-ready", "partitioned", "quickjs", "reshard", "scheduler"]
+FEATURES = ["access-ready", "nouveau", "partitioned", "quickjs", "reshard", "scheduler", "search"]
 
 
 class RootRoutes:

@@ -16,9 +16,9 @@ from tantivy import DocAddress, Query, Searcher
 
 from couchring.search.engine import schema
 from couchring.search.engine.compiler import POINTS, all_of, sorting_at
-from couchring.search.engine.schema import StoredDocument, between, column_of, least_part, prefix_of
+from couchring.search.engine.schema import StoredFields, between, column_of, least_part, prefix_of
 from couchring.search.fields import ID, SearchField
-from couchring.search.order import MISSING, SCORE, Origin, SortBy, key_piece, part_of, value_of
+from couchring.search.order import MISSING, SCORE, GeoOrigin, SortBy, key_piece, part_of, value_of
 
 _SPARE = 16
 """Loading this many more matches than are wanted is cheaper than another search."""
@@ -32,14 +32,14 @@ After = Sequence[str] | None
 """The parts of a sort key."""
 
 
-class Ranked(NamedTuple):
+class RankedMatch(NamedTuple):
     key: bytes
     id: str
     searcher: Searcher
     address: DocAddress
 
 
-def load(searcher: Searcher, address: DocAddress) -> StoredDocument:
+def load(searcher: Searcher, address: DocAddress) -> StoredFields:
     return schema.unpack_stored(searcher.doc(address)[schema.STORED][0])
 
 
@@ -58,7 +58,7 @@ class Matches:
             self._best(1)
         return self._count or 0
 
-    def first(self, sorts: Sorts, after: After, wanted: int) -> list[Ranked]:
+    def first(self, sorts: Sorts, after: After, wanted: int) -> list[RankedMatch]:
         """The sorts end with the id. Keys are made of just these sorts."""
         if wanted <= 0 or not sorts:
             return []
@@ -90,7 +90,7 @@ class Matches:
 
     def _by_score(
         self, sorts: Sorts, after: After, wanted: int, best: list[Scored], floor: float
-    ) -> list[Ranked]:
+    ) -> list[RankedMatch]:
         found, ceiling, limit = [], math.inf, 2 * wanted + _SPARE
         if after:
             ceiling = float(value_of(after[0]) or 0) * POINTS
@@ -109,7 +109,7 @@ class Matches:
 
     def _scoring(
         self, score: float, sorts: Sorts, after: After, wanted: int, best: list[Scored], floor: float
-    ) -> list[Ranked]:
+    ) -> list[RankedMatch]:
         """The first of those with just this score, which no query can select.
 
         If they are few, the best scores include them all. If they are many, they come soon in the next order.
@@ -125,10 +125,10 @@ class Matches:
             best, floor = self._best(limit := limit * _GROWTH)
         return _sorted([each for each in best if each[0] == score], sorts, after, wanted)
 
-    def _by_column(self, sorts: Sorts, after: After, wanted: int) -> list[Ranked]:
+    def _by_column(self, sorts: Sorts, after: After, wanted: int) -> list[RankedMatch]:
         """A document with no value sorts as the least."""
         sort, column = sorts[0], column_of(sorts[0].field)
-        found: list[Ranked] = []
+        found: list[RankedMatch] = []
 
         def add_tied(part: str, after: After = None) -> None:
             tied = self.within(sorting_at(sort.field, part))
@@ -177,13 +177,13 @@ class Matches:
         return values
 
 
-def _sorted(matches: Iterable[Scored], sorts: Sorts, after: After, wanted: int) -> list[Ranked]:
+def _sorted(matches: Iterable[Scored], sorts: Sorts, after: After, wanted: int) -> list[RankedMatch]:
     start = b"".join(map(key_piece, after, sorts)) if after else b""
     ranked = (_ranked(*each, sorts) for each in matches)
     return heapq.nsmallest(wanted, (each for each in ranked if each.key > start), key=attrgetter("key"))
 
 
-def _ranked(score: float, searcher: Searcher, address: DocAddress, sorts: Sorts) -> Ranked:
+def _ranked(score: float, searcher: Searcher, address: DocAddress, sorts: Sorts) -> RankedMatch:
     document, key = load(searcher, address), b""
     for sort in sorts:
         if sort.field == SCORE:
@@ -195,10 +195,10 @@ def _ranked(score: float, searcher: Searcher, address: DocAddress, sorts: Sorts)
         else:
             part = least_part(document.fields, sort.field)
         key += key_piece(part, sort)
-    return Ranked(key, document.id, searcher, address)
+    return RankedMatch(key, document.id, searcher, address)
 
 
-def _distance(origin: Origin, fields: list[SearchField]) -> float:
+def _distance(origin: GeoOrigin, fields: list[SearchField]) -> float:
     """Along a great circle. A document with no place is as far away as can be."""
     numbers = {each.name: float(each.value) for each in fields if type(each.value) in (int, float)}
     if origin.longitude_field not in numbers or origin.latitude_field not in numbers:

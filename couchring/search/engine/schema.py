@@ -47,12 +47,12 @@ _builder.add_bytes_field(STORED, stored=True)
 SCHEMA = _builder.build()
 
 
-class StoredDocument(Struct, array_like=True, gc=False):
+class StoredFields(Struct, array_like=True, gc=False):
     id: str
     fields: list[SearchField]
 
 
-unpack_stored = msgpack.Decoder(StoredDocument).decode
+unpack_stored = msgpack.Decoder(StoredFields).decode
 
 
 @lru_cache(maxsize=4096)

@@ -11,7 +11,7 @@ from couchring.search.analyzers import KEYWORD, Analyzers, analysis_of
 from couchring.search.design import NOUVEAU, SearchDefinition
 from couchring.search.engine import schema
 from couchring.search.engine.files import failures_of_files
-from couchring.search.engine.schema import StoredDocument, impact, prefix_of, sort_part
+from couchring.search.engine.schema import StoredFields, impact, prefix_of, sort_part
 from couchring.search.fields import ID, PARTITION, Indexed, SearchField
 from couchring.search.order import part_of
 from couchring.search.request import pack
@@ -91,7 +91,7 @@ def _document(definition: SearchDefinition, doc_id: str, fields: list[SearchFiel
         schema.VALUES: " ".join(values),
         schema.STRINGS: strings,
         schema.SORTS: sorts,
-        schema.STORED: pack(StoredDocument(doc_id, fields)),
+        schema.STORED: pack(StoredFields(doc_id, fields)),
     }
     return _encode(document).decode()
 
