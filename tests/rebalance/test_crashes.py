@@ -1,13 +1,10 @@
-"""Jobs under `kill -9`, and nodes that stay dead."""
-
-import pytest
+"""Jobs whose nodes stay dead, or lose their disks."""
 
 from couchring.rebalance.steps import STEPS
 from tests.harness import eventually, ok, refused
-from tests.rebalance.traffic import Traffic, fill, holders, jobs, layout
+from tests.rebalance.traffic import Traffic, fill, holders, jobs, without_databases
 
 ORDER = list(STEPS)
-UNDER_WAY = [step for step, row in STEPS.items() if row.old and row.new]
 SLOW = {"auto": False, "step_delay": 0.2}
 
 
@@ -19,52 +16,6 @@ def job_at(step, db):
         return next((job for job in ours if ORDER.index(job["step"]) >= ORDER.index(step)), None)
 
     return eventually(found, f"a job to reach {step}")
-
-
-def without_databases(cluster):
-    for name in ok(cluster[0].http.get("/_all_dbs")):
-        cluster[0].db(name).drop()
-    return cluster
-
-
-def begin_move(cluster, db):
-    """Drain the lead of a database of one shard. Returns that node and the one that gets its copy."""
-    (before,) = layout(db).values()
-    ok(db.endpoint.http.post(f"/_cluster/nodes/{before[0]}/drain"), 202)
-    ((target,),) = [set(nodes) - set(before) for nodes in job_at("copy", db)["to"].values()]
-    return cluster.named(before[0]), cluster.named(target)
-
-
-@pytest.fixture(scope="module")
-def shared_four(module_lab):
-    return without_databases(module_lab.cluster(4, {"rebalance": SLOW}))
-
-
-@pytest.fixture
-def four(shared_four):
-    """Four nodes, left with no database and none drained, also by a test that fails."""
-    yield shared_four
-    without_databases(shared_four)
-    for node in shared_four:
-        ok(node.http.delete(f"/_cluster/nodes/{node.name}/drain"))
-    shared_four.wait_settled()
-
-
-@pytest.mark.parametrize("step", UNDER_WAY)
-@pytest.mark.parametrize("role", ["source", "target", "owner", "etcd"])
-def test_a_move_survives_a_kill(four, role, step):
-    db = four.create_db(q=1)
-    with Traffic(four, db, 300) as traffic:
-        source, target = begin_move(four, db)
-        owner = four.named(eventually(lambda: jobs(source)["owner"]))
-        victim = {"source": source, "target": target, "owner": owner, "etcd": four.etcd}[role]
-        traffic.doomed.add(victim)
-        job_at(step, db)
-        victim.kill()
-        victim.start()
-        four.wait_settled()
-    assert holders(db).keys() == {node.name for node in four if node is not source}
-    assert job_at("done", db)["state"] == "done"
 
 
 def test_a_job_rolls_back_when_its_target_stays_down(lab):
