@@ -37,13 +37,13 @@ class Pull(DatabaseCall[Backlog]):
     rows: int = PAGE_ROWS
 
 
-class Records(Struct, array_like=True):
+class StoredRecords(Struct, array_like=True):
     page: RecordPage
     lines: list[Line]
     head: int
 
 
-class PullRecords(DatabaseCall[Records]):
+class PullRecords(DatabaseCall[StoredRecords]):
     """Like `Pull`, but with the documents themselves, as one snapshot of the source has them stored."""
 
     wire_name = "PullRecords"

@@ -17,7 +17,7 @@ from couchring.cluster.releases import Releases
 from couchring.config.core import PAGE_ROWS
 from couchring.errors import Unavailable
 from couchring.handoff.checkpoints import Checkpoint, checkpoint, checkpoints, set_checkpoint
-from couchring.handoff.messages import BULK_PROTOCOL, Pull, PullRecords, Records
+from couchring.handoff.messages import BULK_PROTOCOL, Pull, PullRecords, StoredRecords
 from couchring.handoff.receiver import Receiver, Throttle
 from couchring.handoff.translation.recorder import Recorder, TakenPage
 from couchring.handoff.translation.seqmap import Piece
@@ -71,7 +71,7 @@ class Puller:
         self._parts, self._db, self._copy = parts, db, copy
         self._source, self._span, self._in_order = source, span, in_order
         self._lacks_most = in_order
-        self._ahead: asyncio.Future[Records] | None = None
+        self._ahead: asyncio.Future[StoredRecords] | None = None
         """The next page of records, which the source reads while this node stores the one before."""
 
     async def page(self, throttle: Throttle | None) -> Pulled:
@@ -116,7 +116,7 @@ class Puller:
             await throttle(taken.documents, taken.size)
         return pulled
 
-    def _ask_for_records(self, since: Position) -> asyncio.Future[Records]:
+    def _ask_for_records(self, since: Position) -> asyncio.Future[StoredRecords]:
         call = PullRecords(self._db.name, self._db.map_id, self._source.id, self._span, since, PAGE_ROWS)
         return self._parts.peers.run(self._parts.peers.call_bulk(self._source.node, call))
 

@@ -8,7 +8,7 @@ from couchring.cluster.copies import LocalCopies
 from couchring.config.core import PAGE_BYTES
 from couchring.documents.model import Document
 from couchring.errors import DiskError
-from couchring.handoff.messages import Backlog, Digest, Fetch, Fetched, Pull, PullRecords, Records
+from couchring.handoff.messages import Backlog, Digest, Fetch, Fetched, Pull, PullRecords, StoredRecords
 from couchring.handoff.ranges import range_filter
 from couchring.handoff.translation.recorder import known_through
 from couchring.partition.ring import Range
@@ -68,11 +68,11 @@ class Source:
         more = call.rows in (len(changes), len(local))
         return Backlog(listed, reached, more, copy.lines_to_share(recent=bool(call.since.line)), head.seq)
 
-    async def _records(self, db: Database, call: PullRecords, _sender: str) -> Records:
+    async def _records(self, db: Database, call: PullRecords, _sender: str) -> StoredRecords:
         copy = await self._settled(db, call.source)
         snapshot, wanted = copy.snapshot(), range_filter(db, call.source, call.span)
         page = read_page(snapshot, copy.own(call.since) or Position(), wanted, call.rows)
-        return Records(page, copy.lines_to_share(recent=bool(call.since.line)), snapshot.meta().seq)
+        return StoredRecords(page, copy.lines_to_share(recent=bool(call.since.line)), snapshot.meta().seq)
 
     async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
         copy = await self._settled(db, call.source)
