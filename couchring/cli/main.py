@@ -20,6 +20,7 @@ _MODULES = {
     "orphans": "orphans",
     "migrate": "migrate",
     **dict.fromkeys(("backup", "restore"), "backup"),
+    **dict.fromkeys(("snapshots", "rollback", "holds"), "snapshots"),
     **dict.fromkeys(("import", "export"), "json_files"),
 }
 

@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
-import signal
 from dataclasses import asdict
+from fnmatch import fnmatchcase
 
 import click
 
+from couchring.cli.signals import stop_request
 from couchring.errors import CouchError
 from couchring.javascript.engine import JavaScript
 from couchring.replicator.remote import Passing
@@ -17,7 +18,8 @@ from couchring.transfer.migration import Compared, DocumentTotals, Migration
 from couchring.transfer.server import CONFIG, Server, allow_stale_option, get, locate_server
 
 _FOLLOW_SECONDS = 1.0
-_CUT_OVER = (signal.SIGINT, signal.SIGTERM)
+_WILDCARDS = frozenset("*?[")
+"""No database's name has one of these."""
 
 
 @click.command(
@@ -30,7 +32,12 @@ Example:
 @click.argument("source_url")
 @click.argument("target_url")
 @click.option("--follow", is_flag=True, help="Go on copying changes until Ctrl-C or SIGTERM, then finish.")
-@click.option("--only", metavar="NAME", multiple=True, help="Copy just this database. May be repeated.")
+@click.option(
+    "--only",
+    metavar="PATTERN",
+    multiple=True,
+    help="Copy just this database, or those like 'user-*'. May be repeated.",
+)
 @click.option("--start-replications", is_flag=True, help="Put replication jobs where they run.")
 @allow_stale_option
 @json_option
@@ -96,9 +103,7 @@ class _Move:
         self.failures: dict[str, str] = {}
 
     async def copy_all(self, following: bool = False) -> None:
-        names = list(self._only) or [
-            name async for name in self._source.databases() if name not in databases.DERIVED
-        ]
+        names = await self._names()
         known, self._migrations = self._migrations, {}
         for name in known.keys() - set(names):
             warn(f"{name} has been deleted from the source, and stays on the target.")
@@ -111,22 +116,28 @@ class _Move:
                 with progress(f"Copying {name}", None if following else await self._size(name)) as advance:
                     if await migration.copy(advance, only_documents=following):
                         self._migrations[name] = migration
-                    elif self._only:
+                    elif name in self._only:
                         raise Failed("the source has no such database")
             except CouchError as error:
                 await self._note(name, error)
 
+    async def _names(self) -> list[str]:
+        patterns = [each for each in self._only if _WILDCARDS & set(each)]
+        named = [each for each in self._only if each not in patterns]
+        if named and not patterns:
+            # Such a user need not be allowed to list the databases.
+            return named
+        listed = [name async for name in self._source.databases() if name not in databases.DERIVED]
+        for pattern in patterns:
+            if matches := [name for name in listed if fnmatchcase(name, pattern)]:
+                named += matches
+                self.failures.pop(pattern, None)
+            else:
+                self.failures[pattern] = "no database of the source matches"
+        return list(dict.fromkeys(named)) if patterns else listed
+
     async def follow(self) -> None:
-        loop, cut_over = asyncio.get_running_loop(), asyncio.Event()
-
-        def on_signal() -> None:
-            cut_over.set()
-            # A second signal ends the command.
-            for number in _CUT_OVER:
-                loop.remove_signal_handler(number)
-
-        for number in _CUT_OVER:
-            loop.add_signal_handler(number, on_signal)
+        cut_over = stop_request()
         warn("Copied, and following the source. To cut over, stop its writers, then press Ctrl-C.")
         while not await within(_FOLLOW_SECONDS, cut_over):
             try:

@@ -4,6 +4,8 @@ from couchring.config.setting import Setting, boolean, integer, number, words
 
 CLUSTER_HEADER = "x-couchring-cluster"
 """On `GET /{db}`, the cluster's id. By this a job knows a source of its own cluster under any address."""
+DATABASE_HEADER = "x-couchring-database-id"
+"""On `GET /{db}`. By this a backup tells the database from an earlier one of its name."""
 
 BATCH_BYTES = 4 << 20
 """The most document text that one worker holds. A larger batch is split, and a larger document streamed."""

@@ -21,6 +21,8 @@ class Consumer(Struct, frozen=True, array_like=True):
     """Why it is not moving on, if it is not."""
     presumed: bool = False
     """The node knows only that it exists. The word of the node that runs it counts instead."""
+    reads_purges: bool = False
+    """It must also hear that a tombstone has been erased."""
 
 
 def presumed(name: str) -> Consumer:

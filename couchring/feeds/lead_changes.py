@@ -43,6 +43,8 @@ class FeedOptions(Struct, frozen=True, array_like=True):
     """If there are any, the only parts of each document to include."""
     strict: bool = False
     """Show every write that a majority of the copies has, or fail."""
+    purged: bool = False
+    """Also show each document that has been purged whole, with no revisions. Not with a filter."""
 
 
 class Stretch(Struct, array_like=True):
@@ -152,7 +154,7 @@ class LeadChanges:
         rows = [
             (change.seq, _row(reader, change, leaves, options))
             for change, leaves in zip(changes, shown, strict=True)
-            if leaves
+            if leaves or not change.leaves
         ]
         return rows, looked_at
 
@@ -183,7 +185,7 @@ def _candidates(reader: CopyReader, edge: int, options: FeedOptions) -> Iterator
     elif options.descending:
         return reader.log(keys.CHANGE, 0, edge, reverse=True)
     else:
-        return reader.log(keys.CHANGE, edge)
+        return reader.changes(edge) if options.purged else reader.log(keys.CHANGE, edge)
     beyond = (doc for doc in docs if (doc.seq < edge if options.descending else doc.seq > edge))
     ordered = sorted(beyond, key=lambda doc: doc.seq, reverse=options.descending)
     listed = (doc for doc in ordered if doc.tree.leaves and not doc.is_local)
@@ -192,7 +194,7 @@ def _candidates(reader: CopyReader, edge: int, options: FeedOptions) -> Iterator
 
 def _within(budget: int, changes: list[Change]) -> list[Change]:
     for count, change in enumerate(changes, 1):
-        budget -= change.leaves[0].size
+        budget -= change.leaves[0].size if change.leaves else 0
         if budget < 0:
             return changes[:count]
     return changes
@@ -206,6 +208,8 @@ def _is_unread(db: Database, change: Change, start: list[Piece]) -> bool:
 
 def _row(reader: CopyReader, change: Change, leaves: list[Leaf], options: FeedOptions) -> bytes:
     row: dict[str, object] = {"id": change.id, "changes": [{"rev": leaf.rev} for leaf in leaves]}
+    if not leaves:
+        return encode(row | {"purged": True})[1:]
     if change.leaves[0].deleted:
         row["deleted"] = True
     text = encode(row)[1:]

@@ -68,6 +68,7 @@ from couchring.quorum.writer import Writer
 from couchring.rebalance.service import Rebalancer
 from couchring.replicator.access import check_replication_documents, hide_credentials
 from couchring.replicator.service import Replicator
+from couchring.retention.readers import OutsideReaders
 from couchring.retention.service import Retention
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
@@ -294,7 +295,10 @@ class Node:
         self.status = Status(
             self.peers, self.catalog, self.problems, self.releases, self.handoff.sync, busy, task_sources
         )
-        self.consumers = Consumers(self.peers, self.catalog, [self.replicator.consumers])
+        self.readers = OutsideReaders(self.config, self.env.now, self.catalog, self.releases)
+        self.consumers = Consumers(
+            self.peers, self.catalog, [self.replicator.consumers, self.readers.consumers]
+        )
         self.retention = Retention(
             self.config,
             self.env,

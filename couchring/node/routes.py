@@ -1,6 +1,7 @@
 """The HTTP API of a node: every route, with the parts that it uses."""
 
 from couchring.api.app import App
+from couchring.api.cluster.holds import HoldRoutes
 from couchring.api.cluster.orphans import OrphanRoutes
 from couchring.api.cluster.queries import QueryRoutes
 from couchring.api.cluster.rebalance import RebalanceRoutes
@@ -109,6 +110,7 @@ def routes_of(node: Node) -> list[Route]:
         *VerifyRoutes(node.peers).routes(),
         *QueryRoutes(node.queries).routes(),
         *OrphanRoutes(node.orphans).routes(),
+        *HoldRoutes(node.readers).routes(),
         *RingRoutes(node.peers, node.catalog).routes(),
         # Databases.
         *database_routes.routes(),

@@ -72,9 +72,11 @@ def read_options(attachments: bool) -> dict[str, str]:
     return {"revs": "true", "latest": "true", "attachments" if attachments else "att_encoding_info": "true"}
 
 
-async def bulk_get(db: Remote, batch: Sequence[Wanted], params: Mapping[str, str]) -> Answer:
-    """Raises Oversized if the answer is more than a batch may hold."""
-    return await db.request("POST", "_bulk_get", params, json.encode({"docs": batch}), limit=BATCH_BYTES)
+async def bulk_get(
+    db: Remote, batch: Sequence[Wanted], params: Mapping[str, str], limit: int = BATCH_BYTES
+) -> Answer:
+    """Raises Oversized if the answer has more bytes than `limit`."""
+    return await db.request("POST", "_bulk_get", params, json.encode({"docs": batch}), limit=limit)
 
 
 def found_in(answer: Answer, batch: Sequence[Wanted]) -> tuple[list[Raw], list[Wanted]]:

@@ -34,12 +34,17 @@ class ChangesPage(msgspec.Struct):
         return {row.id: [leaf.rev for leaf in row.changes] for row in self.results if row.id}
 
 
-async def pages(source: Remote, spec: Spec, since: Seq) -> AsyncGenerator[ChangesPage, None]:
+async def pages(
+    source: Remote, spec: Spec, since: Seq, *, purged: bool = False
+) -> AsyncGenerator[ChangesPage, None]:
     """Until the source has no more; for a continuous job for ever, with an empty page now and then.
 
     Each page is a request of its own, so that no connection is left half read while a slow target catches up.
+    With `purged`, couchring also lists the documents that were purged, with no revisions.
     """
     params, body = _request(spec)
+    if purged:
+        params["purged"] = "true"
     method = "GET" if body is None else "POST"
     feed = "normal"
     while True:

@@ -5,6 +5,7 @@ then every copy has the tombstone and no hint holds an older state. Later each c
 by then none has the tombstone, which would delete the document if it were made again.
 """
 
+import math
 from collections.abc import Awaitable, Callable
 
 from couchring.cluster.copies import LocalCopies
@@ -45,7 +46,7 @@ class Tombstones:
         """Returns those that have to wait."""
         if not await self._all_have_passed(db, copy):
             return docs
-        reached = await self._reached(db, copy)
+        reached = await self._reached(db, copy, await self._consumers.of(db.name))
         latest = max(doc.seq for doc in docs)
         self._holds.note(copy, [each for each, seq in reached if seq < latest], self._env.now())
         consumed = min((seq for _, seq in reached), default=latest)
@@ -58,10 +59,13 @@ class Tombstones:
         """Returns those that have to wait."""
         if not await self._all_have_passed(db, copy):
             return docs
+        readers = [each for each in await self._consumers.of(db.name) if each.reads_purges]
+        read = min((seq for _, seq in await self._reached(db, copy, readers)), default=math.inf)
+        self._copies.check(db)
         for doc in docs:
-            if (now := copy.staged(doc.id)) and now.seq == doc.seq:
+            if doc.seq <= read and (now := copy.staged(doc.id)) and now.seq == doc.seq:
                 copy.forget(doc)
-        return []
+        return [doc for doc in docs if doc.seq > read]
 
     async def _all_have_passed(self, db: Database, copy: ShardCopy) -> bool:
         if db.shadow or db.filling or not all(map(self._peers.is_up, self._peers.addresses)):
@@ -71,11 +75,13 @@ class Tombstones:
         self._copies.check(db)
         return settled
 
-    async def _reached(self, db: Database, copy: ShardCopy) -> list[tuple[Consumer, int]]:
-        """How far each consumer of the database has come in this copy."""
+    async def _reached(
+        self, db: Database, copy: ShardCopy, consumers: list[Consumer]
+    ) -> list[tuple[Consumer, int]]:
+        """How far each has come in this copy."""
         span, reached = db.shard_of_copy[copy.id].range, []
         places: dict[Piece, int] = {}
-        for consumer in await self._consumers.of(db.name):
+        for consumer in consumers:
             pieces = [each for piece in consumer.position or () if (each := piece.within(span))]
             for piece in pieces:
                 if piece not in places:

@@ -50,7 +50,7 @@ async def rows(db: Remote, listing: str, params: Mapping[str, str] = {}) -> Asyn
         start: dict[str, str] = {} if first is None else {"startkey": json.encode(first).decode()}
         query = {**params, **start, "include_docs": "true", "limit": str(limit + 1)}
         try:
-            answer = await db.request("GET", listing, query, limit=_room_for(limit))
+            answer = await db.request("GET", listing, query, limit=room_for(limit))
         except Oversized:
             if limit == 1:
                 raise
@@ -102,7 +102,7 @@ def is_object(text: Raw | None) -> bool:
     return text is not None and bytes(memoryview(text)[:1]) == b"{"
 
 
-def _room_for(documents: int) -> int:
+def room_for(documents: int) -> int:
     return _LARGEST_PAGE_BYTES if documents == 1 else BATCH_BYTES
 
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from couchring.auth.security import admins_only
 from couchring.config.core import MAX_Q
+from couchring.config.replicator import DATABASE_HEADER
 from couchring.errors import CouchError
 from couchring.replicator.remote import Remote
 from couchring.replicator.rules import is_replicator_database
@@ -45,8 +46,17 @@ class RemoteInfo(Struct):
     doc_count: int
     doc_del_count: int = 0
     update_seq: Any = None
+    purge_seq: Any = 0
+    instance_start_time: Any = "0"
     cluster: _Cluster | None = None
     props: _Props | None = None
+    instance: str = ""
+    """Differs for a database that is made anew under the name, on couchring and on CouchDB 3.3 or later."""
+
+    @property
+    def purges(self) -> int:
+        count = str(self.purge_seq).partition("-")[0]
+        return int(count) if count.isascii() and count.isdigit() else 0
 
     @property
     def documents(self) -> int:
@@ -59,7 +69,10 @@ class RemoteInfo(Struct):
 
 async def info_of(db: Remote) -> RemoteInfo | None:
     answer = await db.request("GET", "")
-    return None if answer.status == 404 else answer.read(RemoteInfo)
+    if answer.status == 404:
+        return None
+    info = answer.read(RemoteInfo)
+    return replace(info, instance=answer.headers.get(DATABASE_HEADER, str(info.instance_start_time)))
 
 
 async def existing(db: Remote) -> RemoteInfo:

@@ -1,6 +1,5 @@
 """Writes databases into a backup while they serve requests."""
 
-import asyncio
 from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -9,20 +8,17 @@ from typing import IO
 from msgspec import Raw
 
 from couchring import __version__
-from couchring.documents import json
 from couchring.documents.model import DESIGN
 from couchring.replicator import bulk, feed
 from couchring.replicator.bulk import Wanted
 from couchring.replicator.remote import Oversized, Remote, document_path
-from couchring.terminal import Failed, progress
+from couchring.terminal import progress
 from couchring.transfer import batches, databases
 from couchring.transfer.archive import ArchiveWriter, AttachmentHeader, FrameKind, Header
+from couchring.transfer.leaves import Leaves, until_all_read
 from couchring.transfer.server import Server
 
 _CHUNK_BYTES = 1 << 20
-_LOOKS = 3
-_LOOK_AGAIN_SECONDS = 0.5
-"""A revision that the feed named but that cannot be read has been purged, or is on its way to a copy."""
 
 
 @dataclass
@@ -75,17 +71,13 @@ class _Revisions:
         self.db, self.writer, self.counts = db, writer, counts
         self._size = batches.BATCH_DOCUMENTS
 
-    async def dump(self, leaves: dict[str, list[str]]) -> None:
+    async def dump(self, leaves: Leaves) -> None:
         """These revisions, or those that have replaced them since."""
-        for _ in range(_LOOKS):
-            wanted = [Wanted(doc_id, rev) for doc_id, revs in leaves.items() for rev in revs]
-            missed = await self._dump_some(wanted, inline=False)
-            if not missed:
-                return
-            await asyncio.sleep(_LOOK_AGAIN_SECONDS)
-            leaves = await self._leaves_now(missed)
-        if leaves:
-            raise Failed(f"{self.db.url} lists document {next(iter(leaves))!r}, but cannot read it")
+        await until_all_read(self.db, leaves, self._dump_leaves)
+
+    async def _dump_leaves(self, leaves: Leaves) -> set[str]:
+        wanted = [Wanted(doc_id, rev) for doc_id, revs in leaves.items() for rev in revs]
+        return await self._dump_some(wanted, inline=False)
 
     async def _dump_some(self, wanted: list[Wanted], inline: bool) -> set[str]:
         """Returns the ids of those that could not be read."""
@@ -142,7 +134,3 @@ class _Revisions:
         self.writer.write(FrameKind.CHUNK)
         self.counts.revisions += 1
         return set()
-
-    async def _leaves_now(self, ids: set[str]) -> dict[str, list[str]]:
-        params, body = {"filter": "_doc_ids", "style": "all_docs"}, json.encode({"doc_ids": sorted(ids)})
-        return (await self.db.request("POST", "_changes", params, body)).read(feed.ChangesPage).leaves()

@@ -41,12 +41,13 @@ def writing(path: str) -> Iterator[IO[bytes]]:
         with open(path, "wb") as device:
             yield device
     else:
-        with _replacing(path) as file:
+        with whole_file(path) as file:
             yield file
 
 
 @contextmanager
-def _replacing(path: str) -> Iterator[IO[bytes]]:
+def whole_file(path: str, *, exclusive: bool = False) -> Iterator[IO[bytes]]:
+    """If `exclusive`, a file of that name is not replaced: FileExistsError is raised."""
     directory, name = os.path.split(real := os.path.realpath(path))
     try:
         descriptor, partial = tempfile.mkstemp(".partial", name + ".", directory)
@@ -57,10 +58,14 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(descriptor)
-        os.replace(partial, real)
+        (os.link if exclusive else os.replace)(partial, real)
     finally:
         with suppress(FileNotFoundError):
             os.unlink(partial)
+    sync_directory(directory)
+
+
+def sync_directory(directory: str) -> None:
     entry = os.open(directory, os.O_RDONLY)
     try:
         os.fsync(entry)

@@ -1,17 +1,20 @@
 """Puts the databases of a backup on a server."""
 
-from collections.abc import AsyncIterator, Iterator
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 from msgspec import Raw
 from msgspec.structs import replace
 
-from couchring.replicator.remote import Remote, document_path
+from couchring.documents.multipart import read_parts
+from couchring.replicator.remote import document_path
 from couchring.terminal import Failed, warn
-from couchring.transfer import batches, databases
+from couchring.transfer import databases
 from couchring.transfer.archive import ArchiveReader, AttachmentHeader, FrameKind
-from couchring.transfer.batches import Refusal
 from couchring.transfer.databases import Description
+from couchring.transfer.intake import Intake, Loaded
+from couchring.transfer.scratch import IdTable
 from couchring.transfer.server import Server
 
 _BETWEEN = (FrameKind.DATABASE, FrameKind.END)
@@ -38,44 +41,25 @@ class Destination:
         return description if self.start_replications else databases.held(description)
 
 
-@dataclass
-class Loaded:
-    databases: int = 0
-    revisions: int = 0
-    local_documents: int = 0
-    refused: int = 0
-    held: list[str] = field(default_factory=list)
-    """The databases in which replication jobs wait."""
-    warnings: list[str] = field(default_factory=list)
-    """Where access is not as it was on Cloudant."""
+class Loader:
+    """Makes each database, whatever kind of backup it comes from."""
 
+    def __init__(self, destination: Destination) -> None:
+        self._destination = destination
+        self._begun: set[str] = set()
+        self.counts = Loaded()
 
-def _contents(reader: ArchiveReader) -> Iterator[Description]:
-    """Reads the whole file, and so checks it."""
-    reader.next(*_BETWEEN)
-    while reader.kind is not FrameKind.END:
-        yield reader.json(Description)
-        _pass_over(reader)
+    async def check(self, stored: Iterable[Description]) -> None:
+        """Raise now what would otherwise stop a restore half way."""
+        placed = [each for each in map(self._destination.place, stored) if each]
+        _check_found(len(placed), self._destination)
+        for description in placed:
+            await self._check_vacant(description)
 
-
-async def check(reader: ArchiveReader, destination: Destination) -> None:
-    """Raise now what would otherwise stop a restore half way."""
-    _check_scope(reader, destination)
-    placed = [each for each in map(destination.place, _contents(reader)) if each]
-    _check_found(len(placed), destination)
-    for description in placed:
-        await _check_vacant(description, destination)
-
-
-async def load(reader: ArchiveReader, destination: Destination) -> Loaded:
-    _check_scope(reader, destination)
-    server, counts = destination.server, Loaded()
-    begun: set[str] = set()
-    reader.next(*_BETWEEN)
-    while reader.kind is not FrameKind.END:
-        if destination.place(stored := reader.json(Description)) is None:
-            _pass_over(reader)
-            continue
+    async def load(
+        self, stored: Description, is_empty: bool, fill: Callable[[Intake], Awaitable[None]]
+    ) -> None:
+        destination, server, counts = self._destination, self._destination.server, self.counts
         original, remark = databases.guarded(stored)
         description = destination.place(original)
         assert description is not None
@@ -83,23 +67,76 @@ async def load(reader: ArchiveReader, destination: Destination) -> Loaded:
             counts.warnings.append(remark)
             warn(remark)
         counts.databases += 1
-        reader.next(*_WITHIN)
         if destination.db is None and description.name != original.name:
             await databases.create(server, original, destination.q, destination.n)
-            if reader.kind in _BETWEEN:
-                continue
+            if is_empty:
+                return
             counts.held.append(description.name)
         # The backup of a server that was itself migrated has jobs both running and held.
-        if description.name not in begun:
-            await _check_vacant(description, destination)
-        begun.add(description.name)
+        if description.name not in self._begun:
+            await self._check_vacant(description)
+        self._begun.add(description.name)
         if not await databases.create(server, description, destination.q, destination.n):
             counts.refused += 1
         async with server.open(description.name) as db:
-            await _load_documents(reader, db, counts)
+            with IdTable() as live:
+                intake = Intake(db, counts, live if (await databases.existing(db)).documents else None)
+                await fill(intake)
+                await intake.finish()
             await databases.apply_rules(db, description)
-    _check_found(counts.databases, destination)
-    return counts
+
+    async def _check_vacant(self, description: Description) -> None:
+        if self._destination.merge or databases.is_system(description.name):
+            return
+        async with self._destination.server.open(description.name) as db:
+            if (info := await databases.info_of(db)) and info.documents:
+                raise Failed(f"{db.url} has documents; delete it first, or add the backup to it with --merge")
+
+
+@dataclass
+class ArchivedDatabase:
+    name: str
+    revisions: int = 0
+    local_documents: int = 0
+
+
+def contents_of(reader: ArchiveReader) -> Iterator[ArchivedDatabase]:
+    """Reads the whole file, and so checks it."""
+    reader.next(*_BETWEEN)
+    while reader.kind is not FrameKind.END:
+        found = ArchivedDatabase(reader.json(Description).name)
+        while (kind := reader.next(FrameKind.CHUNK, *_WITHIN)) not in _BETWEEN:
+            if kind is FrameKind.LOCAL:
+                found.local_documents += len(reader.json(list[Raw]))
+            elif kind is not FrameKind.CHUNK:
+                found.revisions += 1 if kind is FrameKind.STREAM else len(reader.json(list[Raw]))
+        yield found
+
+
+def _descriptions(reader: ArchiveReader) -> Iterator[Description]:
+    reader.next(*_BETWEEN)
+    while reader.kind is not FrameKind.END:
+        yield reader.json(Description)
+        _pass_over(reader)
+
+
+async def check(reader: ArchiveReader, destination: Destination) -> None:
+    """Of the whole file, and of where it is to go."""
+    _check_scope(reader, destination)
+    await Loader(destination).check(_descriptions(reader))
+
+
+async def load(reader: ArchiveReader, destination: Destination) -> Loaded:
+    _check_scope(reader, destination)
+    loader = Loader(destination)
+    reader.next(*_BETWEEN)
+    while reader.kind is not FrameKind.END:
+        if destination.place(stored := reader.json(Description)) is None:
+            _pass_over(reader)
+        else:
+            await loader.load(stored, reader.next(*_WITHIN) in _BETWEEN, partial(_load_documents, reader))
+    _check_found(loader.counts.databases, destination)
+    return loader.counts
 
 
 def _pass_over(reader: ArchiveReader) -> None:
@@ -119,52 +156,45 @@ def _check_found(found: int, destination: Destination) -> None:
         raise Failed(f"the backup has no database {destination.only!r}")
 
 
-async def _check_vacant(description: Description, destination: Destination) -> None:
-    if destination.merge or databases.is_system(description.name):
-        return
-    async with destination.server.open(description.name) as db:
-        if (info := await databases.info_of(db)) and info.documents:
-            raise Failed(f"{db.url} has documents; delete it first, or add the backup to it with --merge")
-
-
-async def _load_documents(reader: ArchiveReader, db: Remote, counts: Loaded) -> None:
+async def _load_documents(reader: ArchiveReader, intake: Intake) -> None:
     while (kind := reader.kind) not in _BETWEEN:
         if kind is FrameKind.STREAM:
-            refusals = await _put_stream(reader, db)
-            counts.revisions += 1 - len(refusals)
+            await _put_stream(reader, intake)
         elif kind is FrameKind.REVISIONS:
-            docs = reader.json(list[Raw])
-            refusals = await batches.store(db, docs, new_edits=False)
-            counts.revisions += len(docs) - len(refusals)
+            await intake.revisions(reader.json(list[Raw]))
         else:
-            docs = reader.json(list[Raw])
-            refusals = await batches.store_local(db, docs)
-            counts.local_documents += len(docs) - len(refusals)
-        counts.refused += len(refusals)
-        for refusal in refusals:
-            warn(f"{db.url} refused {refusal.id!r}: {refusal.reason}")
+            await intake.local(reader.json(list[Raw]))
         reader.next(*_WITHIN)
 
 
-async def _put_stream(reader: ArchiveReader, db: Remote) -> list[Refusal]:
+async def _put_stream(reader: ArchiveReader, intake: Intake) -> None:
     stream, ended = reader.json(AttachmentHeader), False
+    looked_at: list[bytes] = []
 
-    async def chunks() -> AsyncIterator[bytes]:
+    async def chunks(keep: bool = False) -> AsyncIterator[bytes]:
         nonlocal ended
+        while looked_at and not keep:
+            yield looked_at.pop(0)
         while not ended:
             reader.next(FrameKind.CHUNK)
             ended = not (chunk := reader.payload())
+            if keep:
+                looked_at.append(chunk)
             yield chunk
 
+    text = b""
+    if intake.is_merge:
+        body = chunks(keep=True)
+        if stream.content_type.startswith("multipart/"):
+            body = (await anext(read_parts(body, stream.content_type))).body
+        text = b"".join([piece async for piece in body])
     headers = {"content-type": stream.content_type}
     if stream.length is not None:
         headers["content-length"] = str(stream.length)
-    answer = await db.request_once("PUT", document_path(stream.id), {"new_edits": "false"}, chunks(), headers)
-    # A server may answer before it has read everything.
+    path, params = document_path(stream.id), {"new_edits": "false"}
+    await intake.large(
+        stream.id, Raw(text), lambda: intake.db.request_once("PUT", path, params, chunks(), headers)
+    )
+    # A server may answer before it has read everything, and one that has the revision is sent nothing.
     async for _ in chunks():
         pass
-    if answer.status in (400, 403, 413):
-        return [Refusal(None, stream.id, ": ".join(answer.complaint()))]
-    if not answer.ok:
-        raise answer.failure()
-    return []

@@ -1,6 +1,7 @@
 import json
 import signal
 import subprocess
+import uuid
 
 import pytest
 
@@ -124,3 +125,14 @@ def test_it_follows_until_the_cut_over(old, new, source):
         finally:
             process.kill()
     assert contents(source.via(new)) == contents(source)
+
+
+def test_only_takes_patterns(server, cluster):
+    stem = f"pattern-{uuid.uuid4().hex[:8]}"
+    made = [server.create_db(f"{stem}-{end}", q=1) for end in ("a1", "a2", "b1")]
+    words = "migrate", server.admin_url, cluster[0].admin_url, "--json"
+    report = couchring(*words, "--only", f"{stem}-a*", "--only", f"{stem}-c?").json(status=1)
+    assert [each["source"] for each in report["databases"]] == [f"{stem}-a1", f"{stem}-a2"]
+    assert report["failures"] == {f"{stem}-c?": "no database of the source matches"}
+    for db in (*made, *(each.via(cluster[0]) for each in made[:2])):
+        db.drop()

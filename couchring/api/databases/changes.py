@@ -212,7 +212,10 @@ class ChangesRoutes:
             raise BadRequest("`style` must be main_only or all_docs.")
         docs, descending = request.says("include_docs"), request.says("descending")
         options = FeedOptions(shown == "all_docs", docs, style.extras, descending)
-        return replace(await self._filters.with_filter(request, db, body, options), strict=is_strict(request))
+        options = await self._filters.with_filter(request, db, body, options)
+        # In a filtered feed the parameter may be meant for the filter function.
+        purged = request.query.get("purged") == "true" and "filter" not in request.query and not descending
+        return replace(options, strict=is_strict(request), purged=purged and request.user.is_admin)
 
     async def _follow(
         self, request: Request, feed: Feed, kind: str, pace: Pace, writer: _Writer

@@ -12,7 +12,7 @@ from couchring.auth.access import Access, require_database_admin
 from couchring.auth.security import admins_only, default_security
 from couchring.cluster.catalog import Catalog
 from couchring.config.core import MAX_N, MAX_Q, N, Q, R, W
-from couchring.config.replicator import CLUSTER_HEADER
+from couchring.config.replicator import CLUSTER_HEADER, DATABASE_HEADER
 from couchring.databases.admin import Databases, check_name
 from couchring.databases.compactor import Compactor
 from couchring.documents.drafts import check_partition
@@ -103,7 +103,8 @@ class DatabaseRoutes:
         if request.method == "HEAD":
             return Response(b"")
         cluster = CLUSTER_HEADER.encode(), self._catalog.identity.id.encode()
-        return json_response(await self.describe(request, db), headers=[cluster])
+        headers = [cluster, (DATABASE_HEADER.encode(), db.id.encode())]
+        return json_response(await self.describe(request, db), headers=headers)
 
     async def create_database(self, request: Request) -> AnyResponse:
         name, config = request.params["db"], request.config

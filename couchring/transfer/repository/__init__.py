@@ -1,0 +1,1 @@
+"""Incremental backups in a folder or an object store. docs/format.md describes what is stored."""
