@@ -23,8 +23,8 @@ FOLD_BYTES = 1 << 20
 BLOCKS_AT_ONCE = 32
 """Blocks rewritten or reduced before the event loop gets a turn."""
 
-OPEN_INDEXES = 4096
-"""Indexes whose state stays in memory, at the least; twice as many at the most."""
+OPEN_INDEXES = 8192
+"""Indexes whose state stays in memory."""
 
 WARM_SECONDS = 2.0
 """How long changes gather before they are indexed in the background. A row costs less in a larger batch."""

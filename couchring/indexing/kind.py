@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
+from cachetools import FIFOCache
+
 from couchring.config.views import OPEN_INDEXES, RETRY_SECONDS
 from couchring.errors import BadRequest, CouchError, InsufficientStorage, Misrouted
 from couchring.indexing.changes import BuildProgress
@@ -84,8 +86,7 @@ class IndexKind(ABC, Generic[D, X]):
         self._updating: dict[OpenIndex[X], ShardCopy] = {}
         self._store, self._env, self._parallelism = store, env, parallelism
         self._tasks = Tasks()
-        self._recent: dict[bytes, OpenIndex[X]] = {}
-        self._older: dict[bytes, OpenIndex[X]] = {}
+        self._recent: FIFOCache[bytes, OpenIndex[X]] = FIFOCache(OPEN_INDEXES)
         # An index that has left the cache may still be in use, and it must never have two writers.
         self._alive: WeakValueDictionary[bytes, OpenIndex[X]] = WeakValueDictionary()
         self._turns: WeakValueDictionary[bytes, asyncio.Semaphore] = WeakValueDictionary()
@@ -186,8 +187,6 @@ class IndexKind(ABC, Generic[D, X]):
                     # The copy does not have the history that it was made from: its data is from a backup.
                     index.distrust()
                 entry = self._alive[name] = OpenIndex(signature, index)
-            if len(self._recent) == OPEN_INDEXES:
-                self._older, self._recent = self._recent, {}
             self._recent[name] = entry
         return entry
 
