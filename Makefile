@@ -31,7 +31,7 @@ test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run 
 test-browser: .venv/.tools ## Run the dashboard's tests, which need Chromium
 	$(BIN)/pytest $(BROWSER_TESTS) $(ARGS)
 
-test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, git, libleveldb-dev and the package index
+test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, SeaweedFS, git, libleveldb-dev and the package index
 	$(BIN)/pytest $(DEPLOY_TESTS) $(ARGS)
 	$(BIN)/python -m tests.chaos --minutes 0 --storm 6 --seed 1
 

@@ -44,7 +44,11 @@ class Folder:
         return (self._root / name).exists()
 
     async def put(self, name: str, data: bytes) -> None:
-        await asyncio.to_thread(self._write, name, data, False)
+        try:
+            await asyncio.to_thread(self._write, name, data, False)
+        except FileNotFoundError:
+            # A pruning has taken the unfinished file for one that a killed backup left.
+            await asyncio.to_thread(self._write, name, data, False)
 
     async def create(self, name: str, data: bytes) -> bool:
         try:
