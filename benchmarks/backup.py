@@ -50,7 +50,7 @@ def main(documents: int) -> None:
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
         node, repo = lab.server(), Path(directory, "repo")
         workloads = Workloads([node.admin_url], 8, documents, 0)
-        db = node.create_db(workloads.db[1:], q=8)
+        db = node.db(workloads.db[1:])
         written = workloads.bulk_write().per_second
         first = run("backup", db.admin_url, "--repo", repo)
         keys = [doc_id(number) for number in range(0, documents, 100)]
