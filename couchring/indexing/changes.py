@@ -1,7 +1,10 @@
 """The changes of a copy that an index has yet to take in, in batches."""
 
-from collections.abc import Iterator
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from msgspec import Struct
 
@@ -10,6 +13,8 @@ from couchring.documents.model import DESIGN, Document
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.storage.reader import CopyReader
 from couchring.storage.records import Position
+
+T = TypeVar("T")
 
 
 class IndexCheckpoint(Struct, frozen=True, array_like=True, gc=False):
@@ -75,6 +80,36 @@ def change_batches(
         yield _changes(docs, designs, local_seq, IndexCheckpoint(head, docs[-1].seq))
         docs = more
     yield _changes(docs, designs, local_seq, IndexCheckpoint(head, head.seq))
+
+
+async def map_and_record(
+    batches: Iterator[ChangeBatch],
+    map_batch: Callable[[ChangeBatch], Coroutine[Any, Any, T]],
+    record: Callable[[ChangeBatch, T, bool], Awaitable[None]],
+    parallelism: int,
+    progress: BuildProgress,
+) -> None:
+    """Record the batches in order, while the next ones are being mapped. `record` is told which is last."""
+    ahead: deque[tuple[ChangeBatch, asyncio.Task[T]]] = deque()
+
+    async def record_oldest(last: bool) -> None:
+        changes, mapping = ahead.popleft()
+        mapped = await mapping
+        progress.done = min(progress.total, progress.done + changes.count)
+        await record(changes, mapped, last)
+
+    try:
+        for changes in batches:
+            ahead.append((changes, asyncio.create_task(map_batch(changes))))
+            await asyncio.sleep(0)
+            if len(ahead) > parallelism:
+                await record_oldest(last=False)
+        while ahead:
+            await record_oldest(last=len(ahead) == 1)
+    finally:
+        for _, mapping in ahead:
+            mapping.cancel()
+        await asyncio.gather(*(mapping for _, mapping in ahead), return_exceptions=True)
 
 
 def _take(docs: Iterator[Document]) -> list[Document]:

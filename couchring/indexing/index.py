@@ -66,8 +66,9 @@ def _read_state(stored: bytes | None) -> IndexState:
         return _UNUSABLE
 
 
-def stored_signatures(disk: DiskReader, copy_prefix: bytes) -> list[bytes]:
-    start = copy_prefix + _STATE
+def stored_signatures(disk: DiskReader, copy_prefix: bytes, letter: bytes = _STATE) -> list[bytes]:
+    """`letter` starts the keys under which a kind keeps the states of its indexes."""
+    start = copy_prefix + letter
     return [key[len(start) :] for key in disk.keys(start, prefix_end(start))]
 
 

@@ -1,9 +1,14 @@
 """Updating an index of sorted rows: read the changes, map them in the workers, and record the rows."""
 
-import asyncio
-from collections import deque
+from functools import partial
 
-from couchring.indexing.changes import BuildProgress, ChangeBatch, change_batches, has_missed_purges
+from couchring.indexing.changes import (
+    BuildProgress,
+    ChangeBatch,
+    change_batches,
+    has_missed_purges,
+    map_and_record,
+)
 from couchring.indexing.definition import Definition
 from couchring.indexing.functions import Functions
 from couchring.indexing.index import Index
@@ -23,28 +28,14 @@ async def update(
         await index.erase()
     views, designs = definition.views, definition.include_design and not definition.partitioned
     reducers = [functions.reducer(view, building=True) if view.reduce else None for view in views]
-    ahead: deque[tuple[ChangeBatch, asyncio.Task[Mapped]]] = deque()
 
-    async def record_oldest(last: bool) -> None:
-        changes, mapping = ahead.popleft()
-        mapped = await mapping
-        progress.done = min(progress.total, progress.done + changes.count)
+    async def record(changes: ChangeBatch, mapped: Mapped, last: bool) -> None:
         await index.record(changes.ids + changes.gone, mapped, changes.upto, reducers if last else None)
 
-    try:
-        for changes in change_batches(
-            source, index.state.mapped, progress, designs=designs, local_seq=definition.local_seq
-        ):
-            ahead.append((changes, asyncio.create_task(_map(functions, changes))))
-            await asyncio.sleep(0)
-            if len(ahead) > parallelism:
-                await record_oldest(last=False)
-        while ahead:
-            await record_oldest(last=len(ahead) == 1)
-    finally:
-        for _, mapping in ahead:
-            mapping.cancel()
-        await asyncio.gather(*(mapping for _, mapping in ahead), return_exceptions=True)
+    batches = change_batches(
+        source, index.state.mapped, progress, designs=designs, local_seq=definition.local_seq
+    )
+    await map_and_record(batches, partial(_map, functions), record, parallelism, progress)
 
 
 async def _map(functions: Functions, changes: ChangeBatch) -> Mapped:

@@ -13,9 +13,10 @@ from msgspec.structs import replace
 
 from couchring.indexing.changes import IndexCheckpoint
 from couchring.indexing.collation import ICU_VERSION
+from couchring.indexing.index import stored_signatures
 from couchring.search.engine.schema import FORMAT
 from couchring.search.request import IndexFiles, pack
-from couchring.storage.disk import Disk, DiskReader, prefix_end
+from couchring.storage.disk import Disk, DiskReader
 from couchring.storage.records import Position
 
 _STATE = b"F"
@@ -37,8 +38,7 @@ class SearchState(Struct, frozen=True, array_like=True, gc=False):
 
 
 def search_signatures(disk: DiskReader, copy_prefix: bytes) -> list[bytes]:
-    start = copy_prefix + _STATE
-    return [key[len(start) :] for key in disk.keys(start, prefix_end(start))]
+    return stored_signatures(disk, copy_prefix, _STATE)
 
 
 async def remove_folder(folder: Path) -> None:

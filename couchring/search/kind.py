@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +15,7 @@ from couchring.indexing.changes import (
     IndexCheckpoint,
     change_batches,
     has_missed_purges,
+    map_and_record,
 )
 from couchring.indexing.kind import IndexKind
 from couchring.runtime.environment import Environment
@@ -37,9 +37,6 @@ FieldMapper = Callable[[SearchDefinition, str, str, list[bytes]], AsyncIterator[
 
 Each part is a JSON array that has a list of `SearchField` for each of the next documents.
 """
-
-_MAPPED_AHEAD = 2
-"""Batches that are being mapped while earlier ones are written."""
 
 
 class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
@@ -119,7 +116,6 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
         if not index.usable or has_missed_purges(index.state.mapped, source):
             await index.begin(self._env.random.randbytes(8))
         build, mapper = index.state.build, self._mappers[definition.language]
-        ahead: deque[tuple[ChangeBatch, asyncio.Task[FieldBatch]]] = deque()
         ready: list[FieldBatch] = []
         size = count = 0
 
@@ -128,29 +124,17 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
             parts = [part async for part in mapper(definition, scope, name, docs)] if docs else []
             return FieldBatch(changes.ids, parts, changes.gone)
 
-        async def take_oldest(last: bool) -> None:
+        async def record(changes: ChangeBatch, batch: FieldBatch, last: bool) -> None:
             nonlocal size, count
-            changes, mapping = ahead.popleft()
-            ready.append(await mapping)
-            size, count = size + sum(map(len, ready[-1].fields)), count + changes.count
-            progress.done = min(progress.total, progress.done + changes.count)
+            ready.append(batch)
+            size, count = size + sum(map(len, batch.fields)), count + changes.count
             if last or size > COMMIT_BYTES or count > COMMIT_DOCUMENTS:
                 await self._commit(index, build, scope, definition, ready, changes.upto, last)
                 size = count = 0
                 ready.clear()
 
-        try:
-            for changes in change_batches(source, index.state.mapped, progress):
-                ahead.append((changes, asyncio.create_task(fields_of(changes))))
-                await asyncio.sleep(0)
-                if len(ahead) > _MAPPED_AHEAD:
-                    await take_oldest(last=False)
-            while ahead:
-                await take_oldest(last=len(ahead) == 1)
-        finally:
-            for _, mapping in ahead:
-                mapping.cancel()
-            await asyncio.gather(*(mapping for _, mapping in ahead), return_exceptions=True)
+        batches = change_batches(source, index.state.mapped, progress)
+        await map_and_record(batches, fields_of, record, self._parallelism, progress)
 
     async def _commit(
         self,

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.harness import ok, refused
+from tests.harness import eventually, ok, refused
 
 INDEX = """function (doc) {
   index("default", doc.about, {store: true});
@@ -136,3 +136,44 @@ def test_a_thousand_terms_stream_over_many_pages(db):
     assert [hit["id"] for hit in json.loads(response.content)["hits"]] == [
         f"{n:05}" for n in range(2500) if n % 1250 < 1000
     ]
+
+
+def test_odd_values_are_indexed_and_found(db):
+    long = "x" * 70_000
+    index = """function (d) {
+      index("string", "s", d.s); index("double", "n", d.n, {store: true});
+      index("text", "t", d.s + "\\ud800");
+    }"""
+    db.save({"_id": "_design/d", "nouveau": {"i": {"index": index}}})
+    docs = [{"_id": "a b\0é", "s": long + "a", "n": 10**20}, {"_id": "b" * 2000, "s": long + "b", "n": -0.0}]
+    ok(db.post("_bulk_docs", json={"docs": docs}))
+    found = {
+        "n:[1e19 TO *]": [0],
+        "n:0": [1],
+        f"s:{long}b": [1],
+        "n:[9 TO 1]": [],
+        "s:[z TO a]": [],
+        't:""': [],
+    }
+    for q, numbers in found.items():
+        hits = ok(db.post("_design/d/_nouveau/i", json={"q": q}))["hits"]
+        assert [(hit["id"], hit["fields"]["n"]) for hit in hits] == [
+            (docs[n]["_id"], docs[n]["n"]) for n in numbers
+        ]
+
+
+def test_a_build_shows_its_progress_and_ends_with_its_database(server):
+    db, slow = (
+        server.create_db(q=1),
+        "function (d) { for (const end = Date.now() + 100; Date.now() < end;); }",
+    )
+    ok(db.post("_bulk_docs", json={"docs": [{}] * 1000}))
+    db.save({"_id": "_design/d", "indexes": {"slow": {"index": slow}}})
+
+    def tasks():
+        return [each for each in ok(server.http.get("/_active_tasks")) if db.name in each.get("database", "")]
+
+    (task,) = eventually(tasks)
+    assert (task["type"], task["index"], task["total_changes"]) == ("search_indexer", "slow", 1001)
+    ok(server.http.delete(f"/{db.name}"))
+    eventually(lambda: not tasks())
