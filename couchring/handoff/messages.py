@@ -35,6 +35,8 @@ class Pull(DatabaseCall[Backlog]):
     buckets: list[int] | None = None
     """List only the documents in these buckets of a digest."""
     rows: int = PAGE_ROWS
+    line: int = 0
+    """The puller's present line. What came unchanged from there need not be listed."""
 
 
 class StoredRecords(Struct, array_like=True):

@@ -125,7 +125,7 @@ class Puller:
         db, copy, source, parts = self._db, self._copy, self._source, self._parts
         known = [] if before.reached.line else _whole_histories(db, copy)
         rows = PAGE_ROWS if throttle is None else GENTLE_PAGE_ROWS
-        call = Pull(db.name, db.map_id, source.id, self._span, before.reached, known, None, rows)
+        call = Pull(db.name, db.map_id, source.id, self._span, before.reached, known, None, rows, copy.line)
         backlog = await parts.peers.call(source.node, call)
         if throttle is not None and backlog.more:
             await parts.store.chores.rest()

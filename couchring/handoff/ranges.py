@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from couchring.partition.ring import Range
+from couchring.partition.ring import Range, hash_of
 from couchring.partition.shardmap import Database
 
 
@@ -11,4 +11,5 @@ def range_filter(db: Database, copy_id: int, span: Range) -> Callable[[str], boo
     shard = db.shard_of_copy.get(copy_id)
     if shard is not None and shard.range == span:
         return None
-    return lambda doc_id: span[0] <= db.hash_of(doc_id) <= span[1]
+    (begin, end), partitioned = span, db.partitioned
+    return lambda doc_id: begin <= hash_of(doc_id, partitioned) <= end

@@ -59,7 +59,11 @@ class Source:
             changes[-1].seq if len(changes) == call.rows else head.seq,
             local[-1].seq if len(local) == call.rows else head.local_seq,
         )
-        listed = [(change.id, change.stamp) for change in changes + local]
+        listed = [
+            (change.id, change.stamp)
+            for change in changes + local
+            if not call.line or change.via[0] != call.line
+        ]
         if wanted := range_filter(db, call.source, call.span):
             listed = [each for each in listed if wanted(each[0])]
         if call.buckets is not None:
