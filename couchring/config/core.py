@@ -99,6 +99,13 @@ ETCD_KEY_FILE = Setting("etcd", "key_file", "", str, "Its private key, if that i
 MAX_DOCUMENT_SIZE = Setting(
     "couchdb", "max_document_size", 8_000_000, integer(1), "Bytes of JSON in a document, attachments aside."
 )
+MAX_DOCUMENT_REVISIONS = Setting(
+    "couchdb",
+    "max_document_revisions",
+    250_000,
+    integer(1),
+    "Revisions in all branches of a document, past which replication may only extend its leaves by one.",
+)
 MAX_ATTACHMENT_SIZE = Setting(
     "couchdb", "max_attachment_size", 1 << 30, integer(1), "Bytes in one attachment."
 )

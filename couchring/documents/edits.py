@@ -10,7 +10,7 @@ from couchring.documents import json
 from couchring.documents.drafts import Draft
 from couchring.documents.model import LOCAL, Attachment, Leaf, Revision, Tree
 from couchring.documents.revisions import generation, next_rev
-from couchring.documents.tree import EMPTY, ancestry, graft
+from couchring.documents.tree import EMPTY, GrowingTree
 from couchring.errors import BadRequest, Conflict, PreconditionFailed, TooLarge
 
 
@@ -68,44 +68,43 @@ def _next_local_rev(draft: Draft) -> str:
     return "0-0" if draft.deleted else f"0-{int(count) + 1}"
 
 
-def apply_edit(tree: Tree, edit: Edit, contents: Contents, limit: int, retry: bool) -> tuple[Tree, Revision]:
-    """The tree after an edit, and the revision it made. Raises Conflict unless it builds on a leaf.
+def apply_edit(tree: GrowingTree, edit: Edit, contents: Contents, retry: bool) -> Revision:
+    """Add an edit to the tree, and return its revision. Raises Conflict unless it builds on a leaf.
 
     `retry` says that this very edit may have been applied already, and is then no conflict with itself.
     """
     parent = edit.path[0] if edit.path else ""
     if not parent and not tree.leaves:
-        return _grow(tree, edit, "", contents, limit)
+        return _grow(tree, edit, "", contents)
     if parent and parent not in tree.parents:
         raise Conflict
     if retry and (done := _already_applied(tree, edit, contents)):
-        return tree, done
-    dead = tree.leaves[0].deleted
+        return done
+    dead = tree.winner.deleted
     if not parent and dead and not edit.deleted:
-        return _grow(tree, edit, tree.leaves[0].rev, contents, limit)
-    if dead or not any(leaf.rev == parent for leaf in tree.leaves):
+        return _grow(tree, edit, tree.winner.rev, contents)
+    if dead or parent not in tree.leaves:
         raise Conflict
-    return _grow(tree, edit, parent, contents, limit)
+    return _grow(tree, edit, parent, contents)
 
 
-def apply_resolution(
-    tree: Tree, edit: Edit, contents: Contents, limit: int, retry: bool
-) -> tuple[Tree, list[Revision]]:
-    """The tree with one live leaf, and the new revisions: the merged one, then the tombstones."""
+def apply_resolution(tree: GrowingTree, edit: Edit, contents: Contents, retry: bool) -> list[Revision]:
+    """Leave the tree one live leaf. Returns the new revisions: the merged one, then the tombstones."""
     if (
         retry
         and edit.path[0] in tree.parents
         and (done := _revise(edit, edit.path[0], contents)).rev in tree.parents
     ):
-        return tree, [done]
-    if {leaf.rev for leaf in tree.leaves if not leaf.deleted} != set(edit.path):
+        return [done]
+    if {leaf.rev for leaf in tree.leaves.values() if not leaf.deleted} != set(edit.path):
         raise Conflict
-    revisions: list[Revision] = []
     closing = Edit(edit.id, EditKind.EDIT, edit.path, deleted=True)
-    for parent in edit.path:
-        tree, revision = _grow(tree, closing if revisions else edit, parent, contents, limit)
-        revisions.append(revision)
-    return tree, revisions
+    revisions = [_revise(closing if at else edit, parent, contents) for at, parent in enumerate(edit.path)]
+    if any(revision.rev in tree.parents for revision in revisions):
+        raise Conflict
+    for parent, revision in zip(edit.path, revisions, strict=True):
+        tree.graft(Leaf(revision.rev, revision.deleted, revision.size), [parent])
+    return revisions
 
 
 def apply_erasure(tree: Tree, edit: Edit) -> Tree:
@@ -114,25 +113,35 @@ def apply_erasure(tree: Tree, edit: Edit) -> Tree:
     return EMPTY
 
 
-def apply_replicated(tree: Tree, edit: Edit, contents: Contents, limit: int) -> tuple[Tree, Revision | None]:
-    """The tree with a revision from elsewhere, and that revision if it is new here."""
+def apply_replicated(tree: GrowingTree, edit: Edit, contents: Contents, most: int) -> Revision | None:
+    """Add a revision from elsewhere to the tree, and return it if it is new here.
+
+    A tree of `most` revisions takes only children of its leaves, so that its conflicts can still be closed.
+    """
     if edit.rev in tree.parents:
-        return graft(tree, Leaf(edit.rev, edit.deleted, 0), edit.path[1:], limit), None
-    base = None
-    if edit.attachments:
-        known = next((rev for rev in edit.path if rev in tree.parents), None)
-        base = next(filter(None, map(contents, ancestry(tree, known))), None) if known else None
-    attachments = _resolve(edit, base, generation(edit.rev))
+        tree.graft(Leaf(edit.rev, edit.deleted, 0), edit.path[1:])
+        return None
+    if len(tree.parents) >= most and not any(parent in tree.leaves for parent in edit.path[1:2]):
+        reason = f"The document has {most} revisions in all. Purge some of its conflicts."
+        raise TooLarge(reason, error="document_too_large")
+    attachments = edit.attachments
+    if attachments:
+        rev = next((rev for rev in edit.path if rev in tree.parents), "")
+        base = None
+        while rev and not (base := contents(rev)):
+            rev = tree.parents[rev]
+        attachments = _resolve(edit, base, generation(edit.rev))
     revision = Revision(edit.rev, edit.deleted, edit.body, attachments)
-    return graft(tree, Leaf(edit.rev, edit.deleted, revision.size), edit.path[1:], limit), revision
+    tree.graft(Leaf(edit.rev, edit.deleted, revision.size), edit.path[1:])
+    return revision
 
 
-def _grow(tree: Tree, edit: Edit, parent: str, contents: Contents, limit: int) -> tuple[Tree, Revision]:
+def _grow(tree: GrowingTree, edit: Edit, parent: str, contents: Contents) -> Revision:
     revision = _revise(edit, parent, contents)
     if revision.rev in tree.parents:
         raise Conflict
-    leaf = Leaf(revision.rev, edit.deleted, revision.size)
-    return graft(tree, leaf, [parent] if parent else [], limit), revision
+    tree.graft(Leaf(revision.rev, edit.deleted, revision.size), (parent,) if parent else ())
+    return revision
 
 
 def _revise(edit: Edit, parent: str, contents: Contents) -> Revision:
@@ -145,9 +154,9 @@ def _revise(edit: Edit, parent: str, contents: Contents) -> Revision:
     return Revision(rev, edit.deleted, edit.body, attachments)
 
 
-def _already_applied(tree: Tree, edit: Edit, contents: Contents) -> Revision | None:
+def _already_applied(tree: GrowingTree, edit: Edit, contents: Contents) -> Revision | None:
     # With no parent named, the edit went either at the root or on the tombstone that the winner follows.
-    for parent in edit.path or ("", tree.parents[tree.leaves[0].rev]):
+    for parent in edit.path or ("", tree.parents[tree.winner.rev]):
         if not edit.path and parent and not ((before := contents(parent)) and before.deleted):
             continue
         revision = _revise(edit, parent, contents)

@@ -8,6 +8,9 @@ from msgspec import Struct
 DESIGN = "_design/"
 LOCAL = "_local/"
 
+REV_WEIGHT, ATTACHMENT_WEIGHT = 32, 256
+"""What each costs to decode and go through, as so many bytes of a body."""
+
 
 class Attachment(Struct, frozen=True, array_like=True, gc=False):
     name: str
@@ -37,6 +40,10 @@ class Revision(Struct, array_like=True, gc=False):
         if not self.attachments:
             return len(self.body)
         return len(self.body) + sum(attachment.stored_length for attachment in self.attachments)
+
+    @property
+    def weight(self) -> int:
+        return len(self.body) + ATTACHMENT_WEIGHT * len(self.attachments)
 
 
 class Leaf(Struct, frozen=True, array_like=True, gc=False):
@@ -94,6 +101,18 @@ class Document(Struct, array_like=True, gc=False):
     @property
     def winner(self) -> Revision:
         return self.revisions[0]
+
+    @property
+    def weight(self) -> int:
+        """What it costs to hold, decode or send, in bytes. Work on many documents is bounded by its sum."""
+        weight = REV_WEIGHT * len(self.tree.parents)
+        for revision in self.revisions:
+            weight += revision.weight
+        return weight
+
+    def by_rev(self) -> dict[str, Revision]:
+        """For a caller that looks up more than a few revisions."""
+        return {revision.rev: revision for revision in self.revisions}
 
     def revision(self, rev: str) -> Revision | None:
         for revision in self.revisions:

@@ -74,7 +74,8 @@ def _add_extras(members: dict[str, Any], doc: Document, revision: Revision, extr
         status = {each.rev: "deleted" if each.deleted else "available" for each in doc.revisions}
         path = ancestry(doc.tree, revision.rev)
         members["_revs_info"] = [{"rev": rev, "status": status.get(rev, "missing")} for rev in path]
-    others = [leaf for leaf in doc.tree.leaves if leaf.rev != revision.rev]
+    leaves = doc.tree.leaves if extras.conflicts or extras.deleted_conflicts else ()
+    others = [leaf for leaf in leaves if leaf.rev != revision.rev]
     if extras.conflicts and (live := [leaf.rev for leaf in others if not leaf.deleted]):
         members["_conflicts"] = live
     if extras.deleted_conflicts and (dead := [leaf.rev for leaf in others if leaf.deleted]):

@@ -1,5 +1,6 @@
 """Revision trees. Every function returns a new tree, in time linear in the tree's size."""
 
+from bisect import bisect_left, insort
 from collections.abc import Iterable, Sequence
 
 from couchring.documents.model import Leaf, Purge, Tree
@@ -17,25 +18,69 @@ def ancestry(tree: Tree, rev: str) -> list[str]:
     return path
 
 
-def leaves_under(tree: Tree, rev: str) -> list[str]:
-    """The leaves that are this revision or descend from it, the best first."""
-    descends = {rev: True, "": False}
+def leaves_under(tree: Tree, revs: Sequence[str]) -> list[list[str]]:
+    """For each revision, the leaves that are it or descend from it, the best first.
+
+    A leaf is listed only once, under the first revision that has it.
+    """
+    places = {rev: at for at, rev in reversed(list(enumerate(revs)))}
+    found: list[list[str]] = [[] for _ in range(len(revs) + 1)]
+    first_above = {"": len(revs)}
     for leaf in tree.leaves:
-        path, at = [], leaf.rev
-        while at not in descends:
-            path.append(at)
-            at = tree.parents[at]
-        descends.update(dict.fromkeys(path, descends[at]))
-    return [leaf.rev for leaf in tree.leaves if descends[leaf.rev]]
+        path, rev = [], leaf.rev
+        while rev not in first_above:
+            path.append(rev)
+            rev = tree.parents[rev]
+        first = first_above[rev]
+        for rev in reversed(path):
+            first_above[rev] = first = min(first, places.get(rev, first))
+        found[first].append(leaf.rev)
+    return found[:-1]
 
 
-def graft(tree: Tree, leaf: Leaf, ancestors: Sequence[str], limit: int) -> Tree:
-    """Add a revision with its ancestors, parent first, and keep `limit` generations of each branch."""
-    if not tree.parents and not ancestors:
-        return Tree([leaf], {leaf.rev: ""}, tree.purges)
-    path = [leaf.rev, *ancestors]
-    branch = dict(zip(path, [*ancestors, ""], strict=True))
-    return _join(tree, [leaf], branch, tree.purges, limit)
+class GrowingTree:
+    """A tree that takes any number of revisions, each in time that grows with its own history only."""
+
+    __slots__ = ("_purges", "_ranked", "leaves", "parents")
+
+    def __init__(self, tree: Tree) -> None:
+        self.parents, self._purges = tree.parents.copy(), tree.purges
+        self.leaves = {leaf.rev: leaf for leaf in tree.leaves}
+        self._ranked = tree.leaves[::-1]
+
+    @property
+    def winner(self) -> Leaf:
+        return self._ranked[-1]
+
+    def graft(self, leaf: Leaf, ancestors: Iterable[str]) -> None:
+        """Add a revision with its ancestors, parent first. Where histories disagree, the known one stands."""
+        parents, rev = self.parents, leaf.rev
+        is_new = rev not in parents
+        if is_new:
+            parents[rev] = ""
+        for parent in ancestors:
+            if not (known := parents[rev]):
+                parents[rev] = parent
+                parents.setdefault(parent, "")
+                if parent in self.leaves:
+                    self._cover(self.leaves.pop(parent))
+            elif known != parent:
+                break
+            rev = parent
+        if is_new:
+            self.leaves[leaf.rev] = leaf
+            if self._ranked:
+                insort(self._ranked, leaf, key=_rank)
+            else:
+                self._ranked.append(leaf)
+
+    def finished(self, limit: int) -> Tree:
+        """With `limit` generations of each branch. Nothing may be grafted after this."""
+        return stemmed(Tree(self._ranked[::-1], self.parents, self._purges), limit)
+
+    def _cover(self, leaf: Leaf) -> None:
+        ranked = self._ranked
+        del ranked[ranked.index(leaf, bisect_left(ranked, _rank(leaf), key=_rank)) if self.leaves else 0]
 
 
 def merge(ours: Tree, theirs: Tree, limit: int) -> Tree:
@@ -46,29 +91,25 @@ def merge(ours: Tree, theirs: Tree, limit: int) -> Tree:
 
 
 def stemmed(tree: Tree, limit: int) -> Tree:
-    return (
-        tree
-        if len(tree.parents) <= limit
-        else Tree(tree.leaves, _stem(tree.leaves, tree.parents, limit), tree.purges)
-    )
+    if len(tree.parents) <= limit or all(generation(leaf.rev) < limit for leaf in tree.leaves):
+        return tree
+    return Tree(tree.leaves, _stem(tree.leaves, tree.parents, limit), tree.purges)
 
 
 def purge(tree: Tree, revs: Iterable[str], purge_id: int, limit: int) -> tuple[Tree, Purge | None]:
     """Remove those of the revisions that are leaves, with the history that only they need."""
-    named = set(revs)
-    gone = tuple(leaf.rev for leaf in tree.leaves if leaf.rev in named)
+    tips = {leaf.rev for leaf in tree.leaves}.intersection(revs)
+    gone = tuple(leaf.rev for leaf in tree.leaves if leaf.rev in tips)
     if not gone:
         return tree, None
-    leaves = [leaf for leaf in tree.leaves if leaf.rev not in named]
+    leaves = [leaf for leaf in tree.leaves if leaf.rev not in tips]
     parents = _stem(leaves, tree.parents, limit)
-    record = Purge(
-        purge_id, gone, tuple(rev for rev in tree.parents if rev not in parents and rev not in gone)
-    )
+    record = Purge(purge_id, gone, tuple(rev for rev in tree.parents if not (rev in parents or rev in tips)))
     return Tree(leaves, parents, tuple(sorted((*tree.purges, record), key=lambda each: each.id))), record
 
 
 def _catch_up(tree: Tree, purges: tuple[Purge, ...]) -> Tree:
-    gone = {rev for each in purges if each not in tree.purges for rev in each.leaves + each.ancestors}
+    gone = {rev for each in set(purges).difference(tree.purges) for rev in each.leaves + each.ancestors}
     if not gone:
         return tree
     leaves = [leaf for leaf in tree.leaves if leaf.rev not in gone]
@@ -85,10 +126,14 @@ def _join(
     inner = set(joined.values())
     tips = list({leaf.rev: leaf for leaf in leaves + tree.leaves if leaf.rev not in inner}.values())
     if len(tips) > 1:
-        tips.sort(key=lambda leaf: (not leaf.deleted, rev_order(leaf.rev)), reverse=True)
+        tips.sort(key=_rank, reverse=True)
     # Histories that disagree about a parent leave revisions that lead to no leaf.
     stray = len(tips) + len(inner - {""}) != len(joined)
     return Tree(tips, _stem(tips, joined, limit) if stray or len(joined) > limit else joined, purges)
+
+
+def _rank(leaf: Leaf) -> tuple[bool, tuple[int, bytes]]:
+    return not leaf.deleted, rev_order(leaf.rev)
 
 
 def _stem(leaves: list[Leaf], parents: dict[str, str], limit: int) -> dict[str, str]:

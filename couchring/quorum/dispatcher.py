@@ -7,16 +7,20 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
 from couchring.config.core import PAGE_BYTES
-from couchring.documents.edits import Edit
+from couchring.documents.edits import Edit, EditKind
+from couchring.documents.model import ATTACHMENT_WEIGHT, REV_WEIGHT
 from couchring.errors import Unavailable
-from couchring.partition.shardmap import Copy, Database
+from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.lead_writes import Outcome, WriteEdits, Written
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import MissedQuorums, Quorum, missed
+from couchring.runtime.slices import Slices
 from couchring.runtime.tasks import Tasks
 
 EDITS_PER_CALL = 250
 """A lead applies a call's edits without a pause; this many take it a few milliseconds."""
+_REPEATS_PER_EDIT = 8
+"""Further edits of a document share its one rewriting, and so many of them cost as much as the first."""
 _SHARED_BYTES = PAGE_BYTES // EDITS_PER_CALL
 """A single edit up to this size shares a call with others. For a larger one the call is not the cost."""
 
@@ -35,9 +39,9 @@ class Dispatcher:
 
     def deliver(self, db: Database, edits: list[Edit], quorum: Quorum) -> Awaitable[Written]:
         """Edits of one document are applied in the order given."""
-        if quorum.strict or len(edits) > EDITS_PER_CALL:
-            self._check_reachable(db, edits, quorum)
-        if len(edits) == 1 and not edits[0].attachments and len(edits[0].body) <= _SHARED_BYTES:
+        if len(edits) == 1 and not edits[0].attachments and _weight(edits[0]) <= _SHARED_BYTES:
+            if quorum.strict:
+                self._check_reachable(db.shard_of(edits[0].id), quorum)
             return self._share(db, edits[0], quorum)
         return self._deliver_in_runs(db, edits, quorum)
 
@@ -69,6 +73,9 @@ class Dispatcher:
                     waiting.set_exception(failure)
 
     async def _deliver_in_runs(self, db: Database, edits: list[Edit], quorum: Quorum) -> Written:
+        if quorum.strict or len(edits) > EDITS_PER_CALL:
+            for shard in await _shards_of(db, edits):
+                self._check_reachable(shard, quorum)
         parts = [await self._deliver_run(db, run, quorum) for run in _runs(edits)]
         outcomes = [outcome for part in parts for outcome in part.outcomes]
         return Written(
@@ -124,24 +131,41 @@ class Dispatcher:
         except RETRYABLE as error:
             return [error]
 
-    def _check_reachable(self, db: Database, edits: list[Edit], quorum: Quorum) -> None:
+    def _check_reachable(self, shard: Shard, quorum: Quorum) -> None:
         """Refuse before anything is written what is known not to succeed."""
-        for shard in db.shards if len(edits) > len(db.shards) else [db.shard_of(edit.id) for edit in edits]:
-            needed, nodes = quorum.need(shard, self._leads.zone_of)
-            available = sum(self._peers.state_of(node) < State.REFILLING for node in nodes)
-            if available < (needed if quorum.strict else 1) and any(
-                db.shard_of(each.id) is shard for each in edits
-            ):
-                self._leads.lead_of(shard)
-                if quorum.strict:
-                    self._missed_quorums["write"] += 1
-                    raise missed(available, needed, "are available, so nothing was written")
+        needed, nodes = quorum.need(shard, self._leads.zone_of)
+        available = sum(self._peers.state_of(node) < State.REFILLING for node in nodes)
+        if available < (needed if quorum.strict else 1):
+            self._leads.lead_of(shard)
+            if quorum.strict:
+                self._missed_quorums["write"] += 1
+                raise missed(available, needed, "are available, so nothing was written")
+
+
+async def _shards_of(db: Database, edits: list[Edit]) -> list[Shard]:
+    shards: dict[int, Shard] = {}
+    slices = Slices()
+    for edit in edits:
+        shard = db.shard_of(edit.id)
+        shards[shard.begin] = shard
+        if len(shards) == len(db.shards):
+            break
+        if slices.due():
+            await slices.rest()
+    return list(shards.values())
+
+
+def _weight(edit: Edit) -> int:
+    return len(edit.body) + REV_WEIGHT * len(edit.path) + ATTACHMENT_WEIGHT * len(edit.attachments)
 
 
 def _runs(edits: list[Edit]) -> Iterator[list[Edit]]:
-    start = size = 0
+    start = weight = cost = 0
+    seen: set[str] = set()
     for end, edit in enumerate(edits, 1):
-        size += len(edit.body)
-        if end - start == EDITS_PER_CALL or size > PAGE_BYTES or end == len(edits):
+        weight += _weight(edit)
+        cost += 1 if edit.id in seen and edit.kind is not EditKind.LOCAL else _REPEATS_PER_EDIT
+        seen.add(edit.id)
+        if cost >= EDITS_PER_CALL * _REPEATS_PER_EDIT or weight > PAGE_BYTES or end == len(edits):
             yield edits[start:end]
-            start, size = end, 0
+            start, weight, cost, seen = end, 0, 0, set()

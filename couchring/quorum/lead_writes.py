@@ -1,8 +1,8 @@
 """A write at the lead: decide each edit, then send the results to the other copies while the disk syncs."""
 
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from msgspec import Struct
 
@@ -10,10 +10,9 @@ from couchring import errors
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.peers import Peers
-from couchring.config.core import MAX_PARTITION_SIZE
+from couchring.config.core import MAX_DOCUMENT_REVISIONS, MAX_PARTITION_SIZE, PAGE_BYTES
 from couchring.config.values import Config
 from couchring.documents.edits import (
-    Contents,
     Edit,
     EditKind,
     apply_edit,
@@ -21,10 +20,10 @@ from couchring.documents.edits import (
     apply_replicated,
     apply_resolution,
 )
-from couchring.documents.model import DESIGN, Document, Leaf, Revision, Tree
+from couchring.documents.model import DESIGN, REV_WEIGHT, Document, Leaf, Revision, Tree
 from couchring.documents.reconcile import CLOCK_LINE, restamp
-from couchring.documents.tree import EMPTY, purge
-from couchring.errors import CouchError, Forbidden, PeerDown
+from couchring.documents.tree import EMPTY, GrowingTree, purge
+from couchring.errors import CouchError, Forbidden, Interrupted, Misrouted, PeerDown
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.receiver import Receiver
 from couchring.partition.ring import partition_of
@@ -33,8 +32,12 @@ from couchring.quorum.fanout import Fanout
 from couchring.quorum.leads import Leads
 from couchring.quorum.quorums import MissedQuorums, Quorum
 from couchring.runtime.environment import Environment
+from couchring.runtime.slices import take_turn
 from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
+
+_PART_WEIGHT = 2 * PAGE_BYTES
+"""Of the stored documents that are rewritten in one go. A small edit may be of a very large document."""
 
 
 class Outcome(Struct, array_like=True, gc=False):
@@ -60,6 +63,21 @@ class WriteEdits(DatabaseCall[Written]):
     quorum: Quorum
     retry: bool
     force_lead: bool
+
+
+class _Contents:
+    """The revisions of a document that is being edited, and the weight of those that have been looked at."""
+
+    __slots__ = ("_copy", "_old", "added", "weight")
+
+    def __init__(self, copy: ShardCopy, old: Document | None) -> None:
+        self._copy, self._old, self.weight = copy, old, 0
+        self.added: dict[str, Revision] = {}
+
+    def __call__(self, rev: str) -> Revision | None:
+        found = self.added.get(rev) or self._copy.content(self._old, rev)
+        self.weight += found.weight if found else REV_WEIGHT
+        return found
 
 
 class LeadWrites:
@@ -97,44 +115,88 @@ class LeadWrites:
         self, db: Database, call: WriteEdits, blob_bytes: int, awaited: Callable[[], bool]
     ) -> Written:
         await self._peers.room()
+        copies = await self._claim(db, call)
+        groups = _by_document(call.edits)
+        if await self._learn_parents(db, copies, call, groups):
+            copies = await self._claim(db, call)
+        written = Written([Outcome()] * len(call.edits), 1 << 30)
+        await self._write_part(db, copies, call, groups, written, blob_bytes, awaited)
+        try:
+            while groups:
+                await take_turn()
+                await self._peers.room()
+                copies = await self._claim(db, call)
+                await self._write_part(db, copies, call, groups, written, blob_bytes, awaited)
+        except Misrouted as error:
+            # The coordinator must know that some of the edits have been applied.
+            raise Interrupted(error.reason) from None
+        return written
+
+    async def _claim(self, db: Database, call: WriteEdits) -> dict[int, ShardCopy]:
         ids = list(dict.fromkeys(copy_id for copy_id, _ in call.edits))
-        copies = dict(zip(ids, await self._leads.claim(db, ids, call.force_lead), strict=True))
-        if unknown := self._unknown_parents(db, copies, call.edits):
-            await self._ask_peers(db, unknown)
-            await self._leads.claim(db, ids, call.force_lead)
+        return dict(zip(ids, await self._leads.claim(db, ids, call.force_lead), strict=True))
+
+    async def _write_part(
+        self,
+        db: Database,
+        copies: dict[int, ShardCopy],
+        call: WriteEdits,
+        groups: deque[list[int]],
+        written: Written,
+        blob_bytes: int,
+        awaited: Callable[[], bool],
+    ) -> None:
+        """Take edits from the front of `groups`, which is nearly always all of them, and see them stored."""
         if not awaited():
             # Another lead has had these edits, and here they could undo a later purge or local write.
             raise PeerDown("The coordinator has given this node up.")
-
         fanout = Fanout(self._config, self._store, self._peers, self._leads, db, call.quorum)
-        outcomes, tallies = [], []
-        for copy_id, edit in call.edits:
-            try:
-                outcome, doc = self._apply(db, copies[copy_id], edit, call.retry)
-            except CouchError as error:
-                if error.status >= 500:
-                    raise
-                outcome, doc = Outcome(error=errors.pack(error)), None
-            outcomes.append(outcome)
-            tallies.append(fanout.add(copies[copy_id], doc) if doc else ())
+        tallies, weight = [], 0
+        while groups and weight <= _PART_WEIGHT:
+            places = groups.popleft()
+            copy_id, first = call.edits[places[0]]
+            copy = copies[copy_id]
+            old = copy.staged(first.id)
+            contents = _Contents(copy, old)
+            outcomes, doc = self._apply(db, copy, old, contents, call, places)
+            weight += contents.weight + (old.weight if old else 0)
+            if len(outcomes) < len(places):
+                groups.appendleft(places[len(outcomes) :])
+            for at, outcome in zip(places, outcomes, strict=False):
+                written.outcomes[at] = outcome
+            if doc:
+                tallies.append((outcomes, fanout.add(copy, doc)))
         # Even a refusal waits, so that the loser of a race can read the winner at once.
         answered = await fanout.finish(everyone=call.force_lead, blob_bytes=blob_bytes)
-        if not fanout.met:
-            for outcome, counted in zip(outcomes, tallies, strict=True):
-                outcome.short = not all(tally.met for tally in counted)
+        written.copies = min(written.copies, answered)
+        for outcomes, counted in () if fanout.met else tallies:
+            for outcome in outcomes:
+                outcome.short = not outcome.error and not all(tally.met for tally in counted)
                 self._missed_quorums["write"] += outcome.short
-        return Written(outcomes, answered)
 
-    def _unknown_parents(
-        self, db: Database, copies: dict[int, ShardCopy], edits: Iterable[tuple[int, Edit]]
-    ) -> dict[ShardCopy, list[str]]:
+    async def _learn_parents(
+        self, db: Database, copies: dict[int, ShardCopy], call: WriteEdits, groups: deque[list[int]]
+    ) -> bool:
+        """Returns whether it had to wait for anything."""
         unknown: dict[ShardCopy, list[str]] = {}
-        for copy_id, edit in edits:
-            if edit.kind is EditKind.EDIT and edit.path and len(db.shard_of_copy[copy_id].copies) > 1:
-                doc = copies[copy_id].staged(edit.id)
-                if doc is None or edit.path[0] not in doc.tree.parents:
-                    unknown.setdefault(copies[copy_id], []).append(edit.id)
-        return unknown
+        weight, rested = 0, False
+        for places in groups:
+            copy_id, first = call.edits[places[0]]
+            if first.kind is not EditKind.EDIT or (len(places) == 1 and not first.path):
+                continue
+            if len(db.shard_of_copy[copy_id].copies) > 1:
+                doc = copies[copy_id].staged(first.id)
+                known = doc.tree.parents if doc else {}
+                for at in places:
+                    if (path := call.edits[at][1].path) and path[0] not in known:
+                        unknown.setdefault(copies[copy_id], []).append(first.id)
+                        break
+                if (weight := weight + (doc.weight if doc else 0)) > _PART_WEIGHT:
+                    weight, rested = 0, True
+                    await take_turn()
+        if unknown:
+            await self._ask_peers(db, unknown)
+        return rested or bool(unknown)
 
     async def _ask_peers(self, db: Database, unknown: dict[ShardCopy, list[str]]) -> None:
         """The client got its revision somewhere. If another copy has it, this is no conflict."""
@@ -145,40 +207,72 @@ class LeadWrites:
                         await self._receiver.take(db, copy, other, ids)
 
     def _apply(
-        self, db: Database, copy: ShardCopy, edit: Edit, retry: bool
-    ) -> tuple[Outcome, Document | None]:
-        """The outcome, and the state that the other copies must have for it to hold."""
-        old = copy.staged(edit.id)
-        if edit.kind is EditKind.LOCAL:
-            return Outcome(edit.rev), self._put_local(copy, old, edit)
+        self,
+        db: Database,
+        copy: ShardCopy,
+        old: Document | None,
+        contents: _Contents,
+        call: WriteEdits,
+        places: list[int],
+    ) -> tuple[list[Outcome], Document | None]:
+        """Outcomes for the first of those edits, or all, and the state that the other copies must have."""
+        first = call.edits[places[0]][1]
+        if first.kind is EditKind.LOCAL:
+            return [Outcome(first.rev)], self._put_local(copy, old, first)
         tree = old.tree if old else EMPTY
-        outcome, grown, revisions = self._decide(db, tree, edit, partial(copy.content, old), retry)
-        if grown == tree:
-            return outcome, old
-        if db.partitioned and edit.kind in (EditKind.EDIT, EditKind.RESOLVE):
-            self._check_partition_size(copy, edit.id, tree, grown)
+        try:
+            if first.kind in (EditKind.PURGE, EditKind.ERASE):
+                outcomes, grown = self._prune(db, tree, first, call.retry)
+            else:
+                outcomes, grown = self._grow(db, tree, contents, call, places)
+            if grown == tree:
+                return outcomes, None if all(outcome.error for outcome in outcomes) else old
+            if db.partitioned and first.kind in (EditKind.EDIT, EditKind.RESOLVE):
+                self._check_partition_size(copy, first.id, tree, grown)
+        except CouchError as error:
+            return [_refusal(error)] * len(places), None
         stamps = restamp(copy.next_stamp(), old.stamps) if old else [copy.next_stamp()]
-        new = Document(edit.id, 0, stamps, grown, revisions, int(self._env.now()))
+        revisions = [revision for rev, revision in contents.added.items() if rev in grown.parents]
+        new = Document(first.id, 0, stamps, grown, revisions, int(self._env.now()))
         new.seq = copy.put(old, new)
-        return outcome, new
+        return outcomes, new
 
-    def _decide(
-        self, db: Database, tree: Tree, edit: Edit, contents: Contents, retry: bool
-    ) -> tuple[Outcome, Tree, list[Revision]]:
+    def _grow(
+        self, db: Database, old: Tree, contents: _Contents, call: WriteEdits, places: list[int]
+    ) -> tuple[list[Outcome], Tree]:
+        tree, outcomes = GrowingTree(old), []
+        for at in places:
+            try:
+                outcomes.append(Outcome(self._decide(tree, call.edits[at][1], contents, call.retry)))
+            except CouchError as error:
+                outcomes.append(_refusal(error))
+            if contents.weight > _PART_WEIGHT:
+                break
+        if not contents.added and all(outcome.error for outcome in outcomes):
+            return outcomes, old
+        return outcomes, tree.finished(db.revs_limit)
+
+    def _decide(self, tree: GrowingTree, edit: Edit, contents: _Contents, retry: bool) -> str:
+        """Returns the edit's revision."""
         if edit.kind is EditKind.EDIT:
-            grown, revision = apply_edit(tree, edit, contents, db.revs_limit, retry)
-            return Outcome(revision.rev), grown, [revision]
+            revision = apply_edit(tree, edit, contents, retry)
+            contents.added[revision.rev] = revision
+            return revision.rev
         if edit.kind is EditKind.REPLICATED:
-            grown, new = apply_replicated(tree, edit, contents, db.revs_limit)
-            return Outcome(edit.rev), grown, [new] if new else []
-        if edit.kind is EditKind.RESOLVE:
-            grown, revisions = apply_resolution(tree, edit, contents, db.revs_limit, retry)
-            return Outcome(revisions[0].rev), grown, revisions
+            if new := apply_replicated(tree, edit, contents, self._config[MAX_DOCUMENT_REVISIONS]):
+                contents.added[new.rev] = new
+            return edit.rev
+        revisions = apply_resolution(tree, edit, contents, retry)
+        contents.added.update((revision.rev, revision) for revision in revisions)
+        return revisions[0].rev
+
+    def _prune(self, db: Database, tree: Tree, edit: Edit, retry: bool) -> tuple[list[Outcome], Tree]:
         if edit.kind is EditKind.ERASE:
-            return Outcome(), apply_erasure(tree, edit), []
-        grown, done = purge(tree, edit.path, self._env.random.getrandbits(63), db.revs_limit)
-        earlier = (rev for each in tree.purges for rev in each.leaves if retry and rev in edit.path)
-        return Outcome(purged=done.leaves if done else tuple(earlier)), grown, []
+            return [Outcome()], apply_erasure(tree, edit)
+        pruned, done = purge(tree, edit.path, self._env.random.getrandbits(63), db.revs_limit)
+        named = set(edit.path if retry else ())
+        earlier = (rev for each in tree.purges for rev in each.leaves if rev in named)
+        return [Outcome(purged=done.leaves if done else tuple(earlier))], pruned
 
     def _put_local(self, copy: ShardCopy, old: Document | None, edit: Edit) -> Document:
         moment = max(int(self._env.now() * 1e6), old.stamps[0][1] + 1 if old else 0)
@@ -199,3 +293,28 @@ class LeadWrites:
         if sum(leaf.size for leaf in new.leaves) > sum(leaf.size for leaf in old.leaves):
             reason = f"Partition limit exceeded due to update on '{doc_id}'"
             raise Forbidden(reason, error="partition_overflow")
+
+
+def _by_document(edits: list[tuple[int, Edit]]) -> deque[list[int]]:
+    """The places of the edits, in groups that each rewrite a document once. A document's stay in order."""
+    groups: deque[list[int]] = deque()
+    latest: dict[str, list[int]] = {}
+    for at, (_, edit) in enumerate(edits):
+        group = latest.get(edit.id)
+        if (
+            group
+            and edit.kind is edits[group[0]][1].kind
+            and edit.kind in (EditKind.EDIT, EditKind.REPLICATED)
+        ):
+            group.append(at)
+        else:
+            latest[edit.id] = group = [at]
+            groups.append(group)
+    return groups
+
+
+def _refusal(error: CouchError) -> Outcome:
+    """A failure of the node, and not of the edit, fails the whole call."""
+    if error.status >= 500:
+        raise error
+    return Outcome(error=errors.pack(error))

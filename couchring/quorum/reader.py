@@ -1,7 +1,7 @@
 """Reading documents from R copies: one sends the document, the others only say whether they agree."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Collection, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -16,17 +16,20 @@ from couchring.config.core import HEDGE_SECONDS, PAGE_BYTES, REQUEST_TIMEOUT
 from couchring.config.values import Config
 from couchring.documents.model import Document, Revision, Stamp
 from couchring.documents.reconcile import includes, reconcile
-from couchring.documents.tree import ancestry, stemmed
+from couchring.documents.tree import stemmed
 from couchring.errors import Misrouted, PeerDown, Unavailable
 from couchring.handoff.messages import Repair
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import DEFAULT, MissedQuorums, Quorum, missed
+from couchring.runtime.slices import Slices, in_slices, take_turn
+from couchring.runtime.work import Holding
 from couchring.storage.reader import CopyReader
 
 _IDS_PER_CALL = 250
 _SINGLE_READS_AT_ONCE = 8
+_ANSWER_WEIGHT = 4 * PAGE_BYTES
 _UNWRITTEN: Stamp = (-1, 0)
 
 
@@ -40,6 +43,13 @@ class Want(Struct, array_like=True, gc=False):
     """Which ancestors of the winner, or of `revs`, are still stored. They come without their bodies."""
     bare: bool = False
     """No content at all."""
+    pooled: bool = False
+    """It stands for several wants of one document, and may get only as many of `revs` as fit an answer."""
+
+    @property
+    def is_plain(self) -> bool:
+        """One record answers it."""
+        return not (self.revs or self.leaves or self.history)
 
 
 class Found(Struct):
@@ -82,7 +92,7 @@ class Reader:
             try:
                 shard = db.shard_of(want.id)
                 if len(shard.copies) == 1 and self._can_read_here(shard.copies[0]):
-                    return Found(_load(db, self._copies.open(db, shard.copies[0].id), want), 1)
+                    return Found(await _load(db, self._copies.open(db, shard.copies[0].id), want), 1)
                 copies, needed = self._choose(shard, quorum)
                 found = await self._read_agreed(db, want, copies[:needed]) if len(copies) >= needed else None
                 return found or await self._read_all(db, want, shard, quorum)
@@ -94,18 +104,33 @@ class Reader:
         self, db: Database, wants: Sequence[Want], quorum: Quorum = DEFAULT
     ) -> AsyncIterator[Document | None]:
         """In the order asked, with one message to each node for a batch of documents."""
-        for start in range(0, len(wants), _IDS_PER_CALL):
-            db = self._catalog.current(db)
-            batch = wants[start : start + _IDS_PER_CALL]
-            agreed = await self._read_batch(db, batch, quorum)
-            rest = [at for at in range(len(batch)) if at not in agreed]
-            for at in range(len(batch)):
-                if at not in agreed:
-                    some, rest = rest[:_SINGLE_READS_AT_ONCE], rest[_SINGLE_READS_AT_ONCE:]
-                    singles = await asyncio.gather(*(self.read(db, batch[each], quorum) for each in some))
-                    agreed.update((each, found.doc) for each, found in zip(some, singles, strict=True))
-                yield agreed.pop(at)
-            await asyncio.sleep(0)
+        with Holding() as held:
+            for start in range(0, len(wants), _IDS_PER_CALL):
+                db = self._catalog.current(db)
+                batch = wants[start : start + _IDS_PER_CALL]
+                agreed = await self._read_batch(db, _pooled(batch), quorum)
+                held.resize(weight := sum(doc.weight for doc in agreed.values() if doc))
+                docs = _satisfied(batch, agreed)
+                rest = [at for at in range(len(batch)) if at not in docs]
+                slices = Slices()
+                for at in range(len(batch)):
+                    if at not in docs:
+                        some, rest = rest[:_SINGLE_READS_AT_ONCE], rest[_SINGLE_READS_AT_ONCE:]
+                        singles = await asyncio.gather(
+                            *(self._read_in_turn(db, batch[each], quorum) for each in some)
+                        )
+                        docs.update(zip(some, singles, strict=True))
+                        held.resize(weight + sum(doc.weight for doc in singles if doc))
+                    yield docs.pop(at)
+                    # The time that the caller takes over each document counts too.
+                    if slices.due():
+                        await slices.rest()
+                await asyncio.sleep(0)
+
+    async def _read_in_turn(self, db: Database, want: Want, quorum: Quorum) -> Document | None:
+        """These are mostly large documents, which must not all be decoded in one turn of the loop."""
+        await take_turn()
+        return (await self.read(db, want, quorum)).doc
 
     def _can_read_here(self, copy: Copy) -> bool:
         return copy.node == self._peers.name and self._peers.state is State.SERVING
@@ -139,19 +164,21 @@ class Reader:
         if None in answers:
             return None
         doc = (
-            _load(db, self._copies.open(db, first.id), want)
+            await _load(db, self._copies.open(db, first.id), want)
             if first.node == self._peers.name
             else answers.pop()[0]
         )
         stamp = doc and doc.stamps[0]
-        if any(answer[0] != stamp for answer in answers) or (want.revs and _lacks_content(doc, want)):
+        if any(answer[0] != stamp for answer in answers) or (
+            doc and want.revs and _lacks_content(doc, doc.by_rev(), want)
+        ):
             return None
         return Found(doc, len(copies))
 
     async def _read_batch(
         self, db: Database, wants: Sequence[Want], quorum: Quorum
-    ) -> dict[int, Document | None]:
-        """By their places, those documents on which the copies agree."""
+    ) -> dict[str, Document | None]:
+        """By their ids, those documents on which the copies agree."""
         chosen: dict[int, list[Copy]] = {}
         reads: dict[str, list[tuple[int, int]]] = {}
         checks: dict[str, list[tuple[int, int]]] = {}
@@ -181,7 +208,7 @@ class Reader:
             for index, (at, _) in enumerate(asked):
                 if at in docs and (answer is None or answer[index] != ((doc := docs[at]) and doc.stamps[0])):
                     del docs[at]
-        return {at: doc for at, doc in docs.items() if not _lacks_content(doc, wants[at])}
+        return {wants[at].id: doc for at, doc in docs.items()}
 
     async def _read_all(self, db: Database, want: Want, shard: Shard, quorum: Quorum) -> Found:
         """Ask every copy for the document, merge the answers, and have those that are behind repaired."""
@@ -229,44 +256,120 @@ class Reader:
                 raise error
         return answers
 
-    def _on_read(self, db: Database, call: ReadDocuments, _sender: str) -> list[Document | None]:
+    def _on_read(
+        self, db: Database, call: ReadDocuments, _sender: str
+    ) -> list[Document | None] | Awaitable[list[Document | None]]:
+        copy_id, want = call.wants[0]
+        if len(call.wants) == 1 and want.is_plain:
+            return [_record(db, self._copies.open(db, copy_id), want)]
+        return self._read_in_slices(db, call.wants)
+
+    async def _read_in_slices(self, db: Database, wants: list[tuple[int, Want]]) -> list[Document | None]:
         docs: list[Document | None] = []
-        size = 0
-        for copy_id, want in call.wants:
-            docs.append(doc := _load(db, self._copies.open(db, copy_id), want))
-            size += sum(len(revision.body) for revision in doc.revisions) if doc else 0
-            if size > 4 * PAGE_BYTES:
+        weight, slices = 0, Slices()
+        for copy_id, want in wants:
+            if slices.due():
+                await slices.rest()
+            docs.append(doc := await _load(db, self._copies.open(db, copy_id), want))
+            weight += doc.weight if doc else 0
+            if weight > _ANSWER_WEIGHT:
                 break
         return docs
 
-    def _on_stamps(self, db: Database, call: ReadStamps, _sender: str) -> list[Stamp | None]:
-        stamps = (self._copies.open(db, copy_id).stamps(doc_id) for copy_id, doc_id in call.ids)
-        return [each[0] if each else None for each in stamps]
+    def _on_stamps(
+        self, db: Database, call: ReadStamps, _sender: str
+    ) -> list[Stamp | None] | Awaitable[list[Stamp | None]]:
+        return [self._stamp(db, *call.ids[0])] if len(call.ids) == 1 else self._stamps_in_slices(db, call.ids)
+
+    async def _stamps_in_slices(self, db: Database, ids: list[tuple[int, str]]) -> list[Stamp | None]:
+        # A stamp is stored with the winner's body, and so costs as much to fetch.
+        return [self._stamp(db, *each) async for each in in_slices(ids)]
+
+    def _stamp(self, db: Database, copy_id: int, doc_id: str) -> Stamp | None:
+        stamps = self._copies.open(db, copy_id).stamps(doc_id)
+        return stamps[0] if stamps else None
 
 
-def _load(db: Database, copy: CopyReader, want: Want) -> Document | None:
-    if want.leaves or want.revs or want.history:
-        copy = copy.snapshot()
+def _record(db: Database, copy: CopyReader, want: Want) -> Document | None:
     doc = copy.document(want.id)
-    if doc is None or doc.is_local:
-        return doc
-    # The limit may have been lowered since the last write.
-    doc.tree = stemmed(doc.tree, db.revs_limit)
-    if want.bare:
-        doc.revisions = []
-    elif want.leaves or want.revs:
-        copy.add_revisions(doc, want.revs + [leaf.rev for leaf in doc.tree.leaves if want.leaves])
-    if want.history:
-        loaded = {revision.rev for revision in doc.revisions}
-        for rev in dict.fromkeys(rev for each in list(doc.revisions) for rev in ancestry(doc.tree, each.rev)):
-            if rev not in loaded and (stored := copy.revision(doc.id, rev)):
-                doc.revisions.append(Revision(rev, stored.deleted, b""))
+    if doc is not None and not doc.is_local:
+        # The limit may have been lowered since the last write.
+        doc.tree = stemmed(doc.tree, db.revs_limit)
+        if want.bare:
+            doc.revisions = []
     return doc
 
 
-def _lacks_content(doc: Document | None, want: Want) -> bool:
+async def _load(db: Database, copy: CopyReader, want: Want) -> Document | None:
+    if want.is_plain or want.bare:
+        return _record(db, copy, want)
+    copy = copy.snapshot()
+    doc = _record(db, copy, want)
+    if doc is None or doc.is_local:
+        return doc
+    parents, loaded = doc.tree.parents, doc.by_rev()
+    leaves = dict.fromkeys(leaf.rev for leaf in doc.tree.leaves) if want.leaves else {}
+    weight = 0
+    async for rev in in_slices([*leaves, *want.revs]):
+        if want.pooled and weight > _ANSWER_WEIGHT and rev not in leaves:
+            break
+        if rev in parents and rev not in loaded and (stored := copy.revision(doc.id, rev)):
+            loaded[rev] = stored
+            weight += stored.weight
+    async for rev in in_slices(_ancestors(parents, loaded) if want.history else ()):
+        if stored := copy.revision(doc.id, rev):
+            loaded[rev] = Revision(rev, stored.deleted, b"")
+    doc.revisions = list(loaded.values())
+    return doc
+
+
+def _ancestors(parents: dict[str, str], revs: Collection[str]) -> list[str]:
+    """Those of all the revisions, each once, the revisions themselves aside."""
+    found: dict[str, None] = {}
+    for start in revs:
+        rev = parents[start]
+        while rev and rev not in revs and rev not in found:
+            found[rev] = None
+            rev = parents[rev]
+    return list(found)
+
+
+def _pooled(wants: Sequence[Want]) -> Sequence[Want]:
+    """One want for each document, so that its tree is read and sent once."""
+    pool: dict[str, Want] = {}
+    for want in wants:
+        other = pool.get(want.id)
+        if other is None:
+            pool[want.id] = want
+            continue
+        if not other.pooled:
+            other = pool[want.id] = replace(other, revs=list(other.revs), pooled=True)
+        other.revs += want.revs
+        other.leaves |= want.leaves
+        other.history |= want.history
+        other.bare &= want.bare
+    return list(pool.values())
+
+
+def _satisfied(wants: Sequence[Want], docs: dict[str, Document | None]) -> dict[int, Document | None]:
+    """By their places, the wants that these documents answer."""
+    contents: dict[str, dict[str, Revision]] = {}
+    satisfied = {}
+    for at, want in enumerate(wants):
+        if want.id not in docs:
+            continue
+        if (doc := docs[want.id]) and want.revs:
+            if want.id not in contents:
+                contents[want.id] = doc.by_rev()
+            if _lacks_content(doc, contents[want.id], want):
+                continue
+        satisfied[at] = doc
+    return satisfied
+
+
+def _lacks_content(doc: Document, contents: dict[str, Revision], want: Want) -> bool:
     """A copy that caught up late has only the leaves. Another may still have the revision."""
-    return doc is not None and any(rev in doc.tree.parents and not doc.revision(rev) for rev in want.revs)
+    return any(rev in doc.tree.parents and not (rev in contents and contents[rev].body) for rev in want.revs)
 
 
 def _merged(docs: list[Document], revs_limit: int) -> Document | None:

@@ -50,16 +50,25 @@ class Write:
         based = [at for at in places if self.drafts[at].path]
         wants = [Want(self.drafts[at].id, self.drafts[at].path[:1], leaves=self.replicated) for at in based]
         docs = dict(zip(based, [doc async for doc in self.reader.read_many(self.db, wants)], strict=True))
-        return [await self._base(self.drafts[at], docs.get(at)) for at in places]
+        # Drafts of one document mostly share what was read of it.
+        shared = {id(doc): doc for doc in docs.values() if doc}
+        contents = {key: doc.by_rev() for key, doc in shared.items()}
+        return [
+            await self._base(self.drafts[at], doc, contents[id(doc)]) if (doc := docs.get(at)) else None
+            for at in places
+        ]
 
-    async def _base(self, draft: Draft, doc: Document | None) -> tuple[Document, Revision] | None:
-        known = next((rev for rev in draft.path if doc is not None and rev in doc.tree.parents), None)
-        if doc is None or known is None:
+    async def _base(
+        self, draft: Draft, doc: Document, contents: dict[str, Revision]
+    ) -> tuple[Document, Revision] | None:
+        known = next((rev for rev in draft.path if rev in doc.tree.parents), None)
+        if known is None:
             return None
-        if self.replicated and not doc.revision(known):
-            doc = (await self.reader.read(self.db, Want(doc.id, ancestry(doc.tree, known)[:10]))).doc or doc
-        revs = ancestry(doc.tree, known) if self.replicated and known in doc.tree.parents else [known]
-        revision = next(filter(None, map(doc.revision, revs)), None)
+        if known in contents or not self.replicated:
+            return (doc, contents[known]) if known in contents else None
+        doc = (await self.reader.read(self.db, Want(doc.id, ancestry(doc.tree, known)[:10]))).doc or doc
+        revs = ancestry(doc.tree, known) if known in doc.tree.parents else [known]
+        revision = next(filter(None, map(doc.by_rev().get, revs)), None)
         return (doc, revision) if revision else None
 
 

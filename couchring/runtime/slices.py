@@ -11,10 +11,13 @@ A query may be cancelled at any rest.
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextvars import ContextVar
+from typing import TypeVar
 
 from couchring.runtime.work import current_work
+
+T = TypeVar("T")
 
 SLICE_SECONDS = 0.003
 
@@ -36,6 +39,15 @@ class Slices:
     async def rest(self) -> None:
         await take_turn()
         self._ends = self._now() + SLICE_SECONDS
+
+
+async def in_slices(items: Iterable[T]) -> AsyncIterator[T]:
+    """The items, with a rest before the next whenever the caller has had its time."""
+    slices = Slices()
+    for item in items:
+        if slices.due():
+            await slices.rest()
+        yield item
 
 
 async def take_turn() -> None:

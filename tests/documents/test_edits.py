@@ -2,7 +2,7 @@ import pytest
 
 from couchring.documents.drafts import Draft
 from couchring.documents.edits import apply_edit, seal
-from couchring.documents.tree import EMPTY
+from couchring.documents.tree import EMPTY, GrowingTree
 from couchring.errors import Conflict
 
 
@@ -12,7 +12,9 @@ class Lead:
 
     def apply(self, parent=None, retry=False, deleted=False, **fields):
         edit = seal(Draft("doc", fields, [parent] if parent else [], deleted), False, 1000)
-        self.tree, revision = apply_edit(self.tree, edit, self.contents.get, 1000, retry)
+        tree = GrowingTree(self.tree)
+        revision = apply_edit(tree, edit, self.contents.get, retry)
+        self.tree = tree.finished(1000)
         self.contents[revision.rev] = revision
         return revision.rev
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from couchring.documents.model import Document, Leaf
 from couchring.documents.reconcile import reconcile
 from couchring.documents.revisions import rev_order
-from couchring.documents.tree import EMPTY, ancestry, graft, leaves_under, merge, purge
+from couchring.documents.tree import EMPTY, GrowingTree, ancestry, leaves_under, merge, purge
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 NO_LIMIT = 1000
@@ -21,6 +21,12 @@ def path_of(turns):
 
 def is_deleted(rev):
     return rev.endswith("bb")
+
+
+def graft(tree, leaf, ancestors, limit):
+    growing = GrowingTree(tree)
+    growing.graft(leaf, ancestors)
+    return growing.finished(limit)
 
 
 def grown(all_turns, limit=NO_LIMIT):
@@ -50,7 +56,27 @@ def test_leaves_winner_and_histories_match_the_model(all_turns):
     assert revs(tree) == model_leaves(all_turns)
     assert all(ancestry(tree, rev) == path_of(rev.partition("-")[2]) for rev in revs(tree))
     for rev in tree.parents:
-        assert leaves_under(tree, rev) == [leaf for leaf in revs(tree) if rev in ancestry(tree, leaf)]
+        assert leaves_under(tree, [rev]) == [[leaf for leaf in revs(tree) if rev in ancestry(tree, leaf)]]
+
+
+@seeded
+@given(branches, st.randoms())
+def test_the_leaves_under_many_revisions_are_those_under_each_without_repeats(all_turns, random):
+    tree = grown(all_turns)
+    asked = random.choices(list(tree.parents), k=4)
+    one_by_one = [leaf for rev in asked for leaf in leaves_under(tree, [rev])[0]]
+    assert [leaf for leaves in leaves_under(tree, asked) for leaf in leaves] == list(
+        dict.fromkeys(one_by_one)
+    )
+
+
+@seeded
+@given(branches, branches, st.integers(1, 7))
+def test_many_revisions_grafted_at_once_give_the_tree_that_a_merge_gives(ours, theirs, limit):
+    growing = GrowingTree(grown(ours))
+    for rev, *ancestors in map(path_of, theirs):
+        growing.graft(Leaf(rev, is_deleted(rev), 0), ancestors)
+    assert growing.finished(limit) == merge(grown(ours), grown(theirs), limit)
 
 
 @seeded

@@ -77,10 +77,10 @@ def skip_the_epoch_check() -> Iterator[None]:
 
 
 def accept_an_edit_of_any_revision() -> Plant:
-    def apply_edit(known, edit, contents, limit, retry):
+    def apply_edit(known, edit, contents, retry):
         if edit.path and edit.path[0] in known.parents:
-            return edits._grow(known, edit, edit.path[0], contents, limit)
-        return edits.apply_edit(known, edit, contents, limit, retry)
+            return edits._grow(known, edit, edit.path[0], contents)
+        return edits.apply_edit(known, edit, contents, retry)
 
     return patch("couchring.quorum.lead_writes.apply_edit", apply_edit)
 

@@ -85,7 +85,7 @@ class DocumentRoutes:
             request, db, Want(request.doc_id, [rev] if rev else [], latest, style.extras.revs_info)
         )
         if latest and found.doc is not None and rev in found.doc.tree.parents:
-            rev = leaves_under(found.doc.tree, rev or "")[0]
+            rev = leaves_under(found.doc.tree, [rev or ""])[0][0]
         doc, revision = choose(found.doc, rev, request.says("deleted"))
         headers = []
         if etag := _etag(doc, revision, style):

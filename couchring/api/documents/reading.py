@@ -168,6 +168,7 @@ def open_revs(doc: Document | None, revs: list[str] | None, latest: bool) -> lis
         revs = [leaf.rev for leaf in doc.tree.leaves]
     elif latest:
         known = doc.tree.parents
-        revs = [each for rev in revs for each in (leaves_under(doc.tree, rev) if rev in known else [rev])]
+        under = zip(revs, leaves_under(doc.tree, revs), strict=True)
+        revs = [each for rev, leaves in under for each in (leaves if rev in known else [rev])]
     contents = {revision.rev: revision for revision in doc.revisions if revision.body}
     return [contents.get(rev, rev) for rev in dict.fromkeys(revs)]

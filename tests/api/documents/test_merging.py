@@ -74,10 +74,11 @@ def test_conflicts_are_listed_in_pages_until_they_are_settled(any_db):
 def test_resolving_writes_the_document_and_closes_the_other_branches_in_one_change(any_db):
     revs = conflict(any_db, "a", {"v": 1}, {"v": 2}, {"v": 3})
     refused(any_db.post("a/_resolve", json={"revs": revs[:2], "doc": {}}), 409, "conflict")
+    assert ok(any_db.get(""))["update_seq"].startswith("1-")
     rev = ok(any_db.post("a/_resolve", json={"revs": revs, "doc": {"v": 6}}), 201)["rev"]
     doc = ok(any_db.get("a?meta=true&r=all"))
     assert (doc["_rev"], doc["v"], len(doc["_deleted_conflicts"]), "_conflicts" in doc) == (rev, 6, 2, False)
-    assert ok(any_db.get(""))["update_seq"].startswith("4-")
+    assert ok(any_db.get(""))["update_seq"].startswith("2-")
     refused(any_db.post("a/_resolve", json={"revs": revs, "doc": {"v": 6}}), 409, "conflict")
 
 
