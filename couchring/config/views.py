@@ -10,15 +10,19 @@ BLOCK_CACHE_BYTES = 64 << 20
 """Memory for decoded blocks, over all the indexes of a node."""
 
 MAP_DOCUMENTS = 250
-MAP_BYTES = 1 << 20
-"""One batch for a worker. Reading it holds the event loop for two or three milliseconds."""
+"""One batch for a worker, or `PAGE_BYTES`. Reading it holds the event loop for two or three milliseconds."""
+
+MAPPED_BYTES = 2 << 20
+"""Memory in a batch's rows at which they are recorded, before more of its documents are mapped."""
+
+REPLACED_BYTES = 256 << 10
+"""The same, of the keys of the old rows that one write removes."""
 
 INLINE_MAP_BYTES = 2 << 10
 """This little JSON becomes rows on the event loop, sooner than a worker would answer."""
 
 FOLD_ROWS = 1000
-FOLD_BYTES = 1 << 20
-"""Rows that go into a tree in one write."""
+"""Rows that go into a tree in one write, unless fewer make `PAGE_BYTES`."""
 
 BLOCKS_AT_ONCE = 32
 """Blocks rewritten or reduced before the event loop gets a turn."""

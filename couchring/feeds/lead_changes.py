@@ -18,6 +18,7 @@ from couchring.mango.fields import parse_fields, project
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import Leads
 from couchring.storage import keys
+from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import prefix_end
 from couchring.storage.reader import CopyReader
@@ -74,6 +75,7 @@ class ReadChanges(DatabaseCall[list[Stretch]]):
 class LeadChanges:
     def __init__(
         self,
+        reads: ColdReads,
         copies: LocalCopies,
         leads: Leads,
         translator: Translator,
@@ -81,7 +83,7 @@ class LeadChanges:
         filters: Mapping[str, DocumentFilter],
     ) -> None:
         self._copies, self._leads, self._translator, self._wakeups = copies, leads, translator, wakeups
-        self._filters = filters
+        self._reads, self._filters = reads, filters
         copies.serve(ReadChanges, self._on_read)
 
     async def _on_read(self, db: Database, call: ReadChanges, sender: str) -> list[Stretch]:
@@ -114,10 +116,11 @@ class LeadChanges:
         if not options.descending and edge >= copy.seq and copy.next.seq == copy.seq:
             return Stretch(start, copy.committed.line, [], edge, False, 0)
         reader = copy.snapshot()
-        head = reader.meta()
         filtered = options.filter or options.ids is not None or options.designs_only or len(start) > 1
         look_at = PAGE_ROWS if filtered and call.limit else call.limit
-        changes = list(islice(_candidates(reader, edge, options), look_at + 1))
+        head, changes = await self._reads.run(
+            db.key, lambda: (reader.meta(), list(islice(_candidates(reader, edge, options), look_at + 1)))
+        )
         more, changes = len(changes) > look_at, changes[:look_at]
         budget = PAGE_BYTES // len(call.asked)
         rows, looked_at = await self._rows(db, reader, changes, start, options, budget)
@@ -151,12 +154,15 @@ class LeadChanges:
         shown = [change.leaves if options.all_leaves else change.leaves[:1] for change in changes]
         if options.filter and changes:
             shown = await self._passing(db, reader, changes, shown, options.filter)
-        rows = [
-            (change.seq, _row(reader, change, leaves, options))
-            for change, leaves in zip(changes, shown, strict=True)
-            if leaves or not change.leaves
-        ]
-        return rows, looked_at
+
+        def rows() -> list[tuple[int, bytes]]:
+            return [
+                (change.seq, _row(reader, change, leaves, options))
+                for change, leaves in zip(changes, shown, strict=True)
+                if leaves or not change.leaves
+            ]
+
+        return await self._reads.run(db.key, rows) if options.docs else rows(), looked_at
 
     async def _passing(
         self,
@@ -166,12 +172,16 @@ class LeadChanges:
         shown: list[list[Leaf]],
         how: tuple[str, bytes],
     ) -> list[list[Leaf]]:
-        candidates = []
-        for change, leaves in zip(changes, shown, strict=True):
-            doc = reader.document(change.id)
-            assert doc is not None
-            reader.add_revisions(doc, [leaf.rev for leaf in leaves])
-            candidates += [(doc, doc.revision(leaf.rev) or doc.winner) for leaf in leaves]
+        def read() -> list[tuple[Document, Revision]]:
+            candidates = []
+            for change, leaves in zip(changes, shown, strict=True):
+                doc = reader.document(change.id)
+                assert doc is not None
+                reader.add_revisions(doc, [leaf.rev for leaf in leaves])
+                candidates += [(doc, doc.revision(leaf.rev) or doc.winner) for leaf in leaves]
+            return candidates
+
+        candidates = await self._reads.run(db.key, read)
         verdicts = iter(await self._filters[how[0]](db, how[1], candidates))
         return [[leaf for leaf in leaves if next(verdicts)] for leaves in shown]
 

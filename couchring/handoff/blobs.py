@@ -26,7 +26,7 @@ class BlobTransfer:
     def __init__(self, store: Store, peers: Peers) -> None:
         self._store, self._peers = store, peers
         self._fetching: KeyedLock[bytes] = KeyedLock()
-        peers.serve(FetchChunk, lambda call, _: self._own_chunk(call.blob_key, call.index))
+        peers.serve(FetchChunk, lambda call, _: store.blobs.whole_chunk(call.blob_key, call.index))
 
     async def chunks(
         self, db: Database, attachment: Attachment, nodes: Sequence[str], start: int, stop: int
@@ -45,7 +45,11 @@ class BlobTransfer:
         wanted = {db.key + each.blob: each for each in attachments if each.blob}
         for key in wanted:
             pins.add(key)
-        missing = [each for key, each in wanted.items() if not self._store.blobs.has(key)]
+        if not wanted:
+            return
+        missing = await self._store.reads.run(
+            db.key, lambda: [each for key, each in wanted.items() if not self._store.blobs.has(key)]
+        )
         for group in _groups(each for each in missing if each.stored_length < ATTACHMENT_CHUNK_BYTES):
             await self._fetch_small(db, group, nodes)
         large = [each for each in missing if each.stored_length >= ATTACHMENT_CHUNK_BYTES]
@@ -93,13 +97,9 @@ class BlobTransfer:
                 holders.remove(node)
         raise Unavailable(f"No node that is up has the attachment {attachment.name}.")
 
-    def _own_chunk(self, key: bytes, index: int) -> bytes | None:
-        blobs = self._store.blobs
-        return blobs.chunk(key, index) if blobs.has(key) else None
-
     async def _ask(self, node: str, key: bytes, index: int) -> bytes | None:
         if node == self._peers.name:
-            return self._own_chunk(key, index)
+            return await self._store.blobs.whole_chunk(key, index)
         try:
             return await self._peers.call_bulk(node, FetchChunk(key, index))
         except PeerDown:

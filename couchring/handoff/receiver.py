@@ -1,5 +1,6 @@
 """The taking side of a transfer: the one place where a copy accepts what another has decided."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
 
@@ -37,16 +38,20 @@ class Receiver:
     ) -> None:
         self._store, self._peers, self._copies = store, peers, copies
         self._blobs, self._hints = blobs, hints
+        self._last_waiting: dict[bytes, asyncio.Event] = {}
+        """By database, set once the last write that had to wait has been staged."""
         copies.serve(Replicate, self._on_replicate)
         copies.serve(Repair, self._on_repair)
 
-    def lacking(self, copy: ShardCopy, listed: Iterable[Listed]) -> list[str]:
+    async def lacking(self, db: Database, copy: ShardCopy, listed: Iterable[Listed]) -> list[str]:
         # A write on the line of this very run is one that the copy made itself.
-        return [
-            name
-            for name, stamp in listed
-            if stamp[0] != copy.line and not includes(copy.staged_stamps(name), stamp)
-        ]
+        foreign = [each for each in listed if each[1][0] != copy.line]
+        await self._warm(db, copy, [name for name, _ in foreign])
+        return [name for name, stamp in foreign if not includes(copy.staged_stamps(name), stamp)]
+
+    async def _warm(self, db: Database, copy: ShardCopy, ids: list[str]) -> None:
+        if warming := self._store.warm(db, [(copy.id, each) for each in ids]):
+            await warming
 
     async def take(
         self,
@@ -65,6 +70,7 @@ class Receiver:
             fetched = await self._peers.call_bulk(source.node, call)
             at += fetched.answered
             docs = [doc for doc in fetched.docs if newest is None or doc.is_local or doc.seq <= newest]
+            await self._warm(db, copy, [doc.id for doc in docs])
             with self._store.blobs.pinned() as pins:
                 await self._blobs.ensure(db, _attachments(docs), [source.node], pins)
                 self._copies.check(db)
@@ -87,6 +93,7 @@ class Receiver:
         """
         decoded = [decode_document(each.record) for each in page.documents if not each.plain]
         taken = Taken()
+        await self._warm(db, copy, [each.change.id for each in page.documents])
         with self._store.blobs.pinned() as pins:
             await self._blobs.ensure(db, _attachments(decoded), [source.node], pins)
             self._copies.check(db)
@@ -110,11 +117,41 @@ class Receiver:
             await self._store.journal.durable()
 
     def _on_replicate(self, db: Database, call: Replicate, sender: str) -> Awaitable[None]:
+        documents = [(each.target, doc.id) for each in call.writes if not each.hint for doc in each.docs]
+        warming = self._store.warm(db, documents)
         if any(next(_attachments(writes.docs), None) for writes in call.writes):
-            return self._replicate_with_blobs(db, call, sender)
-        return self._replicate(db, call, sender)
+            return self._replicate_with_blobs(db, call, sender, warming)
+        if warming is None and db.key not in self._last_waiting:
+            return self._replicate(db, call, sender)
+        return self._replicate_in_turn(db, call, sender, warming)
 
-    async def _replicate_with_blobs(self, db: Database, call: Replicate, sender: str) -> None:
+    def _replicate_in_turn(
+        self, db: Database, call: Replicate, sender: str, warming: Awaitable[None] | None
+    ) -> Awaitable[None]:
+        """Writes to a cold database are warmed side by side, and still staged in the order of their calls."""
+        earlier = self._last_waiting.get(db.key)
+        staged = self._last_waiting[db.key] = asyncio.Event()
+
+        async def replicate() -> None:
+            try:
+                if warming is not None:
+                    await warming
+                if earlier is not None:
+                    await earlier.wait()
+                stored = self._replicate(db, call, sender)
+            finally:
+                staged.set()
+                if self._last_waiting.get(db.key) is staged:
+                    del self._last_waiting[db.key]
+            await stored
+
+        return replicate()
+
+    async def _replicate_with_blobs(
+        self, db: Database, call: Replicate, sender: str, warming: Awaitable[None] | None
+    ) -> None:
+        if warming is not None:
+            await warming
         with self._store.blobs.pinned() as pins:
             for writes in call.writes:
                 await self._blobs.ensure(db, _attachments(writes.docs), [sender], pins)
@@ -140,7 +177,7 @@ class Receiver:
     async def _on_repair(self, db: Database, call: Repair, _sender: str) -> None:
         copy = self._copies.open(db, call.target)
         source = next(each for each in db.shard_of_copy[call.source].copies if each.id == call.source)
-        await self.take(db, copy, source, self.lacking(copy, call.listed))
+        await self.take(db, copy, source, await self.lacking(db, copy, call.listed))
 
 
 def _absorb(copy: ShardCopy, theirs: Document, line: int, revs_limit: int) -> bool:

@@ -1,6 +1,7 @@
 """The giving side of a transfer."""
 
 from contextlib import suppress
+from functools import partial
 from hashlib import blake2b
 from itertools import islice
 
@@ -16,7 +17,8 @@ from couchring.partition.shardmap import Database
 from couchring.storage import keys
 from couchring.storage.bulk import read_page
 from couchring.storage.copy import ShardCopy
-from couchring.storage.records import Position, decode_document, encode
+from couchring.storage.reader import CopyReader
+from couchring.storage.records import Change, Meta, Position, decode_document, encode
 from couchring.storage.store import Store
 
 BUCKETS = 1024
@@ -51,9 +53,12 @@ class Source:
         copy = await self._settled(db, call.source)
         since = copy.own(call.since) or Position(0, known_through(copy, call.known, call.span))
         reader = copy.snapshot()
-        head = reader.meta()
-        changes = list(reader.changes(since.seq, call.rows))
-        local = list(islice(reader.log(keys.LOCAL_CHANGE, since.local_seq), call.rows))
+
+        def read() -> tuple[Meta, list[Change], list[Change]]:
+            local = list(islice(reader.log(keys.LOCAL_CHANGE, since.local_seq), call.rows))
+            return reader.meta(), list(reader.changes(since.seq, call.rows)), local
+
+        head, changes, local = await self._store.reads.run(db.key, read)
         reached = Position(
             head.line,
             changes[-1].seq if len(changes) == call.rows else head.seq,
@@ -75,36 +80,44 @@ class Source:
     async def _records(self, db: Database, call: PullRecords, _sender: str) -> StoredRecords:
         copy = await self._settled(db, call.source)
         snapshot, wanted = copy.snapshot(), range_filter(db, call.source, call.span)
-        page = read_page(snapshot, copy.own(call.since) or Position(), wanted, call.rows)
+        since = copy.own(call.since) or Position()
+        page = await self._store.reads.run(db.key, partial(read_page, snapshot, since, wanted, call.rows))
         return StoredRecords(page, copy.lines_to_share(recent=bool(call.since.line)), snapshot.meta().seq)
 
     async def _fetch(self, db: Database, call: Fetch, _sender: str) -> Fetched:
         copy = await self._settled(db, call.source)
-        reader = copy.snapshot()
-        docs: list[Document] = []
-        answered = size = 0
-        for doc_id in call.ids:
-            answered += 1
-            if doc := reader.document(doc_id):
-                if len(doc.tree.leaves) > 1:
-                    reader.add_revisions(doc, [leaf.rev for leaf in doc.tree.leaves])
-                docs.append(doc)
-                size += sum(len(revision.body) for revision in doc.revisions) + 70 * len(doc.tree.parents)
-                if size > PAGE_BYTES:
-                    break
-        return Fetched(copy.line, docs, answered)
+        return await self._store.reads.run(db.key, partial(_fetched, copy.snapshot(), copy.line, call.ids))
 
     async def digest(self, db: Database, copy_id: int, span: Range) -> list[int]:
         reader = (await self._settled(db, copy_id)).snapshot()
         (begin, end), sums, spent = span, [0] * BUCKETS, 0
-        for doc_id, record in reader.undecoded():
-            spent += 1
-            if begin <= (position := db.hash_of(doc_id)) <= end:
-                doc = decode_document(record)
-                state = encode((doc_id, doc.stamps[0], doc.tree.leaves))
-                sums[position % BUCKETS] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
-                spent += _SCANS_PER_DIGESTED
-            if spent >= _SCANNED_PER_SLICE:
-                spent = 0
-                await self._store.chores.rest()
+        runs = self._store.reads.runs(
+            db.key, lambda last: reader.undecoded(last[0] if last else None), lambda each: len(each[1])
+        )
+        async for run in runs:
+            for doc_id, record in run:
+                spent += 1
+                if begin <= (position := db.hash_of(doc_id)) <= end:
+                    doc = decode_document(record)
+                    state = encode((doc_id, doc.stamps[0], doc.tree.leaves))
+                    sums[position % BUCKETS] ^= int.from_bytes(blake2b(state, digest_size=8).digest())
+                    spent += _SCANS_PER_DIGESTED
+                if spent >= _SCANNED_PER_SLICE:
+                    spent = 0
+                    await self._store.chores.rest()
         return sums
+
+
+def _fetched(reader: CopyReader, line: int, ids: list[str]) -> Fetched:
+    docs: list[Document] = []
+    answered = size = 0
+    for doc_id in ids:
+        answered += 1
+        if doc := reader.document(doc_id):
+            if len(doc.tree.leaves) > 1:
+                reader.add_revisions(doc, [leaf.rev for leaf in doc.tree.leaves])
+            docs.append(doc)
+            size += sum(len(revision.body) for revision in doc.revisions) + 70 * len(doc.tree.parents)
+            if size > PAGE_BYTES:
+                break
+    return Fetched(line, docs, answered)

@@ -106,7 +106,7 @@ class Transfer:
         while more:
             call = Pull(db.name, db.map_id, source.id, span, since, [], buckets, GENTLE_PAGE_ROWS)
             backlog = await self._peers.call_bulk(source.node, call)
-            ids = self._receiver.lacking(copy, backlog.listed)
+            ids = await self._receiver.lacking(db, copy, backlog.listed)
             taken = await self._receiver.take(db, copy, source, ids, self._as_chore)
             since, more, lacking = backlog.reached, backlog.more, lacking + taken.documents
             # One write on its way makes a digest differ, so this walk of the whole source is common.

@@ -1,12 +1,14 @@
 """The blocks that an index's trees are made of, and the cache that keeps them decoded."""
 
 from itertools import count
+from threading import Lock
 
 from msgspec import Struct, msgpack
 
 from couchring.config.views import BLOCK_CACHE_BYTES
 from couchring.errors import Interrupted
-from couchring.storage.disk import DiskReader
+from couchring.storage.disk import Disk, DiskReader
+from couchring.storage.keys import DATABASE_KEY_BYTES
 
 _BYTES_PER_ENTRY = 120
 """What Python adds to an entry of a decoded block."""
@@ -48,6 +50,7 @@ class BlockCache:
         self._dropped: dict[int, Block] = {}
         self._limit = limit // 2
         self._room = self._limit
+        self._adding = Lock()
         self._spaces = count(0, 1 << 44)
 
     def new_space(self) -> int:
@@ -55,13 +58,15 @@ class BlockCache:
         return next(self._spaces)
 
     def add(self, name: int, block: Block) -> None:
-        if self._room < 0:
-            self._dropped, self.old, self.young, self._room = self.old, self.young, {}, self._limit
-        # A few at a time: freeing a whole generation would hold the event loop for tens of milliseconds.
-        for _ in range(min(3, len(self._dropped))):
-            self._dropped.popitem()
-        self._room -= block.size + _BYTES_PER_ENTRY * (len(block.keys) + 3)
-        self.young[name] = block
+        """Threads that read from a cold disk add blocks too."""
+        with self._adding:
+            if self._room < 0:
+                self._dropped, self.old, self.young, self._room = self.old, self.young, {}, self._limit
+            # A few at a time: freeing a whole generation would hold the event loop for tens of milliseconds.
+            for _ in range(min(3, len(self._dropped))):
+                self._dropped.popitem()
+            self._room -= block.size + _BYTES_PER_ENTRY * (len(block.keys) + 3)
+            self.young[name] = block
 
 
 class Blocks:
@@ -87,11 +92,12 @@ class Blocks:
             self._cache.add(name, block)
         return block
 
-    def take(self, disk: DiskReader, number: int) -> Block:
+    async def take(self, disk: Disk, number: int) -> Block:
         """For a block that is about to be replaced, and so is not worth keeping."""
         name = self._space + number
-        return (
-            self._cache.young.pop(name, None) or self._cache.old.pop(name, None) or self._read(disk, number)
+        cached = self._cache.young.pop(name, None) or self._cache.old.pop(name, None)
+        return cached or await disk.reads.run(
+            self._prefix[:DATABASE_KEY_BYTES], lambda: self._read(disk, number)
         )
 
     def _read(self, disk: DiskReader, number: int) -> Block:

@@ -1,20 +1,16 @@
 """The changes of a copy that an index has yet to take in, in batches."""
 
-import asyncio
-from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from couchring.config.views import MAP_BYTES, MAP_DOCUMENTS
+from couchring.config.views import MAP_DOCUMENTS
 from couchring.documents.model import DESIGN, Document
 from couchring.documents.render import PLAIN, Extras, render
-from couchring.storage.reader import CopyReader
+from couchring.storage.cold_reads import ColdReads
+from couchring.storage.reader import CopyReader, body_bytes
 from couchring.storage.records import Position
-
-T = TypeVar("T")
 
 
 class IndexCheckpoint(Struct, frozen=True, array_like=True, gc=False):
@@ -44,6 +40,28 @@ class ChangeBatch:
     count: int
     """Of the documents that were looked at."""
     upto: IndexCheckpoint
+    seqs: dict[str, int]
+    """Of `ids` and `gone`, in the order in which they were read."""
+
+    @property
+    def is_unseen(self) -> bool:
+        """The index has no rows of these documents."""
+        return self.upto.next_id is not None
+
+    def through(self, doc_id: str) -> IndexCheckpoint:
+        """The checkpoint of an index that has taken in the batch as far as this document."""
+        if self.is_unseen:
+            return IndexCheckpoint(self.upto.head, self.upto.seq, doc_id.encode() + b"\0")
+        return IndexCheckpoint(self.upto.head, self.seqs[doc_id])
+
+    def cut(self, doc_id: str) -> "ChangeBatch":
+        """Take off the batch as far as this one of its `ids`, as a batch without `docs`."""
+        upto, order, live = self.through(doc_id), list(self.seqs), self.ids.index(doc_id) + 1
+        seqs = {each: self.seqs.pop(each) for each in order[: order.index(doc_id) + 1]}
+        gone = len(seqs) - live
+        first = ChangeBatch(self.ids[:live], [], self.gone[:gone], len(seqs), upto, seqs)
+        self.ids, self.gone, self.count = self.ids[live:], self.gone[gone:], self.count - len(seqs)
+        return first
 
 
 def has_missed_purges(mapped: IndexCheckpoint, source: CopyReader) -> bool:
@@ -51,14 +69,15 @@ def has_missed_purges(mapped: IndexCheckpoint, source: CopyReader) -> bool:
     return 0 < mapped.seq < source.meta().forgotten
 
 
-def change_batches(
+async def change_batches(
+    reads: ColdReads,
     source: CopyReader,
     since: IndexCheckpoint,
     progress: BuildProgress,
     *,
     designs: bool = False,
     local_seq: bool = False,
-) -> Iterator[ChangeBatch]:
+) -> AsyncIterator[ChangeBatch]:
     """At least one, which may be empty. `source` is a snapshot: in the live copy, a document that changed
     meanwhile would move out of reach.
     """
@@ -69,65 +88,32 @@ def change_batches(
     if not seq and everything > MAP_DOCUMENTS:
         # In order of id the documents are one scan of the disk; in order of sequence each is a lookup.
         seq, next_id = meta.seq, b""
+
+    def by_id(last: Document | None) -> Iterator[Document]:
+        return (doc for _, doc in source.documents(last.id.encode() + b"\0" if last else next_id or b""))
+
+    def by_seq(last: Document | None) -> Iterator[Document]:
+        return filter(None, (source.document(each.id) for each in source.changes(last.seq if last else seq)))
+
     if next_id is not None:
         progress.total = everything
-        by_id = (doc for _, doc in source.documents(next_id))
-        while docs := _take(by_id):
-            yield _changes(docs, designs, local_seq, IndexCheckpoint(head, seq, docs[-1].id.encode() + b"\0"))
-    changed = filter(None, (source.document(change.id) for change in source.changes(seq)))
-    docs = _take(changed)
-    while more := _take(changed):
-        yield _changes(docs, designs, local_seq, IndexCheckpoint(head, docs[-1].seq))
-        docs = more
+        async for run in reads.runs(source.database_key, by_id, body_bytes, most=MAP_DOCUMENTS):
+            yield _changes(run, designs, local_seq, IndexCheckpoint(head, seq, run[-1].id.encode() + b"\0"))
+    docs: list[Document] = []
+    async for run in reads.runs(source.database_key, by_seq, body_bytes, most=MAP_DOCUMENTS):
+        if docs:
+            yield _changes(docs, designs, local_seq, IndexCheckpoint(head, docs[-1].seq))
+        docs = run
     yield _changes(docs, designs, local_seq, IndexCheckpoint(head, head.seq))
-
-
-async def map_and_record(
-    batches: Iterator[ChangeBatch],
-    map_batch: Callable[[ChangeBatch], Coroutine[Any, Any, T]],
-    record: Callable[[ChangeBatch, T, bool], Awaitable[None]],
-    parallelism: int,
-    progress: BuildProgress,
-) -> None:
-    """Record the batches in order, while the next ones are being mapped. `record` is told which is last."""
-    ahead: deque[tuple[ChangeBatch, asyncio.Task[T]]] = deque()
-
-    async def record_oldest(last: bool) -> None:
-        changes, mapping = ahead.popleft()
-        mapped = await mapping
-        progress.done = min(progress.total, progress.done + changes.count)
-        await record(changes, mapped, last)
-
-    try:
-        for changes in batches:
-            ahead.append((changes, asyncio.create_task(map_batch(changes))))
-            await asyncio.sleep(0)
-            if len(ahead) > parallelism:
-                await record_oldest(last=False)
-        while ahead:
-            await record_oldest(last=len(ahead) == 1)
-    finally:
-        for _, mapping in ahead:
-            mapping.cancel()
-        await asyncio.gather(*(mapping for _, mapping in ahead), return_exceptions=True)
-
-
-def _take(docs: Iterator[Document]) -> list[Document]:
-    taken, size = [], 0
-    for doc in docs:
-        taken.append(doc)
-        size += len(doc.revisions[0].body) if doc.revisions else 0
-        if len(taken) == MAP_DOCUMENTS or size > MAP_BYTES:
-            break
-    return taken
 
 
 def _changes(docs: list[Document], designs: bool, local_seq: bool, upto: IndexCheckpoint) -> ChangeBatch:
     extras = Extras(conflicts=True, deleted_conflicts=True, local_seq=local_seq)
-    batch = ChangeBatch([], [], [], len(docs), upto)
+    batch = ChangeBatch([], [], [], len(docs), upto, {})
     if not designs:
         docs = [doc for doc in docs if not doc.id.startswith(DESIGN)]
     for doc in docs:
+        batch.seqs[doc.id] = doc.seq
         if doc.live:
             batch.ids.append(doc.id)
             batch.docs.append(

@@ -12,7 +12,7 @@ from itertools import count
 from msgspec import DecodeError, Struct, msgpack
 from msgspec.structs import replace
 
-from couchring.config.views import FOLD_BYTES, FOLD_ROWS
+from couchring.config.views import FOLD_ROWS, REPLACED_BYTES
 from couchring.indexing.blocks import BlockCache, Blocks
 from couchring.indexing.changes import IndexCheckpoint
 from couchring.indexing.collation import ICU_VERSION
@@ -21,6 +21,7 @@ from couchring.indexing.rows import VIEW_NUMBER_BYTES, Mapped, unpack_back
 from couchring.indexing.tree import IndexTree
 from couchring.indexing.tree_edit import REMOVED, TreeEdit
 from couchring.storage.disk import Batch, Disk, DiskReader, erase, prefix_end
+from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.records import Position
 
 _STATE = b"S"
@@ -91,6 +92,7 @@ class Index:
 
     def __init__(self, disk: Disk, copy_prefix: bytes, signature: bytes, cache: BlockCache) -> None:
         self._disk, self._cache = disk, cache
+        self._database_key = copy_prefix[:DATABASE_KEY_BYTES]
         self._state_key = copy_prefix + _STATE + signature
         self._base = copy_prefix + _CONTENT + signature
         self._blocks = Blocks(self._base + _BLOCK, cache)
@@ -135,6 +137,19 @@ class Index:
         state = self.state
         written = state.size + state.back_size + min(self._replaced, state.size)
         return max(written, self._disk.size(self._base, prefix_end(self._base)))
+
+    async def replaceable(self, ids: list[str]) -> int:
+        """How many of the documents one `record` should take, going by the old rows that it would remove."""
+
+        def read() -> int:
+            size = 0
+            for taken, doc_id in enumerate(ids, 1):
+                size += len(self._disk.get(self._base + _BACK + doc_id.encode()) or b"")
+                if size > REPLACED_BYTES:
+                    return taken
+            return len(ids)
+
+        return await self._disk.reads.run(self._database_key, read)
 
     async def record(
         self, ids: list[str], mapped: Mapped, upto: IndexCheckpoint, reducers: Reducers | None
@@ -206,9 +221,14 @@ class Index:
         self._freeze()
         try:
             staged = self._staged_prefix()
-            for step in _steps(self._disk.scan(staged, prefix_end(staged))):
-                batch: Batch = dict.fromkeys(step)
-                edits = {key[len(staged) :]: row for key, row in step.items()}
+
+            def after(last: tuple[bytes, bytes] | None) -> Iterator[tuple[bytes, bytes]]:
+                return self._disk.scan(last[0] + b"\0" if last else staged, prefix_end(staged))
+
+            steps = self._disk.reads.runs(self._database_key, after, _entry_bytes, FOLD_ROWS, FOLD_ROWS)
+            async for step in steps:
+                batch: Batch = {key: None for key, _ in step}
+                edits = {key[len(staged) :]: row for key, row in step}
                 await asyncio.sleep(0)
                 state = await self._edit_trees(self.state, edits, reducers, batch)
                 await self._write(batch, replace(state, folding=True))
@@ -250,13 +270,5 @@ class Index:
         self.state = state
 
 
-def _steps(staged: Iterator[tuple[bytes, bytes]]) -> Iterator[dict[bytes, bytes]]:
-    step, size = {}, 0
-    for key, row in staged:
-        step[key] = row
-        size += len(row)
-        if len(step) == FOLD_ROWS or size > FOLD_BYTES:
-            yield step
-            step, size = {}, 0
-    if step:
-        yield step
+def _entry_bytes(entry: tuple[bytes, bytes]) -> int:
+    return len(entry[0]) + len(entry[1])

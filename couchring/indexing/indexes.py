@@ -17,6 +17,7 @@ from couchring.indexing.kind import IndexKind, OpenIndex
 from couchring.indexing.tree import IndexTree
 from couchring.indexing.updater import update
 from couchring.runtime.environment import Environment
+from couchring.runtime.work import Capacity
 from couchring.storage.copy import ShardCopy
 from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.records import Position
@@ -37,8 +38,9 @@ class Figures(Struct, array_like=True):
 
 
 class Indexes(IndexKind[Definition, Index]):
-    def __init__(self, store: Store, env: Environment, parallelism: int) -> None:
-        super().__init__(store, env, parallelism)
+    def __init__(self, store: Store, env: Environment, capacity: Capacity, parallelism: int) -> None:
+        super().__init__(store, env, capacity, parallelism)
+        self.reads = store.reads
         self._disk = store.disks.indexes
         self._cache = BlockCache()
 
@@ -119,7 +121,7 @@ class Indexes(IndexKind[Definition, Index]):
         self, index: Index, copy: ShardCopy, definition: Definition, design_id: str, progress: BuildProgress
     ) -> None:
         functions = self.functions(copy.prefix[:DATABASE_KEY_BYTES], copy.database, definition, design_id)
-        await update(index, copy.snapshot(), definition, functions, self._parallelism, progress)
+        await update(index, self.reads, copy.snapshot(), definition, functions, self._parallelism, progress)
 
     async def _drop(self, index: Index) -> None:
         large = index.file_size() > RECLAIM_BYTES

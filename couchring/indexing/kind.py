@@ -18,6 +18,7 @@ from couchring.errors import BadRequest, CouchError, InsufficientStorage, Misrou
 from couchring.indexing.changes import BuildProgress
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
+from couchring.runtime.work import Capacity, Work, current_owner, current_work
 from couchring.storage.copy import ShardCopy
 from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.records import Position
@@ -80,11 +81,11 @@ class Running:
 
 
 class IndexKind(ABC, Generic[D, X]):
-    def __init__(self, store: Store, env: Environment, parallelism: int) -> None:
+    def __init__(self, store: Store, env: Environment, capacity: Capacity, parallelism: int) -> None:
         """`parallelism` is how many copies update one definition at once."""
         self.running: dict[OpenIndex[X], Running] = {}
         self._updating: dict[OpenIndex[X], ShardCopy] = {}
-        self._store, self._env, self._parallelism = store, env, parallelism
+        self._store, self._env, self._capacity, self._parallelism = store, env, capacity, parallelism
         self._tasks = Tasks()
         self._recent: FIFOCache[bytes, OpenIndex[X]] = FIFOCache(OPEN_INDEXES)
         # An index that has left the cache may still be in use, and it must never have two writers.
@@ -227,6 +228,10 @@ class IndexKind(ABC, Generic[D, X]):
         key, index = copy.prefix[:DATABASE_KEY_BYTES], entry.index
         # Turns are per definition, so that a long build never holds up another index.
         turns = self._turns.setdefault(key + definition.signature, asyncio.Semaphore(self._parallelism))
+        # An update outlives the query that starts it, so it takes its own share of memory and time.
+        work = Work(self._capacity)
+        work.user, work.db = current_owner()[0], copy.database
+        current_work.set(work)
         async with turns, entry.writer:
             try:
                 running = self.running[entry] = Running(
@@ -238,6 +243,7 @@ class IndexKind(ABC, Generic[D, X]):
                 return failure
             finally:
                 self.running.pop(entry, None)
+                work.end()
         entry.failed_at = None
         return None
 

@@ -9,7 +9,7 @@ from operator import add, sub
 from couchring.config.views import BLOCK_BYTES, BLOCK_ENTRIES, BLOCKS_AT_ONCE
 from couchring.indexing.blocks import Block, Blocks, pack_block
 from couchring.indexing.functions import Reducer
-from couchring.storage.disk import Batch, DiskReader
+from couchring.storage.disk import Batch, Disk
 
 REMOVED = b""
 """In place of a row."""
@@ -21,7 +21,7 @@ Child = tuple[bytes, bytes, int, int]
 class TreeEdit:
     """One change to one tree. It adds to `batch`, which the caller writes together with the new root."""
 
-    def __init__(self, blocks: Blocks, disk: DiskReader, numbers: Iterator[int], batch: Batch) -> None:
+    def __init__(self, blocks: Blocks, disk: Disk, numbers: Iterator[int], batch: Batch) -> None:
         self.added = self.removed = 0
         """Bytes of blocks."""
         self._blocks = blocks
@@ -51,7 +51,7 @@ class TreeEdit:
 
     async def _edit(self, number: int, keys: list[bytes], edits: dict[bytes, bytes]) -> list[Child] | None:
         """The blocks that take this one's place, or None if the edits change nothing."""
-        block = self._blocks.take(self._disk, number)
+        block = await self._blocks.take(self._disk, number)
         if block.children:
             replacements = await self._edit_branch(block, keys, edits)
         elif block.height:

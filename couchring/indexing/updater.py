@@ -2,22 +2,23 @@
 
 from functools import partial
 
-from couchring.indexing.changes import (
-    BuildProgress,
-    ChangeBatch,
-    change_batches,
-    has_missed_purges,
-    map_and_record,
-)
+from couchring.indexing.changes import BuildProgress, ChangeBatch, change_batches, has_missed_purges
 from couchring.indexing.definition import Definition
 from couchring.indexing.functions import Functions
-from couchring.indexing.index import Index
-from couchring.indexing.rows import Mapped
+from couchring.indexing.index import Index, Reducers
+from couchring.indexing.pipeline import Pieces, map_and_record
+from couchring.indexing.rows import Mapped, unpack_back
+from couchring.runtime.slices import take_turn
+from couchring.storage.cold_reads import ColdReads
 from couchring.storage.reader import CopyReader
+
+_BYTES_PER_ROW = 200
+"""What Python adds to a row that waits to be recorded."""
 
 
 async def update(
     index: Index,
+    reads: ColdReads,
     source: CopyReader,
     definition: Definition,
     functions: Functions,
@@ -29,21 +30,36 @@ async def update(
     views, designs = definition.views, definition.include_design and not definition.partitioned
     reducers = [functions.reducer(view, building=True) if view.reduce else None for view in views]
 
-    async def record(changes: ChangeBatch, mapped: Mapped, last: bool) -> None:
-        await index.record(changes.ids + changes.gone, mapped, changes.upto, reducers if last else None)
+    async def record(changes: ChangeBatch, pieces: list[Mapped], last: bool) -> None:
+        await _record(index, changes, pieces, reducers if last else None)
 
     batches = change_batches(
-        source, index.state.mapped, progress, designs=designs, local_seq=definition.local_seq
+        reads, source, index.state.mapped, progress, designs=designs, local_seq=definition.local_seq
     )
     await map_and_record(batches, partial(_map, functions), record, parallelism, progress)
 
 
-async def _map(functions: Functions, changes: ChangeBatch) -> Mapped:
-    whole = Mapped({}, [])
-    if changes.docs:
-        async for part in functions.map(changes.ids, changes.docs):
-            whole.rows.update(part.rows)
-            whole.backs += part.backs
+async def _map(functions: Functions, changes: ChangeBatch) -> Pieces[Mapped]:
+    if docs := changes.docs:
         changes.docs = []
-    whole.backs += [b""] * len(changes.gone)
-    return whole
+        async for piece in functions.map(changes.ids, docs):
+            size = sum(map(len, piece.rows.values())) + _BYTES_PER_ROW * len(piece.rows)
+            yield piece, len(piece.backs), size + 2 * sum(map(len, piece.backs))
+
+
+async def _record(
+    index: Index, changes: ChangeBatch, pieces: list[Mapped], reducers: Reducers | None
+) -> None:
+    """In several writes, if the documents have many old rows to remove."""
+    rows: dict[bytes, bytes] = {}
+    for piece in pieces:
+        rows.update(piece.rows)
+    backs = dict(zip(changes.ids, (back for piece in pieces for back in piece.backs), strict=True))
+    ids = list(changes.seqs)
+    while not changes.is_unseen and (count := await index.replaceable(ids)) < len(ids):
+        some, ids = ids[:count], ids[count:]
+        theirs = [backs.get(each, b"") for each in some]
+        mapped = Mapped({key: rows.pop(key) for back in theirs if back for key in unpack_back(back)}, theirs)
+        await index.record(some, mapped, changes.through(some[-1]), None)
+        await take_turn()
+    await index.record(ids, Mapped(rows, [backs.get(each, b"") for each in ids]), changes.upto, reducers)

@@ -1,7 +1,7 @@
 """A page of a `_find`, made on the node that leads the shards, so that only matches travel."""
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 from heapq import merge
 from operator import itemgetter
 from typing import Any
@@ -21,9 +21,10 @@ from couchring.mango.selection import DocumentSelection, SelectionSpec
 from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
 from couchring.runtime.slices import take_turn
+from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import Disk
-from couchring.storage.reader import CopyReader
+from couchring.storage.reader import CopyReader, beyond, body_bytes
 
 KEYS, DOCUMENTS, MATCHES = "keys", "documents", "matches"
 """What a page counts."""
@@ -65,8 +66,8 @@ _read_key = msgspec.json.Decoder(_Keyed).decode
 _definition = lru_cache(maxsize=256)(unpack_definition)
 _ANYTHING = SelectionSpec(b"{}", b"", [], False)
 
-Step = tuple[bytes, bytes | None]
-"""A sort key that has been looked at, and the row that it gives, if any."""
+_Candidate = tuple[bytes, Document | None, bytes]
+"""What has been read and is yet to be examined: a sort key, its document if needed, and its index row."""
 
 
 class FindPages:
@@ -94,12 +95,14 @@ class FindPages:
             all_match = index.exact and index.update and seqs == [copy.seq for copy in copies]
         snapshot = self._data.snapshot()
         readers = {db.shard_of_copy[copy.id].range: copy.at(snapshot) for copy in copies}
-        return _Scanner(db, call, trees, readers, DocumentSelection(call.spec or _ANYTHING, all_match))
+        selection = DocumentSelection(call.spec or _ANYTHING, all_match)
+        return _Scanner(self._data.reads, db, call, trees, readers, selection)
 
 
 class _Scanner:
     def __init__(
         self,
+        reads: ColdReads,
         db: Database,
         call: FindPage,
         trees: list[IndexTree],
@@ -107,7 +110,7 @@ class _Scanner:
         selection: DocumentSelection,
     ) -> None:
         self._db, self._trees, self._readers, self._selection = db, trees, readers, selection
-        self._ids_only = call.spec is None
+        self._reads, self._ids_only = reads, call.spec is None
         self._covering = call.index.covering if call.index else None
         self._keys = self._documents = 0
 
@@ -121,71 +124,85 @@ class _Scanner:
         """Add the page's rows, and say where the next page starts."""
         cursor, slices, size = call.cursor, call.slices, 0
         needs_rest = self._selection.needs_rest
-        steps_in = self._index_steps if call.index else self._id_steps
+        find, examine = (self._by_index, self._examine_entry) if call.index else (self._by_id, self._examine)
         last = None
-        for start, stop in _remaining(call.ranges, cursor):
-            for key, row in steps_in(start, stop, cursor.reverse):
-                # A page ends only once a further step is known, so that the last page says that it is.
-                if last is not None and (len(rows) >= cursor.limit or size > PAGE_BYTES or slices <= 0):
-                    return last
-                last = key
-                if row is not None:
-                    rows.append((key, row))
-                    size += len(row)
-                if needs_rest():
-                    slices -= 1
-                    await take_turn()
+        for span in _remaining(call.ranges, cursor):
+            after = partial(_after, find, span, cursor.reverse)
+            async for run in self._reads.runs(self._db.key, after, _size, cursor.limit - len(rows) + 1):
+                for found in run:
+                    row = examine(found)
+                    # A page ends only once a further step is known, so that the last page says that it is.
+                    if last is not None and (len(rows) >= cursor.limit or size > PAGE_BYTES or slices <= 0):
+                        return last
+                    last = found[0]
+                    if row is not None:
+                        rows.append((last, row))
+                        size += len(row)
+                    if needs_rest():
+                        slices -= 1
+                        await take_turn()
             if needs_rest(len(self._readers)):
                 await take_turn()
         return None
 
-    def _id_steps(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[Step]:
-        for key, doc in self._by_id(start, stop, reverse):
-            if not doc.live:
-                yield key, None
-                continue
-            self._keys += 1
-            self._documents += not self._ids_only
-            if doc.id.startswith(DESIGN):
-                yield key, None
-            else:
-                yield key, key if self._ids_only else self._selection.document(doc)
-
-    def _by_id(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[tuple[bytes, Document]]:
+    def _by_id(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[_Candidate]:
         if stop == start + b"\0":
             doc_id = start.decode(errors="replace")
             doc = None if doc_id.startswith("_") else self._load(doc_id)
-            return iter([(start, doc)] if doc else [])
-        each = [reader.documents(start, stop, reverse) for reader in self._readers.values()]
-        return merge(*each, key=itemgetter(0), reverse=reverse)
+            return iter([(start, doc, b"")] if doc and doc.live else [])
+        each = [reader.live_documents(start, stop, reverse) for reader in self._readers.values()]
+        return ((key, doc, b"") for key, doc in merge(*each, key=itemgetter(0), reverse=reverse))
 
-    def _index_steps(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[Step]:
-        selection, covering = self._selection, self._covering
+    def _by_index(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[_Candidate]:
+        bare = self._ids_only or self._covering is not None
         for key, text in merged(self._trees, start, stop, reverse):
-            self._keys += 1
-            entry = _read_name(text) if covering is None else _read_key(text)
+            yield key, None if bare else self._load(_read_name(text).id), text
+
+    def _examine(self, found: _Candidate) -> bytes | None:
+        key, doc, _ = found
+        self._keys += 1
+        self._documents += not self._ids_only
+        if doc is None or doc.id.startswith(DESIGN):
+            return None
+        return key if self._ids_only else self._selection.document(doc)
+
+    def _examine_entry(self, found: _Candidate) -> bytes | None:
+        _, doc, text = found
+        self._keys += 1
+        if self._covering is not None:
+            entry = _read_key(text)
             if entry.id.startswith(DESIGN):
-                yield key, None
-            elif covering is not None and isinstance(entry, _Keyed):
-                yield key, selection.key(entry.id, covering, entry.key, len(text))
-            elif self._ids_only:
-                yield key, entry.id.encode()
-            elif (doc := self._load(entry.id)) and doc.live:
-                self._documents += 1
-                yield key, selection.document(doc)
-            else:
-                yield key, None
+                return None
+            return self._selection.key(entry.id, self._covering, entry.key, len(text))
+        if self._ids_only:
+            doc_id = _read_name(text).id
+            return None if doc_id.startswith(DESIGN) else doc_id.encode()
+        if doc is None or not doc.live or doc.id.startswith(DESIGN):
+            return None
+        self._documents += 1
+        return self._selection.document(doc)
 
     def _load(self, doc_id: str) -> Document | None:
         reader = self._readers.get(self._db.shard_of(doc_id).range)
         return reader.document(doc_id) if reader else None
 
 
+def _after(
+    find: Callable[[bytes, bytes, bool], Iterator[_Candidate]],
+    span: Span,
+    reverse: bool,
+    last: _Candidate | None,
+) -> Iterator[_Candidate]:
+    return find(*beyond(last[0] if last else None, *span, reverse), reverse)
+
+
+def _size(found: _Candidate) -> int:
+    return body_bytes(found[1]) + len(found[2])
+
+
 def _remaining(ranges: list[Span], cursor: Cursor) -> Iterator[Span]:
     """The parts of the ranges beyond the cursor, in its direction."""
-    after = cursor.after
-    for start, stop in reversed(ranges) if cursor.reverse else ranges:
-        if after is not None:
-            start, stop = (start, min(stop, after)) if cursor.reverse else (max(start, after + b"\0"), stop)
+    for span in reversed(ranges) if cursor.reverse else ranges:
+        start, stop = beyond(cursor.after, *span, cursor.reverse)
         if start < stop:
             yield start, stop

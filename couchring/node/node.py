@@ -178,11 +178,13 @@ class Node:
         self.designs = DesignCache(self.catalog, self.lister, self.notices)
         # Through a lambda, so that a simulation can replace the worker processes.
         json_rows = partial(mango_rows, lambda *call: self.js.call(*call))
-        trees = ViewIndexes(self.store, self.js, self.config, self.env, {MANGO: json_rows})
+        trees = ViewIndexes(self.store, self.js, self.config, self.env, self.capacity, {MANGO: json_rows})
         self._index_copier = IndexCopier(self.env, self.store, self.peers, self.copies, trees)
         workers = SearchWorkers(self.js.parallelism)
         field_mappers: dict[str, FieldMapper] = {SCRIPT_LANGUAGE: partial(script_fields, self.js)}
-        texts = SearchIndexes(self.store, self.env, workers, self.js.parallelism, field_mappers)
+        texts = SearchIndexes(
+            self.store, self.env, self.capacity, workers, self.js.parallelism, field_mappers
+        )
         kinds = trees, texts
         self.search = SearchCoordinator(
             self.config,
@@ -239,7 +241,7 @@ class Node:
         self.feeds = Feeds(self.catalog, self.leads, self.wakeups)
         filters = Filters(self.config, self.reader, self.designs, self.js).by_name
         self._lead_changes = LeadChanges(
-            self.copies, self.leads, self.handoff.translator, self.wakeups, filters
+            self.store.reads, self.copies, self.leads, self.handoff.translator, self.wakeups, filters
         )
         self.db_updates = DatabaseUpdates(self.store, self.peers, self.catalog)
 

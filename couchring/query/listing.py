@@ -1,11 +1,13 @@
 """`_all_docs` and its relatives: documents in order of id."""
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
+from functools import partial
 from heapq import merge
 
 from msgspec import Raw, Struct
 
 from couchring.cluster.pages import Cursor, Held, Page, PageCall, Row, ShardSeq, fill_page
+from couchring.config.core import PAGE_ROWS
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, Document
 from couchring.documents.render import PLAIN, Extras, render
@@ -14,7 +16,7 @@ from couchring.query.scatter import Scatter, window
 from couchring.quorum.leads import Leads
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import prefix_end
-from couchring.storage.reader import LAST_ID, CopyReader
+from couchring.storage.reader import LAST_ID, CopyReader, beyond
 from couchring.storage.store import Store
 
 
@@ -77,47 +79,69 @@ class Lister:
         first = listing.within.encode()
         last = prefix_end(first) if first else LAST_ID
         start, stop = (min(max(bound, first), last) for bound in (listing.start, listing.stop))
-        if cursor.after is not None:
-            start, stop = (start, cursor.after) if cursor.reverse else (cursor.after + b"\0", stop)
+        start, stop = beyond(cursor.after, start, stop, cursor.reverse)
         snapshot = held.get(self._store.disks.data.snapshot)
-        rows = [_rows(copy.at(snapshot), listing, start, stop, cursor.reverse) for copy in copies]
-        page = fill_page(merge(*rows, reverse=cursor.reverse), cursor.limit)
+        marks = [mark_of(db, copy) for copy in copies] if cursor.after is None else []
+
+        def read() -> Page:
+            each = [_rows(copy.at(snapshot), listing, start, stop, cursor.reverse) for copy in copies]
+            fill = _fill_sparse_page if listing.local or listing.purges else fill_page
+            return fill(merge(*each, reverse=cursor.reverse), cursor.limit)
+
+        page = await self._store.reads.run(db.key, read)
         if cursor.after is None:
-            page.seqs = [mark_of(db, copy) for copy in copies]
+            page.seqs = marks
             before = (stop, last) if cursor.reverse else (first, start)
             for copy in () if listing.local else copies:
-                page.total += await _count(copy, listing, first, last)
-                page.offset += await _count(copy, listing, *before)
+                page.total += await self._count(copy, listing, first, last)
+                page.offset += await self._count(copy, listing, *before)
         return page
+
+    async def _count(self, copy: ShardCopy, listing: Listing, start: bytes, stop: bytes) -> int:
+        if start >= stop:
+            return 0
+        if listing.conflicts:
+            return await copy.conflicted_before(stop) - await copy.conflicted_before(start)
+        if start.startswith(DESIGN.encode()) and stop <= prefix_end(DESIGN.encode()):
+            return await self._store.reads.run(copy.database_key, lambda: len(list(copy.live(start, stop))))
+        before_stop = copy.committed.doc_count if stop == LAST_ID else await copy.live_before(stop)
+        return before_stop - (await copy.live_before(start) if start else 0)
+
+
+def _fill_sparse_page(steps: Iterable[Row], limit: int) -> Page:
+    """Like `fill_page`, where an empty payload is no row. It ends early if it has passed many of those."""
+    passed: list[bytes] = []
+
+    def rows() -> Iterator[Row]:
+        for key, row in steps:
+            if row:
+                yield key, row
+            else:
+                passed.append(key)
+                if len(passed) == PAGE_ROWS:
+                    return
+
+    page = fill_page(rows(), limit)
+    if len(passed) == PAGE_ROWS:
+        page.resume = passed[-1]
+    return page
 
 
 def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse: bool) -> Iterator[Row]:
     if listing.purges:
         for key, doc in copy.documents(start, stop, reverse) if copy.meta().purge_count else ():
-            if doc.tree.purges:
-                yield key, b",".join(encode({"id": doc.id, "revs": each.leaves}) for each in doc.tree.purges)
+            yield key, b",".join(encode({"id": doc.id, "revs": each.leaves}) for each in doc.tree.purges)
     elif listing.conflicts:
-        for key, doc in copy.conflicted(start, stop, reverse):
+        for key, doc in copy.conflicted(start, stop, reverse) if copy.meta().conflict_count else ():
             winner, *losers = (leaf.rev for leaf in doc.tree.leaves if not leaf.deleted)
             row = {"id": doc.id, "key": doc.id, "winner": winner, "losers": losers}
             yield key, encode(row | {"doc": Raw(render(doc, None, listing.extras))} if listing.docs else row)
     elif listing.docs or listing.local:
         extras = PLAIN if listing.extras == PLAIN else listing.extras
-        for key, doc in copy.documents(start, stop, reverse, local=listing.local):
-            if doc.live:
-                yield key, row_of(doc, render(doc, None, extras) if listing.docs else None)
+        scan = partial(copy.documents, local=True) if listing.local else copy.live_documents
+        for key, doc in scan(start, stop, reverse):
+            yield key, row_of(doc, render(doc, None, extras) if listing.docs else None) if doc.live else b""
     else:
         for key, rev in copy.live(start, stop, reverse):
             name = encode(key.decode())
             yield key, b'{"id":%b,"key":%b,"value":{"rev":%b}}' % (name, name, encode(rev.decode()))
-
-
-async def _count(copy: ShardCopy, listing: Listing, start: bytes, stop: bytes) -> int:
-    if start >= stop:
-        return 0
-    if listing.conflicts:
-        return await copy.conflicted_before(stop) - await copy.conflicted_before(start)
-    if start.startswith(DESIGN.encode()) and stop <= prefix_end(DESIGN.encode()):
-        return sum(1 for _ in copy.live(start, stop))
-    before_stop = copy.committed.doc_count if stop == LAST_ID else await copy.live_before(stop)
-    return before_stop - (await copy.live_before(start) if start else 0)

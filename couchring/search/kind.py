@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from msgspec import Raw, json
+
 from couchring.config.search import COMMIT_BYTES, COMMIT_DOCUMENTS
 from couchring.errors import BadRequest, Unavailable
 from couchring.indexing.changes import (
@@ -15,10 +17,11 @@ from couchring.indexing.changes import (
     IndexCheckpoint,
     change_batches,
     has_missed_purges,
-    map_and_record,
 )
 from couchring.indexing.kind import IndexKind
+from couchring.indexing.pipeline import Pieces, map_and_record
 from couchring.runtime.environment import Environment
+from couchring.runtime.work import Capacity
 from couchring.search.design import NOUVEAU, SearchDefinition, index_names, parse_search_index
 from couchring.search.engine.files import IndexLost
 from couchring.search.engine.writing import FieldBatch, write
@@ -38,18 +41,21 @@ FieldMapper = Callable[[SearchDefinition, str, str, list[bytes]], AsyncIterator[
 Each part is a JSON array that has a list of `SearchField` for each of the next documents.
 """
 
+_split_documents = json.Decoder(list[Raw]).decode
+
 
 class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
     def __init__(
         self,
         store: Store,
         env: Environment,
+        capacity: Capacity,
         workers: SearchWorkers,
         parallelism: int,
         mappers: Mapping[str, FieldMapper],
     ) -> None:
         """`mappers` are by the language of the design document."""
-        super().__init__(store, env, parallelism)
+        super().__init__(store, env, capacity, parallelism)
         self._store, self._workers, self._mappers = store, workers, mappers
         self._root = store.disks.search
 
@@ -119,21 +125,22 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
         ready: list[FieldBatch] = []
         size = count = 0
 
-        async def fields_of(changes: ChangeBatch) -> FieldBatch:
+        async def fields_of(changes: ChangeBatch) -> Pieces[bytes]:
             docs, changes.docs = changes.docs, []
-            parts = [part async for part in mapper(definition, scope, name, docs)] if docs else []
-            return FieldBatch(changes.ids, parts, changes.gone)
+            if docs:
+                async for piece in mapper(definition, scope, name, docs):
+                    yield piece, len(_split_documents(piece)), len(piece)
 
-        async def record(changes: ChangeBatch, batch: FieldBatch, last: bool) -> None:
+        async def record(changes: ChangeBatch, pieces: list[bytes], last: bool) -> None:
             nonlocal size, count
-            ready.append(batch)
-            size, count = size + sum(map(len, batch.fields)), count + changes.count
+            ready.append(FieldBatch(changes.ids, pieces, changes.gone))
+            size, count = size + sum(map(len, pieces)), count + changes.count
             if last or size > COMMIT_BYTES or count > COMMIT_DOCUMENTS:
                 await self._commit(index, build, scope, definition, ready, changes.upto, last)
                 size = count = 0
                 ready.clear()
 
-        batches = change_batches(source, index.state.mapped, progress)
+        batches = change_batches(self._store.reads, source, index.state.mapped, progress)
         await map_and_record(batches, fields_of, record, self._parallelism, progress)
 
     async def _commit(

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from couchring.config.core import ATTACHMENT_CHUNK_BYTES
 from couchring.runtime.chores import Chores
 from couchring.storage.disk import Batch, Disk, erase, prefix_end
+from couchring.storage.keys import DATABASE_KEY_BYTES
 
 BLOB_NAME_BYTES = 16
 
@@ -33,6 +34,12 @@ class Blobs:
 
     def chunk(self, key: bytes, index: int) -> bytes | None:
         return self._disk.get(_CHUNK + key + index.to_bytes(4))
+
+    async def whole_chunk(self, key: bytes, index: int) -> bytes | None:
+        """None unless the whole blob is here."""
+        return await self._disk.reads.run(
+            key[:DATABASE_KEY_BYTES], lambda: self.chunk(key, index) if self.has(key) else None
+        )
 
     async def write(self, key: bytes, pieces: AsyncIterable[bytes]) -> None:
         """Store a blob durably. Pin it first, or a compaction may take it for a leftover."""

@@ -293,7 +293,10 @@ class ShardCopy(CopyReader):
                 reader = self.snapshot()
                 return reader.disk, reader.meta().seq
 
-            self._ranks[kind] = Ranks(start, prefix_end(start), total, snapshot, self._journal.durable)
+            reads = self._journal.disk.reads
+            self._ranks[kind] = Ranks(
+                reads, self.database_key, start, prefix_end(start), total, snapshot, self._journal.durable
+            )
         return await self._ranks[kind].before(start + key, self.disk)
 
     def _update_ranks(self, moves: list[tuple[Document | None, Document]]) -> None:

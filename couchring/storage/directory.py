@@ -13,6 +13,7 @@ from pathlib import Path
 
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.storage import keys
+from couchring.storage.cold_reads import ColdReads
 from couchring.storage.disk import LevelDisk, salvage
 from couchring.storage.inspection import TornTails, inspect, was_made, was_written
 from couchring.storage.store import Disks
@@ -52,7 +53,7 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
     with _taken(directory), ExitStack() as opened:
         _mend_tails(_inspect_stores(directory, on_trouble) | _inspect_indexes(directory))
         _write_format(directory)
-        disks = []
+        disks, reads = [], ColdReads()
         for name, tuning in (
             (DATA, data_tuning),
             (ATTACHMENTS, _ATTACHMENT_TUNING),
@@ -61,7 +62,9 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
             watermark = None if name == INDEXES else Watermark(directory / name)
             if watermark is not None:
                 opened.callback(watermark.close)
-            disks.append(LevelDisk(directory / name, on_trouble, watermark, **tuning))
+            # But for the indexes, a key starts with a letter.
+            database_at = 0 if name == INDEXES else 1
+            disks.append(LevelDisk(directory / name, on_trouble, watermark, reads, database_at, **tuning))
             opened.callback(disks[-1].close)
         opened.pop_all()
     return Disks(disks[0], disks[1], disks[2], directory.absolute() / INDEXES / "search")

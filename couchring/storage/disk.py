@@ -7,14 +7,18 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import Context
 from functools import cache
-from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from time import perf_counter, thread_time
 from typing import Any, Protocol, TypeVar
 
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.runtime.chores import Chores
+from couchring.storage.cold_reads import LOOKUP_ALLOWANCE, SLOW_SECONDS, STEP_ALLOWANCE, ColdReads
+from couchring.storage.gaps import Gap, Gaps
+from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.watermark import Watermark
 
 if sys.version_info < (3, 13):
@@ -39,12 +43,16 @@ _ERASE_STEP_KEYS = 1024
 _ERASE_STEP_BYTES = 4 << 20
 _RELEASE_EVERY_SECONDS = 1.0, 60.0
 """How often it is tried to delete the files that a scan has kept: at first, and in the end."""
+_GATHER_GAPS_SECONDS = 0.2
 _NO_KEY = bytes(64)
 """No key is a range's bound followed by this."""
+_AFTER_EVERY_KEY = b"\xff" * 64
+_SECONDS_PER_BYTE = 4e-9
+"""To check and unpack a cached value. A read is slow only by what it takes beyond that."""
 
 
 class DiskReader(Protocol):
-    """Reads run on the event loop: each takes microseconds, and a thread would cost more."""
+    """A read blocks, for microseconds if it is cached. What may not be is read through `Disk.reads`."""
 
     def get(self, key: bytes, /) -> bytes | None: ...
 
@@ -55,6 +63,8 @@ class DiskReader(Protocol):
 
 
 class Disk(DiskReader, Protocol):
+    reads: ColdReads
+
     def snapshot(self) -> DiskReader:
         """The store as it is now. It is released when the last reference goes."""
 
@@ -96,14 +106,19 @@ async def erase(disk: Disk, start: bytes, stop: bytes, chores: Chores | None = N
 
 
 class _LevelReader:
-    def __init__(self, source: Any, explain: Callable[[Exception], DiskError]) -> None:
-        self._source, self._explain = source, explain
+    def __init__(self, source: Any, disk: "LevelDisk") -> None:
+        self._source, self._disk = source, disk
+        self.reads: ColdReads = disk.reads
 
     def get(self, key: bytes) -> bytes | None:
+        began = perf_counter()
         try:
             value: bytes | None = self._source.get(key, verify_checksums=True)
         except plyvel.Error as error:
-            raise self._explain(error) from None
+            raise self._disk.trouble(error) from None
+        if (seconds := perf_counter() - began) > SLOW_SECONDS or self.reads.debt:
+            seconds -= len(value or b"") * _SECONDS_PER_BYTE
+            self.reads.note(self._disk.database_of(key), seconds, LOOKUP_ALLOWANCE)
         return value
 
     def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
@@ -120,18 +135,38 @@ class _LevelReader:
         try:
             found = self._source.iterator(**bounds, include_value=values, verify_checksums=True)
         except plyvel.Error as error:
-            raise self._explain(error) from None
-        if reverse:
-            return self._checked(found, takewhile(lambda item: (item[0] if values else item) >= start, found))
-        return self._checked(found, found)
+            raise self._disk.trouble(error) from None
+        return self._steps(found, start, stop, reverse)
 
-    def _checked(self, source: Any, items: Iterator[Any]) -> Iterator[Any]:
+    def _steps(self, found: Any, start: bytes, stop: bytes, reverse: bool) -> Iterator[Any]:
+        reads, database = self.reads, self._disk.database_of(start)
+        last = stop if reverse else start
         try:
-            yield from items
+            began = perf_counter()
+            for item in found:
+                if (seconds := perf_counter() - began) > SLOW_SECONDS or reads.debt:
+                    self._note_step(database, seconds, last, item, reverse)
+                if reverse and _key(item) < start:
+                    break
+                yield item
+                last, began = item, perf_counter()
+            else:
+                self._note_step(database, perf_counter() - began, last, last, reverse)
             # LevelDB steps over a damaged block, and plyvel does not notice if no key follows it.
-            source.seek(b"")
+            found.seek(b"")
         except plyvel.Error as error:
-            raise self._explain(error) from None
+            raise self._disk.trouble(error) from None
+
+    def _note_step(self, database: bytes, seconds: float, last: Any, item: Any, reverse: bool) -> None:
+        seconds -= len(item[1]) * _SECONDS_PER_BYTE if type(item) is tuple else 0
+        if seconds > SLOW_SECONDS:
+            # Going backwards, plyvel is one key ahead of the one that it gives.
+            self._disk.note_slow_step([_key(last), _key(item)] if reverse else [_key(last)], seconds)
+        self.reads.note(database, seconds, STEP_ALLOWANCE)
+
+
+def _key(item: bytes | tuple[bytes, bytes]) -> bytes:
+    return item[0] if isinstance(item, tuple) else item
 
 
 class LevelDisk(_LevelReader):
@@ -140,12 +175,19 @@ class LevelDisk(_LevelReader):
         path: Path,
         on_trouble: Callable[[Path, DiskError], None] | None = None,
         watermark: Watermark | None = None,
+        reads: ColdReads | None = None,
+        database_at: int = 0,
         **options: int | None,
     ) -> None:
         """`options` override LevelDB's tuning, by plyvel's names.
 
         After a failed write LevelDB refuses every other until it is opened again, so `on_trouble` is told.
+        `database_at` is where in a key the key of its database begins.
         """
+        self.reads, self._database_at = reads or ColdReads(), database_at
+        self._gaps = Gaps(self._gap_at)
+        self._closing_gaps: asyncio.Task[None] | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._path, self._on_trouble, self._watermark = path, on_trouble, watermark
         _start_compaction_thread()
         tuning = {
@@ -160,8 +202,8 @@ class LevelDisk(_LevelReader):
         except plyvel.Error as error:
             if "lock" in _text(error).lower().split():
                 raise StartupError(f"cannot open {path}: another process is using it") from None
-            raise self._trouble(error) from None
-        super().__init__(self._db, self._trouble)
+            raise self.trouble(error) from None
+        super().__init__(self._db, self)
         # LevelDB releases the GIL while it writes, so these threads never compete with the loop.
         self._writer = ThreadPoolExecutor(1, "leveldb-write")
         self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
@@ -169,7 +211,19 @@ class LevelDisk(_LevelReader):
         self._kept_tables: set[int] = set()
 
     def snapshot(self) -> DiskReader:
-        return _LevelReader(self._db.snapshot(), self._trouble)
+        return _LevelReader(self._db.snapshot(), self)
+
+    def database_of(self, key: bytes) -> bytes:
+        return key[self._database_at : self._database_at + DATABASE_KEY_BYTES]
+
+    def note_slow_step(self, places: list[bytes], seconds: float) -> None:
+        """Any thread may call it."""
+        self._gaps.note(places, seconds)
+        # A scan goes to a thread only after slow reads on the loop.
+        with suppress(RuntimeError):
+            self._loop = asyncio.get_running_loop()
+        if self._gaps.due and self._loop is not None and not self._loop.is_closed():
+            self._loop.call_soon_threadsafe(self._close_gaps_soon, context=Context())
 
     async def write(self, batch: Batch, *, sync: bool) -> None:
         native = self._db.write_batch(sync=sync)
@@ -201,6 +255,35 @@ class LevelDisk(_LevelReader):
     async def _flush(self) -> None:
         await self._outcome(self._compactor.submit(self._db.compact_range, start=_NO_KEY, stop=_NO_KEY))
 
+    def _close_gaps_soon(self) -> None:
+        if not self._db.closed and (self._closing_gaps is None or self._closing_gaps.done()):
+            self._closing_gaps = asyncio.create_task(self._close_gaps())
+
+    async def _close_gaps(self) -> None:
+        with suppress(DiskError):
+            # The scan that was slow has a snapshot, and other gaps still to meet.
+            await asyncio.sleep(_GATHER_GAPS_SECONDS)
+            if ranges := await self._outcome(self._compactor.submit(self._gaps.take)):
+                began = perf_counter()
+                for start, stop in ranges:
+                    # These are keys, and others may begin with them, so they are no bounds for `compact`.
+                    await self.compact(start + b"\0" + os.urandom(16), stop + b"\0" + os.urandom(16))
+                self._gaps.last_compaction_seconds = perf_counter() - began
+
+    def _gap_at(self, place: bytes) -> Gap:
+        with self._db.raw_iterator() as cursor:
+            cursor.seek(place)
+            cursor.prev() if cursor.valid() else cursor.seek_to_last()
+            start, size = (cursor.key(), len(cursor.value())) if cursor.valid() else (b"", 0)
+            # The way back has filled the caches, so the way forward costs only what the markers do.
+            began = thread_time()
+            cursor.seek(start)
+            while cursor.valid() and cursor.key() <= place:
+                cursor.next()
+                size += len(cursor.value()) if cursor.valid() else 0
+            seconds = thread_time() - began - size * _SECONDS_PER_BYTE
+            return Gap(start, cursor.key() if cursor.valid() else _AFTER_EVERY_KEY, seconds)
+
     async def _release_tables(self) -> None:
         """An open scan keeps every file that there was when it began, whatever its range.
 
@@ -226,21 +309,23 @@ class LevelDisk(_LevelReader):
         try:
             return await asyncio.wrap_future(job)
         except plyvel.Error as error:
-            raise self._trouble(error) from None
+            raise self.trouble(error) from None
 
     def size(self, start: bytes, stop: bytes) -> int:
         return int(self._db.approximate_size(start, stop))
 
     def close(self) -> None:
-        if self._releasing is not None:
-            self._releasing.cancel()
+        for task in (self._releasing, self._closing_gaps):
+            if task is not None:
+                task.cancel()
+        self.reads.close()
         self._writer.shutdown()
         self._compactor.shutdown(cancel_futures=True)
         self._db.close()
         if self._watermark is not None:
             self._watermark.close()
 
-    def _trouble(self, error: Exception) -> DiskError:
+    def trouble(self, error: Exception) -> DiskError:
         cause = _text(error).replace(f"{self._path.parent}/", "")
         if isinstance(error, plyvel.CorruptionError):
             trouble: DiskError = DiskDamaged(f"A file in the node's {self._path.name} is damaged: {cause}")

@@ -6,18 +6,20 @@ never asked for an `offset` or a `pending` pays nothing.
 
 import asyncio
 from bisect import bisect_right
-from collections.abc import Awaitable, Callable
-from itertools import islice
+from collections.abc import Awaitable, Callable, Iterator
 
+from couchring.runtime.slices import Slices
+from couchring.storage.cold_reads import ColdReads
 from couchring.storage.disk import DiskReader
 
 BLOCK_KEYS = 256
-_BLOCKS_PER_TURN = 16
 
 
 class Ranks:
     def __init__(
         self,
+        reads: ColdReads,
+        database_key: bytes,
         start: bytes,
         stop: bytes,
         total: int,
@@ -25,6 +27,7 @@ class Ranks:
         settle: Callable[[], Awaitable[None]],
     ) -> None:
         """`snapshot` also says which sequence number it shows; `settle` waits until that is noted."""
+        self._reads, self._database_key = reads, database_key
         self._fences = [start, stop]
         self._counts = [total]
         self._snapshot, self._settle = snapshot, settle
@@ -44,7 +47,8 @@ class Ranks:
             if self._counts[self._block(key)] > 2 * BLOCK_KEYS:
                 await self._split(self._block(key))
         block = self._block(key)
-        return sum(self._counts[:block]) + sum(1 for _ in reader.keys(self._fences[block], key))
+        earlier, fence = sum(self._counts[:block]), self._fences[block]
+        return earlier + await self._reads.run(self._database_key, lambda: len(list(reader.keys(fence, key))))
 
     def _block(self, key: bytes) -> int:
         return min(bisect_right(self._fences, key), len(self._counts)) - 1
@@ -54,14 +58,18 @@ class Ranks:
         reader, shown = self._snapshot()
         deferred = self._deferred = []
         counted = 0
+
+        def after(key: bytes | None) -> Iterator[bytes]:
+            return reader.keys(start if key is None else key + b"\0", stop)
+
         try:
-            fences, counts = [], []
-            keys = reader.keys(start, stop)
-            while run := list(islice(keys, BLOCK_KEYS)):
-                fences.append(run[0])
-                counts.append(len(run))
-                if len(counts) % _BLOCKS_PER_TURN == 0:
-                    await asyncio.sleep(0)
+            fences, counts, slices = list[bytes](), list[int](), Slices()
+            async for run in self._reads.runs(self._database_key, after):
+                for at in range(0, len(run), BLOCK_KEYS):
+                    fences.append(run[at])
+                    counts.append(min(BLOCK_KEYS, len(run) - at))
+                if slices.due():
+                    await slices.rest()
             await self._settle()
             self._fences[block + 1 : block + 1] = fences[1:]
             self._counts[block : block + 1] = counts or [0]

@@ -12,12 +12,30 @@ from couchring.storage.records import Change, Meta, Totals
 LAST_ID = b"\xff"
 """After every id, since no UTF-8 text has this byte."""
 
+_DEAD_IN_A_ROW = 16
+"""Passing over so many deleted documents costs about as much as seeking the next that is not."""
+
+
+def body_bytes(doc: Document | None) -> int:
+    return len(doc.revisions[0].body) if doc and doc.revisions else 0
+
+
+def beyond(key: bytes | None, start: bytes, stop: bytes, reverse: bool) -> tuple[bytes, bytes]:
+    """What is left of a range once a scan has come to the key."""
+    if key is None:
+        return start, stop
+    return (start, min(stop, key)) if reverse else (max(start, key + b"\0"), stop)
+
 
 class CopyReader:
     def __init__(self, disk: DiskReader, prefix: bytes) -> None:
         self.disk = disk
         self.prefix = prefix
         self.base = keys.DATA + prefix
+
+    @property
+    def database_key(self) -> bytes:
+        return self.prefix[: keys.DATABASE_KEY_BYTES]
 
     def snapshot(self) -> "CopyReader":
         """A reader whose successive reads agree with each other."""
@@ -73,11 +91,28 @@ class CopyReader:
             (key[cut:], decode(value)) for key, value in self.disk.scan(base + start, base + stop, reverse)
         )
 
-    def undecoded(self) -> Iterator[tuple[str, bytes]]:
+    def live_documents(
+        self, start: bytes, stop: bytes, reverse: bool = False
+    ) -> Iterator[tuple[bytes, Document]]:
+        """Like `documents`, without those that are deleted, and without reading long runs of them."""
+        found, dead = self.documents(start, stop, reverse), 0
+        while each := next(found, None):
+            dead = 0 if each[1].live else dead + 1
+            if not dead:
+                yield each
+            elif dead == _DEAD_IN_A_ROW:
+                start, stop = beyond(each[0], start, stop, reverse)
+                if (following := next(self.live(start, stop, reverse), None)) is None:
+                    return
+                start, stop = (start, following[0] + b"\0") if reverse else (following[0], stop)
+                found, dead = self.documents(start, stop, reverse), 0
+
+    def undecoded(self, after: str | None = None) -> Iterator[tuple[str, bytes]]:
         """The id of every document, local ones too, and its record, for a caller that decodes only some."""
+        start = b"" if after is None else self.document_key(after) + b"\0"
         for kind in (keys.DOCUMENT, keys.LOCAL_DOCUMENT):
             base = self.base + kind
-            for key, value in self.disk.scan(base, base + LAST_ID):
+            for key, value in self.disk.scan(max(base, start), base + LAST_ID):
                 yield key[len(base) :].decode(), value
 
     def live(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:

@@ -1,7 +1,8 @@
 """Everything that a node keeps on disk, and the copies in it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from hashlib import blake2b
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -9,6 +10,7 @@ from weakref import WeakValueDictionary
 from cachetools import FIFOCache
 
 from couchring.errors import DiskError, Misrouted
+from couchring.partition.ring import partition_of
 from couchring.partition.shardmap import Database, is_hint
 from couchring.runtime.chores import Chores
 from couchring.runtime.tasks import Signal
@@ -17,12 +19,14 @@ from couchring.storage.blobs import Blobs
 from couchring.storage.copy import Committed, ShardCopy
 from couchring.storage.disk import Disk, prefix_end
 from couchring.storage.journal import Journal
+from couchring.storage.reader import CopyReader
 from couchring.storage.records import Meta
 
 OPEN_COPIES = 16384
 """Copies whose totals stay in memory."""
 
 _LINES = 1 << 32
+_UNSAMPLED_DOCUMENTS, _SAMPLED_DOCUMENTS = 16, 4
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Store:
     def __init__(self, disks: Disks, run: bytes) -> None:
         """`run` is random, and new at every start of the node."""
         self.disks = disks
+        self.reads = disks.data.reads
         self.journal = Journal(disks.data)
         self.blobs = Blobs(disks.attachments)
         self.trashed = Signal()
@@ -76,6 +81,26 @@ class Store:
 
     def copies_of(self, database_key: bytes) -> Iterator[tuple[bytes, Meta]]:
         return self.copies(database_key, prefix_end(database_key))
+
+    def warm(self, db: Database, documents: Sequence[tuple[int, str]]) -> Awaitable[None] | None:
+        """Something to await, if writing these ids to these copies would wait for the disk on the loop."""
+
+        def read(some: Sequence[tuple[int, str]]) -> None:
+            readers: dict[int, CopyReader] = {}
+            for copy_id, doc_id in some:
+                if (reader := readers.get(copy_id)) is None:
+                    reader = readers[copy_id] = CopyReader(self.disks.data, keys.copy_prefix(db.key, copy_id))
+                reader.disk.get(reader.document_key(doc_id))
+                if db.partitioned:
+                    reader.disk.get(reader.partition_key(partition_of(doc_id) or ""))
+
+        if not self.reads.is_cold(db.key):
+            # The reads of a few documents are timed as they are written. Of many, a sample is read first.
+            if len(documents) <= _UNSAMPLED_DOCUMENTS:
+                return None
+            if self.reads.on_loop(db.key, partial(read, documents[:: len(documents) // _SAMPLED_DOCUMENTS])):
+                return None
+        return self.reads.in_thread(db.key, partial(read, documents))
 
     def on_commit(self, listener: Committed) -> None:
         self._commit_listeners.append(listener)

@@ -10,6 +10,7 @@ from couchring.indexing.functions import Functions, Mapper
 from couchring.indexing.indexes import Indexes
 from couchring.javascript.engine import JavaScript
 from couchring.runtime.environment import Environment
+from couchring.runtime.work import Capacity
 from couchring.storage.store import Store
 from couchring.views.design import parse_design
 from couchring.views.functions import ViewFunctions
@@ -17,10 +18,16 @@ from couchring.views.functions import ViewFunctions
 
 class ViewIndexes(Indexes):
     def __init__(
-        self, store: Store, js: JavaScript, config: Config, env: Environment, mappers: Mapping[str, Mapper]
+        self,
+        store: Store,
+        js: JavaScript,
+        config: Config,
+        env: Environment,
+        capacity: Capacity,
+        mappers: Mapping[str, Mapper],
     ) -> None:
         """`mappers` are for the languages other than JavaScript."""
-        super().__init__(store, env, js.parallelism)
+        super().__init__(store, env, capacity, js.parallelism)
         self._js, self._config, self._mappers = js, config, mappers
 
     def defined(self, design: dict[str, Any], partitioned: bool) -> list[Definition]:

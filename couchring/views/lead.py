@@ -1,7 +1,7 @@
 """A lead's side of a view query: one page over the copies that this node leads."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import msgspec
@@ -66,23 +66,17 @@ def with_doc(row: bytes, doc: bytes) -> bytes:
 
 class ViewPages:
     def __init__(self, peers: Peers, indexes: Indexes) -> None:
-        self._peers, self._indexes = peers, indexes
+        self._peers, self._indexes, self._reads = peers, indexes, indexes.reads
 
     async def page(self, db: Database, copies: list[ShardCopy], call: QueryView, held: Held) -> Page:
-        cursor, selection = call.cursor, call.selection
         trees: list[IndexTree] = held.get(list)
         if not trees:
             trees += await self._open(copies, call)
         if call.reduce:
             page = await self._groups(db, trees, call)
         else:
-            rows = pages.rows(trees, selection, cursor.after)
-            if call.docs is not None:
-                rows = _with_docs(db, copies, rows, PLAIN if call.docs == PLAIN else call.docs)
-            page = fill_page(rows, cursor.limit)
-            if cursor.after is None:
-                page.total, page.offset = pages.position(trees, selection)
-        if cursor.after is None:
+            page = await self._reads.run(db.key, partial(_rows, db, copies, trees, call))
+        if call.cursor.after is None:
             shards = db.shard_of_copy
             page.seqs = [
                 ((shard := shards[copy.id]).begin, shard.end, copy.committed.line, tree.seq)
@@ -111,10 +105,22 @@ class ViewPages:
         definition = definition_of(call.target.definition)
         view = definition.views[call.view]
         reducer = self._indexes.functions(db.key, db.name, definition, call.target.design_id).reducer(view)
-        groups, more = await pages.groups(
-            trees, call.selection, call.cursor.after, call.cursor.limit, collation_of(view), reducer
+        read = partial(
+            pages.groups, trees, call.selection, call.cursor.after, call.cursor.limit, collation_of(view)
         )
+        found, more = await self._reads.run(db.key, read)
+        groups = await pages.reduced(found, reducer)
         return Page(groups, groups[-1][0] if more else None)
+
+
+def _rows(db: Database, copies: list[ShardCopy], trees: list[IndexTree], call: QueryView) -> Page:
+    rows = pages.rows(trees, call.selection, call.cursor.after)
+    if call.docs is not None:
+        rows = _with_docs(db, copies, rows, PLAIN if call.docs == PLAIN else call.docs)
+    page = fill_page(rows, call.cursor.limit)
+    if call.cursor.after is None:
+        page.total, page.offset = pages.position(trees, call.selection)
+    return page
 
 
 def _with_docs(db: Database, copies: list[ShardCopy], rows: Iterator[Row], extras: Extras) -> Iterator[Row]:

@@ -86,15 +86,14 @@ def rows(trees: Sequence[IndexTree], selection: Selection, after: bytes | None) 
         yield from ((tag + key, row) for key, row in found) if tag else found
 
 
-async def groups(
+def groups(
     trees: Sequence[IndexTree],
     selection: Selection,
     after: bytes | None,
     limit: int,
     collation: Collation,
-    reducer: Reducer,
-) -> tuple[list[Pair], bool]:
-    """The next groups, each reduced as far as this node can, and whether there may be more."""
+) -> tuple[list[_Part], bool]:
+    """The next groups, and whether there may be more."""
     page: list[_Part] = []
     size, more = 0, False
     for group in _groups(trees, selection, after, collation):
@@ -102,6 +101,11 @@ async def groups(
         size += sum(map(len, group.rows)) + sum(map(len, group.partials))
         if more := len(page) >= min(limit, PAGE_GROUPS) or size > PAGE_BYTES // 4:
             break
+    return page, more
+
+
+async def reduced(page: list[_Part], reducer: Reducer) -> list[Pair]:
+    """Each group, reduced as far as this node can."""
     with_rows = [group for group in page if group.rows]
     if with_rows:
         for group, partial in zip(with_rows, await reducer.reduce([g.rows for g in with_rows]), strict=True):
@@ -110,7 +114,7 @@ async def groups(
     return [
         (group.prefix, _pack(Group(group.first, encode(group.key), partial)))
         for group, partial in zip(page, partials, strict=True)
-    ], more
+    ]
 
 
 async def combine(reducer: Reducer, groups: list[list[bytes]]) -> list[bytes]:

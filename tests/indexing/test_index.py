@@ -125,7 +125,7 @@ async def check_queries(rng, copies):
 
     async def group_page(after, size):
         grouped = Selection(ranges, descending, group_level=level)
-        return (await pages.groups(trees, grouped, after, size, UNICODE, Collect()))[0]
+        return await pages.reduced(pages.groups(trees, grouped, after, size, UNICODE)[0], Collect())
 
     groups = map(pages.unpack_group, await paged(group_page, 3))
     assert [(decode(group.key), decode(group.partial)) for group in groups] == [

@@ -15,6 +15,7 @@ from couchring.indexing.collation import HIGHEST
 from couchring.javascript.engine import JavaScript
 from couchring.partition.shardmap import Database
 from couchring.runtime.environment import Environment
+from couchring.runtime.work import Capacity
 from couchring.storage.directory import open_directory
 from couchring.storage.store import Store
 from couchring.storage.trash import empty_trash
@@ -32,7 +33,8 @@ class Node:
     def __init__(self, directory, run):
         self.store = Store(open_directory(directory), run)
         self.js = JavaScript(Config())
-        self.indexes = ViewIndexes(self.store, self.js, Config(), Environment(), {})
+        self.capacity = Capacity(lambda: 1 << 30, lambda: 10)
+        self.indexes = ViewIndexes(self.store, self.js, Config(), Environment(), self.capacity, {})
         self.copy = self.store.copy(DB, 1)
 
     async def put(self, bodies):

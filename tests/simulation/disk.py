@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextvars import Context
 from random import Random
 
+from couchring.storage.cold_reads import ColdReads
 from couchring.storage.disk import Batch
 from couchring.storage.log_format import read_records
 from tests.simulation.loop import VirtualLoop
@@ -49,6 +50,26 @@ class Image:
         return image
 
 
+class SimulatedReads(ColdReads):
+    """Nothing is timed and no thread runs. A cold read takes effect at some moment of its delay."""
+
+    cold_share = 0.0
+    longest_seconds = 0.03
+
+    def __init__(self, random: Random) -> None:
+        super().__init__()
+        self._random = random
+
+    def is_cold(self, database: bytes) -> bool:
+        return self.cold_share > 0 and self._random.random() < self.cold_share
+
+    async def in_thread(self, database: bytes, read):
+        await asyncio.sleep(self._random.random() * self.longest_seconds / 2)
+        result = read()
+        await asyncio.sleep(self._random.random() * self.longest_seconds / 2)
+        return result
+
+
 class MemoryDisk:
     """One process's use of a disk. `crash` gives the image that the next one finds."""
 
@@ -57,6 +78,7 @@ class MemoryDisk:
 
     def __init__(self, loop: VirtualLoop, random: Random, image: Image | None = None) -> None:
         self._loop, self._random = loop, random
+        self.reads = SimulatedReads(random)
         self._visible = image or Image({}, [])
         self._synced: Image | None = None
         """While there are unsynced writes, the image before them."""
