@@ -1,5 +1,6 @@
 """One `couchring serve`."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
@@ -47,6 +48,17 @@ class Node(Program, Endpoint):
         # Without the second, `python -m` would prefer the package in the working directory.
         self.environment |= {"PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
         return self
+
+    def use_slow_disk(self, seconds: float, cache_bytes: int) -> Self:
+        """From its next start, each read that a cache of this size misses takes so long."""
+        shim, log = Path(__file__).with_name("slow_disk.py"), self.directory / "slow-reads"
+        self.program = [sys.executable, "-P", str(shim), str(seconds), str(cache_bytes), str(log)]
+        self.fork_servers = None
+        return self
+
+    def slow_reads(self) -> str:
+        """A letter for each so far: `L` on the event loop, `T` in a thread."""
+        return (self.directory / "slow-reads").read_text()
 
     def status(self) -> dict[str, Any]:
         return ok(self.http.get("/_cluster"))
