@@ -7,8 +7,10 @@ Each case gets a new cluster. To add one, write a function like those below and 
 
 import argparse
 import json
+import random
 import resource
 import socket
+import sys
 import threading
 import time
 from base64 import b64encode
@@ -17,16 +19,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
 
 import httpx
 
 from benchmarks.foreground import beside, peak_megabytes
+from benchmarks.load import hammer
 from benchmarks.reshard import new_lab
 from tests.harness import Cluster, ok
 
 MEMBER, OUTSIDER, WRITER = ("member", "pear"), ("outsider", "plum"), ("writer", "fig")
 LONGEST_WAIT_MS = 250
 MOST_MEGABYTES = 1024
+SLOW_READ_SECONDS = 0.008
 AFTERMATH_SECONDS = 3
 """The writer goes on for so long after a case, which may have left work behind."""
 
@@ -113,6 +118,100 @@ def large_replications(scene: Scene) -> Callable[[], None]:
     def abuse() -> None:
         with ThreadPoolExecutor(2) as threads:
             list(threads.map(start, range(150)))
+
+    return abuse
+
+
+def slow_down(scene: Scene, documents: int) -> list[str]:
+    """Load so many documents of 1 KB, and give each node a slow disk and a cache for a tenth of them."""
+    ids = [f"{number:06}" for number in range(documents)]
+    for at in range(0, documents, 2000):
+        scene.db.save_all({"_id": each, "text": "x" * 1000} for each in ids[at : at + 2000])
+    scene.cluster.wait_settled()
+    for node in scene.cluster:
+        node.use_slow_disk(SLOW_READ_SECONDS, documents * 100).stop()
+    scene.cluster.start()
+    return ids
+
+
+@case
+def cold_bulk_get(scene: Scene) -> Callable[[], None]:
+    """`_bulk_get` of 500 ids, an update of 500 documents, and three scans, on a disk of 8 ms a read."""
+    ids, db = slow_down(scene, 20_000), scene.db.as_user(MEMBER)
+
+    def abuse() -> None:
+        found = ok(db.post("_bulk_get", json={"docs": [{"id": each} for each in ids[::40]]}))["results"]
+        assert all("ok" in each["docs"][0] for each in found)
+        rows = ok(db.get("_all_docs", params={"skip": 5000, "limit": 500}))["rows"]
+        db.save_all({"_id": row["id"], "_rev": row["value"]["rev"]} for row in rows)
+        ok(db.get("_changes", params={"include_docs": "true", "limit": 500}))
+        ok(db.post("_find", json={"selector": {"_id": {"$gt": ids[-2000]}, "text": "y"}}))
+
+    return abuse
+
+
+@case
+def cold_clients(scene: Scene) -> Callable[[], None]:
+    """1, 4 and 16 clients read single documents from the same disk. It prints their rates."""
+    ids, chance = slow_down(scene, 20_000), random.Random(1)
+    urls = [scene.node.url.replace("//", f"//{':'.join(MEMBER)}@")]
+
+    def ask() -> tuple[str, str, bytes, bytes]:
+        return "GET", f"{scene.db.path}/{chance.choice(ids)}", b"", b'"_id"'
+
+    def abuse() -> None:
+        rates = {clients: round(hammer(urls, ask, clients, 3).per_second) for clients in (1, 4, 16)}
+        print(f"Cold reads a second, by the number of clients: {rates}", file=sys.stderr)
+        assert rates[1] < rates[4] < rates[16]
+
+    return abuse
+
+
+@case
+def deleted_documents(scene: Scene) -> Callable[[], None]:
+    """Scans for one row, with the first 90% of 150,000 documents deleted. It prints how long they take."""
+    revs: dict[str, str] = {}
+    for at in range(0, 150_000, 5000):
+        revs |= scene.db.save_all({"_id": f"{number:06}"} for number in range(at, at + 5000))
+    gone = [{"_id": each, "_rev": rev, "_deleted": True} for each, rev in revs.items()][:135_000]
+    for at in range(0, len(gone), 5000):
+        scene.db.save_all(gone[at : at + 5000])
+    paths = (
+        "_all_docs?limit=1",
+        "_all_docs?limit=1&include_docs=true",
+        "_all_docs?limit=1&descending=true&startkey=%22135000%22",
+        "_changes?limit=1",
+        "_conflicts?limit=1",
+        "_local_docs?limit=1",
+    )
+    scans = {path: partial(scene.db.get, path) for path in paths}
+    scans["_find"] = partial(scene.db.post, "_find", json={"selector": {}, "limit": 1})
+
+    def abuse() -> None:
+        taken: dict[str, list[float]] = {name: [] for name in scans}
+        end = time.monotonic() + 15
+        while time.monotonic() < end:
+            for name, scan in scans.items():
+                began = time.perf_counter()
+                ok(scan())
+                taken[name].append((time.perf_counter() - began) * 1000)
+        for name, ms in taken.items():
+            print(f"{name}: first {ms[0]:.1f} ms, in the end {median(ms[-9:]):.1f} ms", file=sys.stderr)
+
+    return abuse
+
+
+@case
+def prolific_view(scene: Scene) -> Callable[[], None]:
+    """The first 30 seconds of building a view with 10,000 rows of 300 bytes for each of 1,500 documents."""
+    scene.db.save_all({} for _ in range(1500))
+    source = "function (doc) { for (var i = 0; i < 10000; i++) emit(i, 'x'.repeat(300)) }"
+
+    def abuse() -> None:
+        scene.db.save({"_id": "_design/d", "views": {"v": {"map": source}}})
+        scene.post_unread("_design/d/_view/v", {"limit": 1})
+        time.sleep(30)
+        assert any(task["changes_done"] for task in ok(scene.node.http.get("/_active_tasks")))
 
     return abuse
 

@@ -114,6 +114,8 @@ class LeadWrites:
     async def _write(
         self, db: Database, call: WriteEdits, blob_bytes: int, awaited: Callable[[], bool]
     ) -> Written:
+        if warming := self._store.warm(db, [(copy_id, edit.id) for copy_id, edit in call.edits]):
+            await warming
         await self._peers.room()
         copies = await self._claim(db, call)
         groups = _by_document(call.edits)

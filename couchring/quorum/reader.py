@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Collection, Sequence
+from functools import partial
 from itertools import permutations
 from typing import Any
 
@@ -25,6 +26,7 @@ from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import DEFAULT, MissedQuorums, Quorum, missed
 from couchring.runtime.slices import Slices, in_slices, take_turn
 from couchring.runtime.work import Holding
+from couchring.storage.copy import ShardCopy
 from couchring.storage.reader import CopyReader
 
 _IDS_PER_CALL = 250
@@ -261,7 +263,8 @@ class Reader:
     ) -> list[Document | None] | Awaitable[list[Document | None]]:
         copy_id, want = call.wants[0]
         if len(call.wants) == 1 and want.is_plain:
-            return [_record(db, self._copies.open(db, copy_id), want)]
+            copy = self._copies.open(db, copy_id)
+            return copy.attempt(lambda: [_record(db, copy, want)])
         return self._read_in_slices(db, call.wants)
 
     async def _read_in_slices(self, db: Database, wants: list[tuple[int, Want]]) -> list[Document | None]:
@@ -279,15 +282,23 @@ class Reader:
     def _on_stamps(
         self, db: Database, call: ReadStamps, _sender: str
     ) -> list[Stamp | None] | Awaitable[list[Stamp | None]]:
-        return [self._stamp(db, *call.ids[0])] if len(call.ids) == 1 else self._stamps_in_slices(db, call.ids)
+        if len(call.ids) != 1:
+            return self._stamps_in_slices(db, call.ids)
+        copy, doc_id = self._copies.open(db, call.ids[0][0]), call.ids[0][1]
+        return copy.attempt(lambda: [_stamp(copy, doc_id)])
 
     async def _stamps_in_slices(self, db: Database, ids: list[tuple[int, str]]) -> list[Stamp | None]:
         # A stamp is stored with the winner's body, and so costs as much to fetch.
-        return [self._stamp(db, *each) async for each in in_slices(ids)]
+        stamps = []
+        async for copy_id, doc_id in in_slices(ids):
+            copy = self._copies.open(db, copy_id)
+            stamps.append(await copy.read(partial(_stamp, copy, doc_id)))
+        return stamps
 
-    def _stamp(self, db: Database, copy_id: int, doc_id: str) -> Stamp | None:
-        stamps = self._copies.open(db, copy_id).stamps(doc_id)
-        return stamps[0] if stamps else None
+
+def _stamp(copy: CopyReader, doc_id: str) -> Stamp | None:
+    stamps = copy.stamps(doc_id)
+    return stamps[0] if stamps else None
 
 
 def _record(db: Database, copy: CopyReader, want: Want) -> Document | None:
@@ -300,24 +311,28 @@ def _record(db: Database, copy: CopyReader, want: Want) -> Document | None:
     return doc
 
 
-async def _load(db: Database, copy: CopyReader, want: Want) -> Document | None:
+async def _load(db: Database, copy: ShardCopy, want: Want) -> Document | None:
     if want.is_plain or want.bare:
-        return _record(db, copy, want)
-    copy = copy.snapshot()
-    doc = _record(db, copy, want)
+        return await copy.read(partial(_record, db, copy, want))
+    snapshot = copy.snapshot()
+    doc = await copy.read(partial(_record, db, snapshot, want))
     if doc is None or doc.is_local:
         return doc
     parents, loaded = doc.tree.parents, doc.by_rev()
     leaves = dict.fromkeys(leaf.rev for leaf in doc.tree.leaves) if want.leaves else {}
     weight = 0
+
+    def revision(rev: str) -> Awaitable[Revision | None]:
+        return copy.read(partial(snapshot.revision, want.id, rev))
+
     async for rev in in_slices([*leaves, *want.revs]):
         if want.pooled and weight > _ANSWER_WEIGHT and rev not in leaves:
             break
-        if rev in parents and rev not in loaded and (stored := copy.revision(doc.id, rev)):
+        if rev in parents and rev not in loaded and (stored := await revision(rev)):
             loaded[rev] = stored
             weight += stored.weight
     async for rev in in_slices(_ancestors(parents, loaded) if want.history else ()):
-        if stored := copy.revision(doc.id, rev):
+        if stored := await revision(rev):
             loaded[rev] = Revision(rev, stored.deleted, b"")
     doc.revisions = list(loaded.values())
     return doc

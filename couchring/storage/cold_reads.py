@@ -7,7 +7,7 @@ cached, so every read on the loop is timed. Once several have been slow, their d
 import asyncio
 import threading
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -86,11 +86,6 @@ class ColdReads:
             return False
         self._forget_warm()
         return database in self._cold_until or len(self._cold_until) > _COLD_DATABASES
-
-    def attempt(self, database: bytes, read: Callable[[], T]) -> T | Awaitable[T]:
-        """For the handler of a call, which needs no task if it can answer at once."""
-        done = self.on_loop(database, read)
-        return done[0] if done else self.in_thread(database, read)
 
     async def run(self, database: bytes, read: Callable[[], T]) -> T:
         done = self.on_loop(database, read)

@@ -1,8 +1,9 @@
 """One copy of a shard on this node: staging writes to it, and its place in its own history."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from copy import copy as shallow_copy
 from functools import cached_property
+from typing import TypeVar
 
 from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp, Tree
 from couchring.errors import Misrouted
@@ -13,6 +14,8 @@ from couchring.storage.journal import Journal
 from couchring.storage.ranks import Ranks
 from couchring.storage.reader import CopyReader
 from couchring.storage.records import NO_STAMP, Change, Line, Position, Totals, encode
+
+T = TypeVar("T")
 
 Committed = Callable[["ShardCopy", list[str]], None]
 """Hears of each commit to a copy, with the ids of the documents that it changed, local ones aside."""
@@ -38,7 +41,7 @@ class ShardCopy(CopyReader):
         self.dropped = False
         self.led_in: tuple[int, int] | None = None
         """The view of the cluster and the shard map in which this copy last caught up to lead."""
-        self._journal = journal
+        self._journal, self._reads = journal, journal.disk.reads
         self._partitioned = partitioned
         self._notify = notify
         self._moves: list[tuple[Document | None, Document]] | None = None
@@ -57,6 +60,22 @@ class ShardCopy(CopyReader):
 
     def snapshot(self) -> CopyReader:
         return self.at(self._journal.disk.snapshot())
+
+    def attempt(self, read: Callable[[], T]) -> T | Awaitable[T]:
+        """The result of a `read` of `cold_reads.py`, or, if the disk is slow, something to await for it."""
+        done = self._reads.on_loop(self.database_key, read)
+        return done[0] if done else self._read_in_thread(read)
+
+    async def read(self, read: Callable[[], T]) -> T:
+        done = self._reads.on_loop(self.database_key, read)
+        return done[0] if done else await self._read_in_thread(read)
+
+    async def _read_in_thread(self, read: Callable[[], T]) -> T:
+        result = await self._reads.in_thread(self.database_key, read)
+        if self.dropped:
+            # It may have been read half erased.
+            raise Misrouted("The copy has left this node.")
+        return result
 
     @cached_property
     def lines(self) -> list[Line]:
@@ -293,9 +312,14 @@ class ShardCopy(CopyReader):
                 reader = self.snapshot()
                 return reader.disk, reader.meta().seq
 
-            reads = self._journal.disk.reads
             self._ranks[kind] = Ranks(
-                reads, self.database_key, start, prefix_end(start), total, snapshot, self._journal.durable
+                self._reads,
+                self.database_key,
+                start,
+                prefix_end(start),
+                total,
+                snapshot,
+                self._journal.durable,
             )
         return await self._ranks[kind].before(start + key, self.disk)
 

@@ -31,11 +31,8 @@ class CopyReader:
     def __init__(self, disk: DiskReader, prefix: bytes) -> None:
         self.disk = disk
         self.prefix = prefix
+        self.database_key = prefix[: keys.DATABASE_KEY_BYTES]
         self.base = keys.DATA + prefix
-
-    @property
-    def database_key(self) -> bytes:
-        return self.prefix[: keys.DATABASE_KEY_BYTES]
 
     def snapshot(self) -> "CopyReader":
         """A reader whose successive reads agree with each other."""

@@ -2,8 +2,8 @@
 
     python slow_disk.py SECONDS CACHE_BYTES LOG serve ...
 
-It wraps plyvel, so the product's code is as it ships. A read of a key that is not in the cache sleeps, and adds
-a letter to the log: `L` on the event loop, `T` in a thread. A scan gets a block of keys for each such read.
+It wraps plyvel, so the product's code is as it ships. A read of a key that is not in the cache sleeps, and
+adds a letter to the log: `L` on the event loop, `T` in a thread. A scan gets a block of keys for each.
 """
 
 import os

@@ -10,8 +10,10 @@ from couchring.config.values import Config
 from couchring.documents.json import decode, encode
 from couchring.documents.model import Document, Leaf, Revision, Tree
 from couchring.errors import CouchError, Interrupted, Misrouted
-from couchring.indexing import changes
+from couchring.indexing import changes, pipeline
+from couchring.indexing import index as index_module
 from couchring.indexing.collation import HIGHEST
+from couchring.indexing.index import Index
 from couchring.javascript.engine import JavaScript
 from couchring.partition.shardmap import Database
 from couchring.runtime.environment import Environment
@@ -207,5 +209,70 @@ def test_a_key_as_deep_as_a_document_may_be_is_indexed(tmp_path):
         async with running(tmp_path) as node:
             await node.put({"a": {"k": key}})
             assert await node.keys() == [key]
+
+    asyncio.run(story())
+
+
+PROLIFIC = "function(d){for (var i = 0; i < d.rows; i++) emit([d._id, i], 'x'.repeat(3000))}"
+
+
+@pytest.fixture
+def writes(monkeypatch):
+    """Makes a document of 200 rows a large one, and notes how many rows each write adds or removes."""
+    monkeypatch.setattr(pipeline, "MAPPED_BYTES", 500_000)
+    monkeypatch.setattr(index_module, "REPLACED_BYTES", 3000)
+    sizes, record = [], Index.record
+
+    async def noted(self, ids, mapped, upto, reducers):
+        await record(self, ids, mapped, upto, reducers)
+        sizes.append(len(mapped.rows))
+
+    monkeypatch.setattr(Index, "record", noted)
+    return sizes
+
+
+def test_a_build_holds_little_of_a_large_output_and_counts_it(tmp_path, writes, monkeypatch):
+    async def story():
+        async with running(tmp_path) as node:
+            budget, used = node.capacity.budget, []
+            add = budget.add
+            monkeypatch.setattr(budget, "add", lambda *how: (add(*how), used.append(budget.used)))
+            ids = [f"{number:02}" for number in range(21)]
+            await node.put({each: {"rows": 200} for each in ids})
+            assert len(await node.keys(definition(PROLIFIC))) == 4200
+            assert 600_000 < max(used) < 700_000 * 4
+            assert budget.used == 0
+            await node.put({each: [None, {"rows": 0}, {"rows": 1}][int(each) % 3] for each in ids})
+            assert await node.keys(definition(PROLIFIC)) == [[each, 0] for each in ids[2::3]]
+            assert max(writes) == 200
+
+    asyncio.run(story())
+
+
+@pytest.mark.parametrize("documents", [6, 12], ids=["by sequence", "by id"])
+def test_a_build_that_stops_within_a_batch_goes_on_from_there(tmp_path, writes, monkeypatch, documents):
+    record = Index.record
+
+    async def failing(self, *arguments):
+        if len(writes) == 2:
+            writes.append(0)
+            raise Interrupted("The node stops.")
+        await record(self, *arguments)
+
+    monkeypatch.setattr(Index, "record", failing)
+
+    async def story():
+        ids = [f"{number:02}" for number in range(documents)]
+        async with running(tmp_path) as node:
+            await node.put({each: None if each in ("01", "03") else {"rows": 200} for each in ids})
+            with pytest.raises(Interrupted):
+                await node.keys(definition(PROLIFIC))
+        async with running(tmp_path, b"second") as node:
+            await node.put({"00": {"rows": 1}})
+            rows = {each: 200 for each in ids if each not in ("01", "03")} | {"00": 1}
+            assert await node.keys(definition(PROLIFIC)) == [
+                [each, n] for each in rows for n in range(rows[each])
+            ]
+            assert sum(writes) == 200 * (len(rows) + 1)
 
     asyncio.run(story())

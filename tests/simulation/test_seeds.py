@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from tests.simulation import faults, topology
+from tests.simulation.disk import SimulatedReads
 from tests.simulation.run import simulate
 
 CHANGES = [[name, "reshard"] for name in topology.NAMES]
@@ -38,3 +39,10 @@ def test_a_seed_gives_the_same_run_in_another_process():
         check=True,
     )
     assert simulate(*arguments).history.fingerprint() == there.stdout.strip()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_disk_whose_reads_leave_the_loop_keeps_every_promise(seed, monkeypatch):
+    monkeypatch.setattr(SimulatedReads, "cold_share", 0.5)
+    verdict = simulate(seed)
+    assert not verdict.findings, str(verdict)
