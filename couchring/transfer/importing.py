@@ -1,6 +1,6 @@
 """Writes the records of a file to a database, and accounts for each."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -122,6 +122,31 @@ class Importer:
                 members.pop("_revisions", None)
             if self._overwrite and doc_id in live:
                 members["_rev"] = Raw(json.encode(live[doc_id]))
+
+
+def with_ids(records: Iterable[Record | Fault], fields: Sequence[str]) -> Iterator[Record | Fault]:
+    """Each `_id` is made of those fields. Colons join them, as in the ids of a partitioned database."""
+    for record in records:
+        yield _with_id(record, fields) if fields and isinstance(record, Record) else record
+
+
+def _with_id(record: Record, fields: Sequence[str]) -> Record | Fault:
+    parts = []
+    for name in fields:
+        text = bytes(record.members.get(name, b"null")).decode()
+        try:
+            part = text if text[0] in "-0123456789" else _read_id(text)
+        except (msgspec.DecodeError, UnicodeError):
+            part = ""
+        if not part.strip():
+            return Fault(record.line, f"{name!r} has no text or number to make the id from")
+        parts.append(part)
+    if (doc_id := ":".join(parts)) != _id_of(record):
+        # The revision is another document's.
+        record.members.pop("_rev", None)
+        record.members.pop("_revisions", None)
+    record.members["_id"] = Raw(json.encode(doc_id))
+    return record
 
 
 def _id_of(record: Record) -> str | None:

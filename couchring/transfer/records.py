@@ -9,7 +9,7 @@ import msgspec
 from couchring.documents import json
 from couchring.terminal import Failed
 from couchring.transfer.batches import Members, is_object, members_of
-from couchring.transfer.text import UNDECODABLE, Malformed, Text, first_members
+from couchring.transfer.text import UNDECODABLE, Malformed, Text, first_members, is_one_value
 
 Format = Literal["lines", "array", "docs"]
 
@@ -20,6 +20,9 @@ _ENVELOPE = frozenset(
     | {"bookmark", "warning", "execution_stats"}
 )
 """What `_bulk_docs` takes, and what `_all_docs` and `_find` answer."""
+
+_WRAPPERS = ("data", "results", "records", "documents")
+"""Where other programs put their lists."""
 
 _LOOKAHEAD_CHARACTERS = 1 << 20
 
@@ -38,15 +41,18 @@ class Fault:
 
 
 class Records:
-    def __init__(self, text: Text, stated: Format | None) -> None:
-        self._text = text
+    def __init__(self, text: Text, stated: Format | None, listed_in: str | None = None) -> None:
+        """`listed_in` names the member of the outer object that has the documents."""
+        self._text, self._listed_in = text, listed_in
         if not text.peek():
             raise Failed("the file is empty")
         self._preamble = _pass_preamble(text)
         if not (first := text.peek()):
-            raise Failed("no line of the file begins a JSON object or array")
-        members = first_members(text.ahead(_LOOKAHEAD_CHARACTERS)) if first == "{" else {}
-        self.format = stated or _format_of(first, members)
+            raise Failed("no line of the file begins a JSON object or array; for CSV, give --format csv")
+        ahead = text.ahead(_LOOKAHEAD_CHARACTERS)
+        members = first_members(ahead) if first == "{" else {}
+        self.format = "docs" if listed_in else stated or _format_of(first, members)
+        self.remark = _doubt_about(members, ahead) if self.format == "lines" and not stated else None
         self.keeps_revisions = self.format == "docs" and members.get("new_edits") is False
 
     def __iter__(self) -> Iterator[Record | Fault]:
@@ -101,16 +107,17 @@ class Records:
         for _ in self._items("{", "}"):
             line, name = text.line, text.value().strip('"')
             self._expect(":")
-            if name in _LISTS:
+            if name == self._listed_in or (name in _LISTS and not self._listed_in):
                 listed = True
-                yield from self._array(rows=name == "rows")
+                yield from self._array(rows=name == "rows" and not self._listed_in)
             elif (text.value(), name) == ("false", "new_edits") and not self.keeps_revisions:
                 reason = '"new_edits": false came too late to apply; import anew with --keep-revisions'
                 yield Fault(line, reason)
             elif name in ("_id", "error"):
                 yield Fault(line, f'"{name}" is not part of a list of documents, and was not imported')
         if not listed:
-            yield Fault(began, 'the object has neither "docs" nor "rows"')
+            lacks = f'no "{self._listed_in}"' if self._listed_in else 'neither "docs" nor "rows"'
+            yield Fault(began, f"the object has {lacks}; --list names the member with the documents")
 
     def _items(self, opening: str, closing: str) -> Iterator[None]:
         """Stops at the start of each item, for the caller to read it."""
@@ -129,8 +136,7 @@ class Records:
 
     def _record(self, line: int, value: str, rows: bool) -> Record | Fault:
         if UNDECODABLE in value:
-            advice = "name the file's encoding, as in --encoding cp1252"
-            return Fault(line, f"the text is not valid {self._text.encoding.upper()}; {advice}")
+            return Fault(line, self._text.undecodable)
         if value[0] != "{":
             return Fault(line, f"a document must be a JSON object, not {value[:40]}")
         try:
@@ -176,6 +182,23 @@ def _format_of(first: str, members: dict[str, object]) -> Format:
         f'the first object has "{name}" among other members: give --format docs if that lists the documents, '
         "or --format lines if the object is itself one"
     )
+
+
+def _doubt_about(members: dict[str, object], text: str) -> str | None:
+    """Whether the first object is a wrapper around the documents. If it very likely is, this raises."""
+    lists = [
+        name
+        for name, value in members.items()
+        if isinstance(value, list) and (name in _WRAPPERS or (value and isinstance(value[0], dict)))
+    ]
+    if not lists or "_id" in members:
+        return None
+    name = next((name for name in lists if name in _WRAPPERS), lists[0])
+    likely, alone = name in _WRAPPERS or len(members) == 1, is_one_value(text)
+    advice = f'give --list {name} if "{name}" lists the documents'
+    if likely and alone:
+        raise Failed(f"the file is one object: {advice}, or --format lines if the object is itself one")
+    return f"Each outer object is taken as one document; {advice}." if likely or alone else None
 
 
 def _why_no_document(row: Members) -> str:

@@ -1,4 +1,4 @@
-"""A window on a text file of JSON, in whatever encoding and line ends it was saved with."""
+"""A window on a text file, in whatever encoding and line ends it was saved with."""
 
 import codecs
 import gzip
@@ -6,6 +6,7 @@ import io
 import json
 import re
 import zlib
+from collections.abc import Iterator
 from typing import IO, Any
 
 from couchring.runtime.encodings import encoding_of, name_of
@@ -14,6 +15,7 @@ from couchring.terminal import Advance, Failed
 MAX_RECORD_CHARACTERS = 64 << 20
 
 _READ_CHARACTERS = 256 << 10
+_HEAD_BYTES = 64
 _LONGEST_TOKEN = 16
 """An error this near the end of the window may only mean that a literal or an escape is cut in two."""
 
@@ -23,6 +25,8 @@ codecs.register_error("couchring.mark", lambda error: (UNDECODABLE, getattr(erro
 
 # Also what joined files, DOS and RFC 7464 leave between values: byte-order marks, Ctrl-Z, record separators.
 _BLANK = re.compile(r"[\s\ufeff\u200b\x1a]*")
+
+_JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
 
 # Numbers stay text: only the extent of a value is wanted here.
 _decode = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
@@ -38,11 +42,27 @@ class Text:
         if source.head.startswith(b"\x1f\x8b"):
             source = _Replay(gzip.GzipFile(fileobj=io.BufferedReader(source)), lambda _: None)
         encoding = _chosen_encoding(source.head, encoding)
-        self.encoding = name_of(encoding)
+        advice = "name the file's encoding, as in --encoding cp1252"
+        self.undecodable = f"the text is not valid {name_of(encoding)}; {advice}"
+        """What to say of a record that has `UNDECODABLE`."""
+        self._head = source.head
         self._file = io.TextIOWrapper(io.BufferedReader(source), encoding, "couchring.mark")
         self._window, self._at, self._ended = "", 0, False
         self.line = 1
         self.column = 0
+
+    def begins_as_json(self) -> bool:
+        """Reads nothing. It looks past the marks and zeros of any Unicode encoding."""
+        return _JSON_START.match(self._head.translate(None, b"\0\xef\xbb\xbf\xfe\xff")) is not None
+
+    def lines(self) -> Iterator[str]:
+        """The whole file, in place of the other methods. Line ends stay, as one may be part of a cell."""
+        self._file.reconfigure(newline="")
+        while line := self._file.readline(MAX_RECORD_CHARACTERS):
+            if len(line) == MAX_RECORD_CHARACTERS:
+                raise Failed(f"line {self.line} is longer than {MAX_RECORD_CHARACTERS:,} characters")
+            self.line += 1
+            yield line
 
     def peek(self) -> str:
         """The next character that is not blank, or nothing at the end."""
@@ -120,7 +140,10 @@ class Text:
 
 
 def first_members(text: str) -> dict[str, Any]:
-    """Of the object that the text begins with, as far as it goes. An array that is cut short is empty."""
+    """Of the object that the text begins with, as far as it goes.
+
+    An array that is cut short is empty, or has one empty object if it begins with an object.
+    """
     members: dict[str, Any] = {}
     at = 0
     while found := _MEMBER.match(text, at):
@@ -128,11 +151,21 @@ def first_members(text: str) -> dict[str, Any]:
         try:
             members[name], at = _decode(text, at)
         except (json.JSONDecodeError, RecursionError):
-            members[name] = [] if text.startswith("[", at) else None
+            members[name] = [{}] if _OBJECTS.match(text, at) else [] if text.startswith("[", at) else None
             break
     return members
 
 
+def is_one_value(text: str) -> bool:
+    """As far as the text goes, no other value follows the first."""
+    try:
+        return _BLANK.fullmatch(text, _decode(text)[1]) is not None
+    except (json.JSONDecodeError, RecursionError) as error:
+        cut = getattr(error, "pos", 0) > len(text) - _LONGEST_TOKEN
+        return cut or str(error).startswith("Unterminated")
+
+
+_OBJECTS = re.compile(r"\[\s*\{")
 _MEMBER = re.compile(r'(?:\A\{|\s*,)\s*"((?:[^"\\]|\\.)*)"\s*:\s*')
 
 
@@ -152,13 +185,14 @@ class _Replay(io.RawIOBase):
 
     def __init__(self, file: IO[bytes] | gzip.GzipFile, advance: Advance) -> None:
         self._file, self._advance = file, advance
-        self.head = self._unread = self._read(4)
+        self.head = self._unread = self._read(_HEAD_BYTES)
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data, self._unread = self._unread or self._read(len(buffer)), b""
+        data = self._unread[: len(buffer)] or self._read(len(buffer))
+        self._unread = self._unread[len(buffer) :]
         buffer[: len(data)] = data
         return len(data)
 

@@ -108,3 +108,35 @@ def test_an_ambiguous_file_makes_no_database(absent, load):
     refused(absent.get(""), 404)
     assert load(absent, text, "--format", "docs").status == 0
     assert list(absent.revisions()) == ["a"]
+
+
+def test_csv_goes_both_ways_and_has_no_formula(db, absent, tmp_path):
+    first = {"_id": "a", "=name": "=1+1", "n": -5, "tags": ["x"]}
+    second = {"_id": "b", "=name": "Zoë;=1\r\n", "paid": True}
+    revs = [db.save(dict(doc)) for doc in (first, second)]
+    db.save({"_id": "_design/left-out"})
+    assert couchring("export", db.admin_url, file := tmp_path / "out.csv", "--json").json() == {"exported": 2}
+    assert file.read_bytes().decode() == (
+        f'_id,_rev,\'=name,n,tags,paid\r\na,{revs[0]},\'=1+1,-5,"[""x""]",\r\n'
+        f'"b","{revs[1]}","Zoë;=1\r\n","","","true"\r\n'
+    )
+    assert couchring("import", absent.admin_url, file, "--types", "auto", "--json").json()["imported"] == 2
+    assert documents(absent) == [doc | {"_rev": None} for doc in (first, second)]
+    chosen = couchring("export", db.admin_url, "--fields", "n,_id", "--delimiter", ";", "--bom")
+    assert chosen.data.decode() == "\ufeffn;_id\r\n-5;a\r\n;b\r\n"
+
+
+def test_json_under_the_name_of_a_csv_file_is_still_json(db, tmp_path):
+    (file := tmp_path / "out.csv").write_text('{"_id":"a","n":1}\n')
+    assert couchring("import", db.admin_url, file, "--json").json()["imported"] == 1
+    assert documents(db) == [{"_id": "a", "_rev": None, "n": 1}]
+
+
+def test_ids_from_fields_make_no_duplicates_and_can_name_a_partition(db, absent, load):
+    text = '{"data": [{"shop": "x", "n": 1},\n{"shop": "x"}], "page": 1}'
+    options = "--list", "data", "--id", "shop", "--id", "n", "--partitioned"
+    assert "--list data" in load(absent, text).complaint()
+    assert list(bad_lines(load(absent, text, *options))) == [2]
+    assert "conflict" in bad_lines(load(absent, text, *options))[1]
+    assert [row["id"] for row in ok(absent.get("_partition/x/_all_docs"))["rows"]] == ["x:1"]
+    assert "not partitioned" in load(db, text, *options).complaint()

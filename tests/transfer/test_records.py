@@ -151,3 +151,17 @@ def test_memory_does_not_grow_with_a_file_on_one_line():
         assert tracemalloc.get_traced_memory()[1] < len(data) / 4
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("times", [1, 200_000])
+@pytest.mark.parametrize("wrapper", ['{"data": [%s], "next": null}', '{"orders": [%s]}'])
+def test_a_wrapped_list_is_not_taken_for_one_document(wrapper, times):
+    with pytest.raises(Failed, match="--list"):
+        records(wrapper % ",".join(['{"a": 1}'] * times))
+
+
+def test_a_document_may_have_a_list_of_objects():
+    order = '{"n": 1, "items": [{"a": 1}]}\n'
+    assert "--list items" in records(order).remark
+    assert records(order * 2).remark is None
+    assert len(read('{"data": [{"a": 1}]}\n' * 2)) == 2
