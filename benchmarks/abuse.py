@@ -55,7 +55,8 @@ class Scene:
 
     def post_unread(self, path: str, body: object) -> socket.socket:
         """A request of the member's to `db`, whose answer nobody reads."""
-        text, login = json.dumps(body).encode(), b64encode(":".join(MEMBER).encode()).decode()
+        text = body if isinstance(body, bytes) else json.dumps(body).encode()
+        login = b64encode(":".join(MEMBER).encode()).decode()
         head = (
             f"POST {self.db.path}/{path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Basic {login}\r\n"
             f"Content-Type: application/json\r\nContent-Length: {len(text)}\r\n\r\n"
@@ -214,6 +215,69 @@ def prolific_view(scene: Scene) -> Callable[[], None]:
         assert any(task["changes_done"] for task in ok(scene.node.http.get("/_active_tasks")))
 
     return abuse
+
+
+@case
+def many_conflicts(scene: Scene) -> Callable[[], None]:
+    """2,000 conflicting revisions of one document in one `_bulk_docs`, then read, followed and resolved."""
+    db, revs = scene.db.as_user(MEMBER), [f"1-{number:032x}" for number in range(2000)]
+    docs = [{"_id": "a", "_rev": rev, "tags": [rev]} for rev in revs]
+
+    def abuse() -> None:
+        assert ok(db.post("_bulk_docs", json={"docs": docs, "new_edits": False}), 201) == []
+        ok(
+            db.post(
+                "_bulk_get?revs=true&latest=true", json={"docs": [{"id": "a", "rev": rev} for rev in revs]}
+            )
+        )
+        ok(db.get("a?open_revs=all&revs=true", headers={"Accept": "application/json"}))
+        ok(db.post("_changes?style=all_docs&filter=_selector", json={"selector": {"tags": {"$size": 1}}}))
+        ok(scene.db.post("_purge", json={"a": revs[:1000]}), 201)
+        ok(db.post("a/_resolve", json={"revs": revs[1000:], "merge": "union"}), 201)
+
+    return abuse
+
+
+@case
+def copying_patch(scene: Scene) -> Callable[[], object]:
+    """A JSON Patch of 100 `copy` operations on a 0.9 MB document."""
+    scene.db.save({"_id": "a", "list": [{"n": number} for number in range(75_000)]})
+    patch = json.dumps([{"op": "copy", "from": "/list", "path": "/copy"}] * 100)
+    db, headers = scene.db.as_user(MEMBER), {"Content-Type": "application/json-patch+json"}
+    return lambda: ok(db.patch("a", content=patch, headers=headers), 201)
+
+
+@case
+def keys_of_large_documents(scene: Scene) -> Callable[[], None]:
+    """`_all_docs` with the key of a 7 MB document 1,000 times, and `_revs_diff` of 100 such documents."""
+    db, text = scene.db.as_user(MEMBER), "x" * 7_000_000
+    revs = {str(number): [scene.db.save({"_id": str(number), "text": text})] for number in range(100)}
+
+    def abuse() -> None:
+        ok(db.post("_all_docs", json={"keys": ["0"] * 1000}))
+        assert ok(db.post("_revs_diff", json=revs)) == {}
+
+    return abuse
+
+
+@case
+def unread_bulk_gets(scene: Scene) -> Callable[[], None]:
+    """`_bulk_get`s that are never read: three of 2.9 million ids, and six of as many as are allowed."""
+    bodies = [b'{"docs":[%b]}' % b",".join([b'{"id":"a"}'] * count) for count in (2_900_000, 499_000)]
+
+    def abuse() -> None:
+        for body in [bodies[0]] * 3 + [bodies[1]] * 6:
+            scene.post_unread("_bulk_get", body)
+
+    return abuse
+
+
+@case
+def document_of_many_values(scene: Scene) -> Callable[[], object]:
+    """A 7 MB document of 400,000 points."""
+    text = json.dumps({"points": [[number / 8, 0.25] for number in range(400_000)]})
+    db = scene.db.as_user(MEMBER)
+    return lambda: ok(db.put("a", content=text), 201)
 
 
 @dataclass

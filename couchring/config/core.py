@@ -21,6 +21,21 @@ MAX_NUMBER_DIGITS = 600
 MAX_QUERY_BYTES = 32 << 20
 """A JSON body that is not documents, such as a list of keys. It is parsed in one go, on the event loop."""
 
+MAX_QUERY_VALUES = 1_000_000
+"""Values in such a body, which take about a tenth of a second to parse."""
+
+MAX_QUERIES = 100_000
+"""In one request to `/queries`. All are checked, and held, before the first is answered."""
+
+MAX_FEED_IDS = 100_000
+"""In a feed's `doc_ids`, which go to every lead with every page."""
+
+MAX_HISTORY = 100_000
+"""The newest ids of a `_revisions` that are read. A database keeps a thousand unless told otherwise."""
+
+MAX_ATTACHMENTS = 50_000
+"""In one revision, which is parsed, stored and shown in one go."""
+
 MAX_BULK_DOCS = 1_000_000
 """In one `_bulk_docs`. Each takes about a kilobyte until the request is answered."""
 

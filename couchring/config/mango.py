@@ -10,6 +10,7 @@ MAX_SELECTOR_DEPTH = 64
 
 MAX_CONDITIONS = 5000
 MAX_LISTED_VALUES = 20_000
+MAX_FIELD_CHARACTERS = 500_000
 """In one selector, which is planned and compiled in one go on the event loop."""
 
 MAX_FIELDS = 1000

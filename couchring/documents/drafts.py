@@ -8,10 +8,11 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from couchring.config.core import MAX_ATTACHMENTS, MAX_HISTORY
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, LOCAL, Attachment
 from couchring.documents.revisions import is_rev_hash, join_rev, parse_rev
-from couchring.errors import BadRequest
+from couchring.errors import BadRequest, TooLarge
 
 DEFAULT_CONTENT_TYPE = "application/octet-stream"
 
@@ -20,6 +21,8 @@ _KEPT_IN_BODY = frozenset(
     {"_access", "_replication_id", "_replication_stats"}
     | {"_replication_state", "_replication_state_time", "_replication_state_reason"}
 )
+
+_LOWER_HEX = re.compile(r"[0-9a-f]*")
 
 CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 """What an attachment's type may hold, and a header may not."""
@@ -113,6 +116,9 @@ def parse_draft(value: object, max_id_bytes: int) -> Draft:
         elif key == "_deleted" and isinstance(member, bool):
             draft.deleted = member
         elif key == "_attachments" and isinstance(member, dict):
+            if len(member) > MAX_ATTACHMENTS:
+                reason = f"A document may have at most {MAX_ATTACHMENTS} attachments."
+                raise TooLarge(reason, error="document_too_large")
             for name, properties in member.items():
                 _parse_attachment(draft, name, properties)
         elif key not in _IGNORED:
@@ -126,13 +132,16 @@ def _parse_history(member: dict[str, Any]) -> list[str]:
         raise _invalid("_revisions.start isn't an integer.")
     if not isinstance(ids, list):
         raise _invalid("_revisions.ids isn't a array.")
-    if not all(isinstance(text, str) for text in ids):
-        raise _invalid("RevId isn't a string")
-    if not all(map(is_rev_hash, ids)):
+    count, ids = len(ids), ids[:MAX_HISTORY]
+    try:
+        usual = _LOWER_HEX.fullmatch("".join(ids))
+    except TypeError:
+        raise _invalid("RevId isn't a string") from None
+    if not (usual or all(map(is_rev_hash, ids))):
         raise _invalid("RevId isn't a valid hexadecimal")
-    if not len(ids) - 1 <= start < 10**18:
+    if not count - 1 <= start < 10**18:
         raise _invalid("_revisions.start is out of range for the number of ids.")
-    return [join_rev(start - age, text) for age, text in enumerate(ids)]
+    return [f"{start - age}-{text}" if usual else join_rev(start - age, text) for age, text in enumerate(ids)]
 
 
 def _parse_attachment(draft: Draft, name: str, properties: object) -> None:

@@ -7,11 +7,15 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from couchring.documents import json
+from couchring.documents.counting import has_more_values
 from couchring.documents.drafts import Draft
 from couchring.documents.model import LOCAL, Attachment, Leaf, Revision, Tree
-from couchring.documents.revisions import generation, next_rev
+from couchring.documents.revisions import generation, json_term_in_slices, next_rev
 from couchring.documents.tree import EMPTY, GrowingTree
 from couchring.errors import BadRequest, Conflict, PreconditionFailed, TooLarge
+
+_MANY_VALUES = 100_000
+"""Working out the revision id of a body with so many takes tens of milliseconds."""
 
 
 class EditKind(IntEnum):
@@ -37,19 +41,23 @@ class Edit(Struct, array_like=True, gc=False):
     deleted: bool = False
     body: bytes = b"{}"
     attachments: tuple[Attachment, ...] = ()
+    term: bytes = b""
+    """A body of many values as a revision id is made from it, in case the lead has to work that out."""
 
 
 Contents = Callable[[str], Revision | None]
 """The content of a revision of the document, if the copy still has it."""
 
 
-def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
+async def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
     body = json.encode(draft.fields)
     if len(body) > max_bytes:
         raise TooLarge(draft.id, error="document_too_large")
     path, attachments = draft.path, tuple(draft.attachments)
+    is_dense = len(body) > _MANY_VALUES and await has_more_values(body, _MANY_VALUES)
+    term = await json_term_in_slices(draft.fields) if is_dense else b""
     # Worked out even where it is not used, because it is also the check on nesting and numbers.
-    rev = next_rev(path[0] if path else "", draft.deleted, draft.fields, attachments)
+    rev = next_rev(path[0] if path else "", draft.deleted, term or draft.fields, attachments)
     if draft.id.startswith(LOCAL):
         return Edit(draft.id, EditKind.LOCAL, [], _next_local_rev(draft), draft.deleted, body)
     if replicated and not path:
@@ -58,7 +66,16 @@ def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
         return Edit(draft.id, EditKind.REPLICATED, path, path[0], draft.deleted, body, attachments)
     if attachments and not all(attachment.blob for attachment in attachments):
         rev = ""
-    return Edit(draft.id, EditKind.EDIT, path[:1], rev, draft.deleted, body, attachments)
+    return Edit(
+        draft.id,
+        EditKind.EDIT,
+        path[:1],
+        rev,
+        draft.deleted,
+        body,
+        attachments,
+        b"" if rev and path else term,
+    )
 
 
 def _next_local_rev(draft: Draft) -> str:
@@ -150,7 +167,7 @@ def _revise(edit: Edit, parent: str, contents: Contents) -> Revision:
         attachments = _resolve(edit, contents(parent) if parent else None, generation(parent or "0-") + 1)
     rev = edit.rev
     if not rev or (parent and not edit.path):
-        rev = next_rev(parent, edit.deleted, json.decode(edit.body), attachments)
+        rev = next_rev(parent, edit.deleted, edit.term or json.decode(edit.body), attachments)
     return Revision(rev, edit.deleted, edit.body, attachments)
 
 

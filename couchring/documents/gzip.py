@@ -1,10 +1,10 @@
 """Reading gzip in bounded pieces, however far a small input expands."""
 
-import asyncio
 import zlib
 from collections.abc import AsyncIterable, AsyncIterator, Iterator
 
 from couchring.errors import BadRequest
+from couchring.runtime.slices import Slices
 
 GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _PIECE_BYTES = 256 << 10
@@ -15,6 +15,7 @@ class Inflater:
         self._stream = zlib.decompressobj(GZIP_WINDOW)
 
     def feed(self, data: bytes) -> Iterator[bytes]:
+        """A piece may be empty, so that the caller can rest between any two steps."""
         full = False
         while data or full:
             if self._stream.eof:
@@ -26,8 +27,7 @@ class Inflater:
                 raise BadRequest(f"The gzip data is damaged: {error}") from None
             full = len(piece) == _PIECE_BYTES and not self._stream.eof
             data = self._stream.unused_data if self._stream.eof else self._stream.unconsumed_tail
-            if piece:
-                yield piece
+            yield piece
 
     def finish(self) -> None:
         if not self._stream.eof:
@@ -35,9 +35,11 @@ class Inflater:
 
 
 async def inflate(pieces: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
-    inflater = Inflater()
+    inflater, slices = Inflater(), Slices()
     async for piece in pieces:
         for plain in inflater.feed(piece):
-            yield plain
-            await asyncio.sleep(0)
+            if plain:
+                yield plain
+            if slices.due():
+                await slices.rest()
     inflater.finish()

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from couchring.documents.counting import has_more_values
 from couchring.errors import BadRequest, TooLarge
 from couchring.runtime.encodings import encoding_of, name_of
 
@@ -27,6 +28,11 @@ def to_text(data: bytes, charset: str | None = None) -> str:
         if charset is None:
             raise
         return _decoded(data, charset)
+
+
+def to_utf8(data: bytes, charset: str | None = None) -> bytes:
+    """The bytes themselves, unchecked, unless something says that they are in another encoding."""
+    return data if charset is None and b"\0" not in data[:4] else to_text(data, charset).encode()
 
 
 def _decoded(data: bytes, encoding: str) -> str:
@@ -66,8 +72,12 @@ def parse(
         raise BadRequest("invalid UTF-8 JSON: nested too deeply") from None
 
 
-def parse_document(data: bytes, max_bytes: int, charset: str | None = None) -> Any:
+async def parse_document(data: bytes, max_bytes: int, charset: str | None = None) -> Any:
     """Like `parse`, but a body that is far too large is refused before it takes many times its size."""
+    # No value takes less than a byte and a half, and the history and the attachments are not in the size.
+    most = max_bytes * 2 // 3 + _SMALL_BYTES // 2
+    if len(data) > most and await has_more_values(to_utf8(data, charset), most):
+        raise _too_large()
     if len(data) > _SLACK * max_bytes + _SMALL_BYTES:
         try:
             members = parse(data, charset, _members)
@@ -77,5 +87,9 @@ def parse_document(data: bytes, max_bytes: int, charset: str | None = None) -> A
             sum(len(value) for name, value in members.items() if name != "_attachments")
             > _SLACK * max_bytes + _SMALL_BYTES
         ):
-            raise TooLarge("The document is too large.", error="document_too_large")
+            raise _too_large()
     return parse(data, charset)
+
+
+def _too_large() -> TooLarge:
+    return TooLarge("The document is too large.", error="document_too_large")

@@ -2,16 +2,19 @@
 
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from hashlib import md5
 from typing import Any
 
 from couchring.config.core import MAX_NESTING, MAX_NUMBER_DIGITS
 from couchring.documents.model import Attachment
 from couchring.errors import BadRequest
+from couchring.runtime.slices import in_slices, take_turn
 
 _REV = re.compile(r"\+?([0-9]{1,18})-(.*)", re.DOTALL)
 _DIGEST = re.compile(r"[0-9a-fA-F]{32}")
+_FEW_REVS = 32
+_PIECES_PER_STEP = 2000
 
 
 def parse_rev(value: object) -> str:
@@ -26,6 +29,15 @@ def parse_revs(values: object) -> list[str]:
     if not isinstance(values, list):
         raise BadRequest("Invalid list of revisions")
     return [parse_rev(value) for value in values]
+
+
+async def parse_many_revs(values: object) -> list[str]:
+    """For a list from a request's body, which can be far longer than one from a URL."""
+    if not isinstance(values, list) or len(values) < _FEW_REVS:
+        return parse_revs(values)
+    # A request may have any number of such lists.
+    await take_turn()
+    return [parse_rev(value) async for value in in_slices(values)]
 
 
 def is_rev_hash(text: str) -> bool:
@@ -47,8 +59,13 @@ def rev_order(rev: str) -> tuple[int, bytes]:
     return int(number), bytes.fromhex(text) if _DIGEST.fullmatch(text) else text.encode()
 
 
-def next_rev(parent: str, deleted: bool, fields: dict[str, Any], attachments: Sequence[Attachment]) -> str:
-    """The MD5 of the edit in Erlang's external term format, so that CouchDB makes the same id."""
+def next_rev(
+    parent: str, deleted: bool, fields: dict[str, Any] | bytes, attachments: Sequence[Attachment]
+) -> str:
+    """The MD5 of the edit in Erlang's external term format, so that CouchDB makes the same id.
+
+    The fields may be in that format already.
+    """
     out = [b"\x83l\0\0\0\x05", _TRUE if deleted else _FALSE]
     add = out.append
     number = 0
@@ -57,7 +74,10 @@ def next_rev(parent: str, deleted: bool, fields: dict[str, Any], attachments: Se
         add(_integer(number) + _binary(text))
     else:
         add(b"a\0a\0")
-    _add_object(fields, out, 1)
+    if isinstance(fields, bytes):
+        add(fields)
+    else:
+        _add_object(fields, out, 1)
     if attachments:
         add(_list(b"l", len(attachments)))
         for each in reversed(attachments):
@@ -72,6 +92,16 @@ def json_term(value: Any) -> bytes:
     out: list[bytes] = []
     _add_value(value, out, 0)
     return b"".join(out)
+
+
+async def json_term_in_slices(fields: dict[str, Any]) -> bytes:
+    """Slower than `json_term`, for a document of so many values that it would hold up the loop."""
+    out: list[bytes] = []
+    parts = []
+    async for _ in in_slices(_add_in_steps(fields, out, 0)):
+        parts.append(b"".join(out))
+        out.clear()
+    return b"".join(parts + out)
 
 
 _TRUE, _FALSE, _NULL = b"d\0\x04true", b"d\0\x05false", b"d\0\x04null"
@@ -156,8 +186,7 @@ def _add_value(value: Any, out: list[bytes], depth: int) -> None:
 def _add_array(items: list[Any], out: list[bytes], depth: int) -> None:
     if not items:
         out.append(b"j")
-    elif type(items[0]) is int and len(items) < 65536 and all(type(n) is int and 0 <= n < 256 for n in items):
-        # Erlang cannot tell a list of small integers from a string, and writes it as one.
+    elif type(items[0]) is int and _is_string(items):
         out.append(b"k" + len(items).to_bytes(2) + bytes(items))
     else:
         out.append(_list(b"l", len(items)))
@@ -167,3 +196,29 @@ def _add_array(items: list[Any], out: list[bytes], depth: int) -> None:
             else:
                 _add_value(item, out, depth)
         out.append(b"j")
+
+
+def _is_string(items: list[Any]) -> bool:
+    """Erlang cannot tell a list of small integers from a string, and writes it as one."""
+    return len(items) < 65536 and all(type(n) is int and 0 <= n < 256 for n in items)
+
+
+def _add_in_steps(value: dict[str, Any] | list[Any], out: list[bytes], depth: int) -> Iterator[None]:
+    """Like `_add_value`, but it stops whenever `out` is long, for the caller to empty it."""
+    if depth == MAX_NESTING or (isinstance(value, list) and _is_string(value)):
+        _add_value(value, out, depth)
+        if len(value) > 16:
+            yield
+        return
+    names = iter(value) if isinstance(value, dict) else None
+    out.append((b"h\x01" if names else b"") + _list(b"l", len(value)))
+    for item in value.values() if isinstance(value, dict) else value:
+        if names:
+            out.append(_KEYS.get(name := next(names)) or _member(name))
+        if (type(item) is dict or type(item) is list) and item:
+            yield from _add_in_steps(item, out, depth + 1)
+        else:
+            _add_value(item, out, depth + 1)
+        if len(out) > _PIECES_PER_STEP:
+            yield
+    out.append(b"j")

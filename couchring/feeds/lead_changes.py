@@ -1,7 +1,7 @@
 """The changes feed at the lead: a stretch of each copy's sequence, filtered and rendered."""
 
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from itertools import islice
+from functools import partial
 
 from msgspec import Struct
 
@@ -17,6 +17,7 @@ from couchring.handoff.translation.translator import Translator
 from couchring.mango.fields import parse_fields, project
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import Leads
+from couchring.runtime.slices import in_slices
 from couchring.storage import keys
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
@@ -26,6 +27,8 @@ from couchring.storage.records import NO_STAMP, Change, Position
 
 DocumentFilter = Callable[[Database, bytes, list[tuple[Document, Revision]]], Awaitable[list[bool]]]
 """Given a filter's own description and revisions of documents, which of them pass."""
+
+_LEAVES_PER_PAGE = 10 * PAGE_ROWS
 
 _MAX_LOOKUPS = 1000
 """A feed for more ids than this reads the sequence, and one for fewer looks each id up."""
@@ -118,10 +121,13 @@ class LeadChanges:
         reader = copy.snapshot()
         filtered = options.filter or options.ids is not None or options.designs_only or len(start) > 1
         look_at = PAGE_ROWS if filtered and call.limit else call.limit
-        head, changes = await self._reads.run(
-            db.key, lambda: (reader.meta(), list(islice(_candidates(reader, edge, options), look_at + 1)))
+        named = None
+        if options.ids is not None and len(options.ids) <= _MAX_LOOKUPS:
+            lookups = (partial(_change_of, reader, doc_id) for doc_id in dict.fromkeys(options.ids))
+            named = [await self._reads.run(db.key, lookup) async for lookup in in_slices(lookups)]
+        head, (changes, more) = await self._reads.run(
+            db.key, lambda: (reader.meta(), _page(_candidates(reader, edge, options, named), look_at))
         )
-        more, changes = len(changes) > look_at, changes[:look_at]
         budget = PAGE_BYTES // len(call.asked)
         rows, looked_at = await self._rows(db, reader, changes, start, options, budget)
         if len(rows) > call.limit:
@@ -177,8 +183,8 @@ class LeadChanges:
             for change, leaves in zip(changes, shown, strict=True):
                 doc = reader.document(change.id)
                 assert doc is not None
-                reader.add_revisions(doc, [leaf.rev for leaf in leaves])
-                candidates += [(doc, doc.revision(leaf.rev) or doc.winner) for leaf in leaves]
+                contents = reader.add_revisions(doc, [leaf.rev for leaf in leaves]).by_rev()
+                candidates += [(doc, contents.get(leaf.rev) or doc.winner) for leaf in leaves]
             return candidates
 
         candidates = await self._reads.run(db.key, read)
@@ -186,25 +192,46 @@ class LeadChanges:
         return [[leaf for leaf in leaves if next(verdicts)] for leaves in shown]
 
 
-def _candidates(reader: CopyReader, edge: int, options: FeedOptions) -> Iterator[Change]:
-    """The changes beyond `edge`, in the feed's direction."""
+def _change_of(reader: CopyReader, doc_id: str) -> Change | None:
+    return _as_change(doc) if (doc := reader.document(doc_id)) and not doc.is_local else None
+
+
+def _as_change(doc: Document) -> Change:
+    return Change(doc.seq, doc.id, doc.tree.leaves, NO_STAMP, NO_STAMP)
+
+
+def _candidates(
+    reader: CopyReader, edge: int, options: FeedOptions, named: list[Change | None] | None
+) -> Iterator[Change]:
+    """The changes beyond `edge`, in the feed's direction: of all documents, or of those that are `named`."""
     if options.designs_only:
-        docs = [doc for _, doc in reader.documents(DESIGN.encode(), prefix_end(DESIGN.encode()))]
-    elif options.ids is not None and len(options.ids) <= _MAX_LOOKUPS:
-        docs = [doc for doc_id in dict.fromkeys(options.ids) if (doc := reader.document(doc_id))]
-    elif options.descending:
-        return reader.log(keys.CHANGE, 0, edge, reverse=True)
-    else:
-        return reader.changes(edge) if options.purged else reader.log(keys.CHANGE, edge)
-    beyond = (doc for doc in docs if (doc.seq < edge if options.descending else doc.seq > edge))
-    ordered = sorted(beyond, key=lambda doc: doc.seq, reverse=options.descending)
-    listed = (doc for doc in ordered if doc.tree.leaves and not doc.is_local)
-    return (Change(doc.seq, doc.id, doc.tree.leaves, NO_STAMP, NO_STAMP) for doc in listed)
+        named = [_as_change(doc) for _, doc in reader.documents(DESIGN.encode(), prefix_end(DESIGN.encode()))]
+    if named is None:
+        return (
+            reader.log(keys.CHANGE, 0, edge, reverse=True)
+            if options.descending
+            else reader.log(keys.CHANGE, edge)
+        )
+    listed = (each for each in named if each and each.leaves)
+    beyond = (each for each in listed if (each.seq < edge if options.descending else each.seq > edge))
+    return iter(sorted(beyond, key=lambda change: change.seq, reverse=options.descending))
+
+
+def _page(candidates: Iterator[Change], most: int) -> tuple[list[Change], bool]:
+    """The first of them, and whether more follow. A change lists all of its leaves, so those count too."""
+    changes: list[Change] = []
+    leaves = 0
+    for count, change in enumerate(candidates):
+        if count == most or leaves > _LEAVES_PER_PAGE:
+            return changes, True
+        changes.append(change)
+        leaves += len(change.leaves)
+    return changes, False
 
 
 def _within(budget: int, changes: list[Change]) -> list[Change]:
     for count, change in enumerate(changes, 1):
-        budget -= change.leaves[0].size if change.leaves else 0
+        budget -= sum(leaf.size for leaf in change.leaves) if change.leaves else 0
         if budget < 0:
             return changes[:count]
     return changes

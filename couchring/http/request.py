@@ -13,10 +13,12 @@ from couchring.config.core import (
     MAX_DOCUMENT_SIZE,
     MAX_JSON_REQUEST_SIZE,
     MAX_QUERY_BYTES,
+    MAX_QUERY_VALUES,
     MAX_REQUEST_SIZE,
 )
 from couchring.config.values import Config
 from couchring.documents import json
+from couchring.documents.counting import has_more_values
 from couchring.documents.gzip import inflate
 from couchring.errors import BadRequest, QueryParseError, TooLarge, UnsupportedMediaType
 from couchring.runtime.budget import SMALL_BYTES
@@ -238,12 +240,15 @@ class HttpRequest:
         return declared[1] if declared and declared[1].lower() not in ("utf-8", "utf8") else None
 
     async def json(self) -> Any:
-        return json.parse(self._to_parse(await self.body(MAX_QUERY_BYTES)), self.charset)
+        body, most = await self.body(MAX_QUERY_BYTES), MAX_QUERY_VALUES
+        if len(body) > most and await has_more_values(json.to_utf8(body, self.charset), most):
+            raise TooLarge(f"A request body may hold at most {most} JSON values. Send it in parts.")
+        return json.parse(self._to_parse(body), self.charset)
 
     async def document(self) -> Any:
         """Like `json`, for a body that may be large because of its attachments."""
         body = self._to_parse(await self.body())
-        return json.parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
+        return await json.parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
 
     async def json_object(self) -> dict[str, Any]:
         value = await self.json()

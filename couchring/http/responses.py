@@ -9,6 +9,7 @@ from starlette.types import Receive, Scope, Send
 
 from couchring.documents.json import encode
 from couchring.errors import CouchError
+from couchring.runtime.slices import Slices
 from couchring.runtime.tasks import report
 from couchring.runtime.work import Holding
 
@@ -146,8 +147,12 @@ async def streamed(
         nonlocal part
         # From here on the stream counts it.
         held.resize(0)
+        slices = Slices()
         while part:
             yield part
+            # Nothing else makes it wait if the client keeps up and the pieces come from memory.
+            if slices.due():
+                await slices.rest()
             part = await _gather(pieces)
 
     return Stream(whole(), status, headers, content_type)

@@ -10,7 +10,13 @@ from typing import Any
 
 from msgspec import Struct
 
-from couchring.config.mango import MAX_CONDITIONS, MAX_LISTED_VALUES, MAX_PATTERN_SIZE, MAX_SELECTOR_DEPTH
+from couchring.config.mango import (
+    MAX_CONDITIONS,
+    MAX_FIELD_CHARACTERS,
+    MAX_LISTED_VALUES,
+    MAX_PATTERN_SIZE,
+    MAX_SELECTOR_DEPTH,
+)
 from couchring.errors import BadRequest
 from couchring.mango.fields import Path, parse_path
 from couchring.mango.patterns import compile_pattern
@@ -80,7 +86,7 @@ def parse_selector(source: Any) -> Selector:
 class _Parser:
     def __init__(self) -> None:
         self._conditions = self._values = 0
-        self._pattern_size = 0
+        self._pattern_size = self._field_size = 0
 
     def parse(self, source: Any, field: str, depth: int) -> Selector:
         if depth > MAX_SELECTOR_DEPTH:
@@ -108,6 +114,10 @@ class _Parser:
 
     def _condition(self, field: str, operator: str, argument: Any) -> Condition:
         self._count(_values_in(argument))
+        # One long name above many conditions is repeated in each of them.
+        self._field_size += len(field)
+        if self._field_size > MAX_FIELD_CHARACTERS:
+            raise _too_large(f"hold at most {MAX_FIELD_CHARACTERS} characters of field names")
         return Condition(field, parse_path(field) if field else (), operator, argument)
 
     def _count(self, values: int) -> None:

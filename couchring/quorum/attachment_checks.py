@@ -8,6 +8,9 @@ from couchring.quorum.writer import Write
 _ESCAPES_TYPES = 2
 """The first protocol whose nodes escape an attachment's type in a header."""
 
+_DRAFTS_AT_ONCE = 16
+"""The documents that they replace are all held, and may be large."""
+
 
 async def check_attachments(releases: Releases, write: Write) -> None:
     places = [at for at, draft in enumerate(write.drafts) if draft.attachments and at not in write.refused]
@@ -17,7 +20,8 @@ async def check_attachments(releases: Releases, write: Write) -> None:
         releases.require(_ESCAPES_TYPES, "An attachment whose type has a control character")
     # For a document that is alone, the lead's own check comes soon enough.
     if write.replicated and len(write.drafts) > 1:
-        await _check_stubs(write, places)
+        for start in range(0, len(places), _DRAFTS_AT_ONCE):
+            await _check_stubs(write, places[start : start + _DRAFTS_AT_ONCE])
 
 
 async def _check_stubs(write: Write, places: list[int]) -> None:

@@ -17,6 +17,7 @@ from couchring.errors import BadRequest, TooLarge
 from couchring.handoff.blobs import BlobTransfer
 from couchring.partition.shardmap import Database
 from couchring.runtime.environment import Environment
+from couchring.runtime.slices import in_slices
 from couchring.storage.blobs import BLOB_NAME_BYTES, Pins
 from couchring.storage.store import Store
 
@@ -25,7 +26,7 @@ _SLICE_BYTES = 64 << 10
 
 
 async def pieces_of(data: bytes) -> AsyncIterator[bytes]:
-    for start in range(0, len(data), _SLICE_BYTES):
+    async for start in in_slices(range(0, len(data), _SLICE_BYTES)):
         yield data[start : start + _SLICE_BYTES]
 
 
@@ -64,7 +65,7 @@ class Attachments:
         async def stored() -> AsyncIterator[bytes]:
             nonlocal length
             async for piece in pieces:
-                for plain in inflater.feed(piece) if inflater else [piece]:
+                async for plain in in_slices(inflater.feed(piece) if inflater else [piece]):
                     length += len(plain)
                     if length > config[MAX_ATTACHMENT_SIZE]:
                         raise TooLarge(attachment.name, error="attachment_too_large")

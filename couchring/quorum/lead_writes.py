@@ -159,6 +159,10 @@ class LeadWrites:
             copy_id, first = call.edits[places[0]]
             copy = copies[copy_id]
             old = copy.staged(first.id)
+            if old is None and len(places) == 1 and (doc := self._create(db, copy, first)):
+                written.outcomes[places[0]] = outcome = Outcome(first.rev)
+                tallies.append(([outcome], fanout.add(copy, doc)))
+                continue
             contents = _Contents(copy, old)
             outcomes, doc = self._apply(db, copy, old, contents, call, places)
             weight += contents.weight + (old.weight if old else 0)
@@ -207,6 +211,16 @@ class LeadWrites:
                 if other.id != copy.id:
                     with suppress(PeerDown):
                         await self._receiver.take(db, copy, other, ids)
+
+    def _create(self, db: Database, copy: ShardCopy, edit: Edit) -> Document | None:
+        """The commonest write, of a new document, leaves nothing to decide. None for any other."""
+        if edit.kind is not EditKind.EDIT or edit.path or edit.attachments or db.partitioned or not edit.rev:
+            return None
+        tree = Tree([Leaf(edit.rev, edit.deleted, len(edit.body))], {edit.rev: ""})
+        revision = Revision(edit.rev, edit.deleted, edit.body)
+        new = Document(edit.id, 0, [copy.next_stamp()], tree, [revision], int(self._env.now()))
+        new.seq = copy.put(None, new)
+        return new
 
     def _apply(
         self,

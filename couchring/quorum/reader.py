@@ -1,7 +1,7 @@
 """Reading documents from R copies: one sends the document, the others only say whether they agree."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Collection, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Collection, Sequence
 from functools import partial
 from itertools import permutations
 from typing import Any
@@ -104,7 +104,7 @@ class Reader:
 
     async def read_many(
         self, db: Database, wants: Sequence[Want], quorum: Quorum = DEFAULT
-    ) -> AsyncIterator[Document | None]:
+    ) -> AsyncGenerator[Document | None, None]:
         """In the order asked, with one message to each node for a batch of documents."""
         with Holding() as held:
             for start in range(0, len(wants), _IDS_PER_CALL):

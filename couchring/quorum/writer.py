@@ -50,22 +50,25 @@ class Write:
         based = [at for at in places if self.drafts[at].path]
         wants = [Want(self.drafts[at].id, self.drafts[at].path[:1], leaves=self.replicated) for at in based]
         docs = dict(zip(based, [doc async for doc in self.reader.read_many(self.db, wants)], strict=True))
-        # Drafts of one document mostly share what was read of it.
-        shared = {id(doc): doc for doc in docs.values() if doc}
-        contents = {key: doc.by_rev() for key, doc in shared.items()}
-        return [
-            await self._base(self.drafts[at], doc, contents[id(doc)]) if (doc := docs.get(at)) else None
-            for at in places
-        ]
+        # Drafts of one document share what was read of it, and conflicts mostly share an ancestor too.
+        contents: dict[int, dict[str, Revision]] = {}
+        bases: dict[tuple[str, str], tuple[Document, Revision] | None] = {}
+        found: dict[int, tuple[Document, Revision] | None] = {}
+        for at, doc in docs.items():
+            known = doc and next((rev for rev in self.drafts[at].path if rev in doc.tree.parents), None)
+            if not (doc and known):
+                continue
+            if id(doc) not in contents:
+                contents[id(doc)] = doc.by_rev()
+            if revision := contents[id(doc)].get(known):
+                found[at] = doc, revision
+            elif self.replicated:
+                if (doc.id, known) not in bases:
+                    bases[doc.id, known] = await self._nearest_stored(doc, known)
+                found[at] = bases[doc.id, known]
+        return [found.get(at) for at in places]
 
-    async def _base(
-        self, draft: Draft, doc: Document, contents: dict[str, Revision]
-    ) -> tuple[Document, Revision] | None:
-        known = next((rev for rev in draft.path if rev in doc.tree.parents), None)
-        if known is None:
-            return None
-        if known in contents or not self.replicated:
-            return (doc, contents[known]) if known in contents else None
+    async def _nearest_stored(self, doc: Document, known: str) -> tuple[Document, Revision] | None:
         doc = (await self.reader.read(self.db, Want(doc.id, ancestry(doc.tree, known)[:10]))).doc or doc
         revs = ancestry(doc.tree, known) if known in doc.tree.parents else [known]
         revision = next(filter(None, map(doc.by_rev().get, revs)), None)
@@ -119,7 +122,9 @@ class Writer:
         write = await self._checked(Write(db, drafts, user, replicated, self._reader, validate))
         refused, max_bytes = write.refused, self._config[MAX_DOCUMENT_SIZE]
         return [
-            Outcome(error=errors.pack(refused[at])) if at in refused else seal(draft, replicated, max_bytes)
+            Outcome(error=errors.pack(refused[at]))
+            if at in refused
+            else await seal(draft, replicated, max_bytes)
             for at, draft in enumerate(drafts)
         ]
 
@@ -145,7 +150,7 @@ class Writer:
         write = await self._checked(Write(db, drafts, user, False, self._reader))
         if write.refused:
             raise write.refused[min(write.refused)]
-        edit = seal(merged, False, self._config[MAX_DOCUMENT_SIZE])
+        edit = await seal(merged, False, self._config[MAX_DOCUMENT_SIZE])
         edit.kind, edit.path = EditKind.RESOLVE, edit.path + losers
         return await self.submit(db, [edit], quorum)
 

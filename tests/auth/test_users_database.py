@@ -55,6 +55,37 @@ def test_signing_up_stores_only_a_hash(node):
     refused(node.client().post("/_users", json=user_doc("climber", roles=("cook",))), 403)
 
 
+def test_no_read_tells_a_user_who_exists_from_one_who_does_not(node):
+    login, snooper = add_user(node), add_user(node)
+    rev = ok(node.http.get(PREFIX + login[0]))["_rev"]
+
+    def answers(client, name):
+        doc_id = f"org.couchdb.user:{name}"
+        responses = [
+            client.post("/_users/_revs_diff", json={doc_id: [rev, "9-a"]}),
+            client.post("/_users/_missing_revs", json={doc_id: [rev]}),
+            client.post(
+                "/_users/_bulk_get?latest=true", json={"docs": [{"id": doc_id, "rev": rev}, {"id": doc_id}]}
+            ),
+            client.get(PREFIX + name, params={"open_revs": "all"}),
+            client.get(
+                PREFIX + name, params={"open_revs": f'["{rev}"]'}, headers={"Accept": "application/json"}
+            ),
+            client.get(PREFIX + name, headers={"If-None-Match": f'"{rev}"'}),
+            client.head(PREFIX + name),
+        ]
+        return [
+            (each.status_code, each.headers.get("etag"), each.text.replace(name, "NAME"))
+            for each in responses
+        ]
+
+    for client in (node.client(), node.client(snooper)):
+        assert answers(client, login[0]) == answers(client, "stranger")
+    own = {f"org.couchdb.user:{login[0]}": [rev]}
+    for client in (node.http, node.client(login)):
+        assert ok(client.post("/_users/_revs_diff", json=own)) == {}
+
+
 def test_one_bad_user_does_not_fail_a_batch(node):
     docs = [user_doc("fine"), user_doc("typed", type="cat"), user_doc("numbered", password=7)]
     results = ok(node.http.post("/_users/_bulk_docs", json={"docs": docs}), 201)

@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from couchring.documents.drafts import Draft
@@ -11,7 +13,7 @@ class Lead:
         self.tree, self.contents = EMPTY, {}
 
     def apply(self, parent=None, retry=False, deleted=False, **fields):
-        edit = seal(Draft("doc", fields, [parent] if parent else [], deleted), False, 1000)
+        edit = asyncio.run(seal(Draft("doc", fields, [parent] if parent else [], deleted), False, 1000))
         tree = GrowingTree(self.tree)
         revision = apply_edit(tree, edit, self.contents.get, retry)
         self.tree = tree.finished(1000)

@@ -8,8 +8,10 @@ from msgspec.structs import replace
 from couchring.api.designs.functions import DesignFunctions
 from couchring.api.documents.reading import DocumentReads
 from couchring.api.request import Request
+from couchring.config.core import MAX_FEED_IDS
+from couchring.config.mango import MAX_REQUEST_BYTES
 from couchring.documents import json
-from couchring.errors import BadRequest, Forbidden
+from couchring.errors import BadRequest, Forbidden, TooLarge
 from couchring.feeds.filters import ByFunction, BySelector
 from couchring.feeds.lead_changes import FeedOptions
 from couchring.mango.fields import parse_fields
@@ -34,6 +36,8 @@ class FeedFilters:
             ids = body["doc_ids"] if "doc_ids" in body else request.json_parameter("doc_ids")
             if not isinstance(ids, list) or not all(isinstance(each, str) for each in ids):
                 raise BadRequest("`doc_ids` filter parameter is not a list of doc ids.")
+            if len(ids) > MAX_FEED_IDS:
+                raise TooLarge(f"`doc_ids` may list at most {MAX_FEED_IDS} ids.")
             return replace(options, ids=ids)
         if name == "_selector":
             return self._by_selector(request, db, body, options)
@@ -53,6 +57,8 @@ class FeedFilters:
             raise BadRequest("Selector error: expected a JSON object")
         if not isinstance(fields, list):
             raise BadRequest("Selector error: fields must be JSON array")
+        if len(json.encode([selector, fields])) > MAX_REQUEST_BYTES:
+            raise TooLarge(f"A selector and its fields may have at most {MAX_REQUEST_BYTES} bytes.")
         try:
             compile_selector(selector)
             parse_fields(fields)

@@ -1,6 +1,7 @@
 """`_all_docs`, `_design_docs`, `_local_docs` and `_conflicts`."""
 
 from collections.abc import AsyncIterator
+from contextlib import aclosing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from couchring.api.route import Route
 from couchring.api.strict import is_strict
 from couchring.auth.access import Access
 from couchring.cluster.pages import Page
+from couchring.config.core import PAGE_ROWS
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, LOCAL, Document
 from couchring.errors import BadRequest, QueryParseError
@@ -24,6 +26,7 @@ from couchring.partition.shardmap import Database
 from couchring.query.listing import Lister, Listing, row_of
 from couchring.query.views import limit_of
 from couchring.quorum.reader import Want
+from couchring.runtime.slices import in_slices
 from couchring.storage.reader import LAST_ID
 
 
@@ -117,13 +120,14 @@ class ListingAnswer(RowsAnswer):
             else:
                 yield [row for _, row in page.rows]
             page = await anext(self._pages, None)
-        if self._query.keys is not None:
-            async for each in self._rows_by_key(self._query.keys):
+        query = self._query
+        keys = (query.keys or [])[:: -1 if query.descending else 1][query.skip :][: query.limit]
+        async for start in in_slices(range(0, len(keys), PAGE_ROWS)):
+            async for each in self._rows_by_key(keys[start : start + PAGE_ROWS]):
                 yield each
 
     async def _rows_by_key(self, keys: list[Any]) -> AsyncIterator[Rows]:
         query, within = self._query, self._within
-        keys = keys[:: -1 if query.descending else 1][query.skip :][: query.limit]
         if within in (DESIGN, LOCAL):
             keys = [key for key in keys if isinstance(key, str) and key.startswith(within)]
 
@@ -135,15 +139,15 @@ class ListingAnswer(RowsAnswer):
             )
 
         wants = [Want(key, bare=not query.include_docs) for key in keys if listed(key)]
-        docs = self._reads.read_many(self._request, self._db, wants)
-        for key in keys:
-            doc = await anext(docs) if listed(key) else None
-            if doc is None or not doc.tree.leaves or (doc.is_local and not doc.live):
-                yield [encode({"key": key, "error": "not_found"})]
-            elif not (query.include_docs and doc.live):
-                yield [row_of(doc, b"null" if query.include_docs else None)]
-            else:
-                yield self._with_document(doc)
+        async with aclosing(self._reads.read_many(self._request, self._db, wants)) as docs:
+            for key in keys:
+                doc = await anext(docs) if listed(key) else None
+                if doc is None or not doc.tree.leaves or (doc.is_local and not doc.live):
+                    yield [encode({"key": key, "error": "not_found"})]
+                elif not (query.include_docs and doc.live):
+                    yield [row_of(doc, b"null" if query.include_docs else None)]
+                else:
+                    yield self._with_document(doc)
 
     async def _with_document(self, doc: Document) -> AsyncIterator[bytes]:
         yield row_of(doc, b"")[:-1]
@@ -194,7 +198,7 @@ class ListingRoutes:
 
     async def run_queries(self, space: _Space, request: Request) -> AnyResponse:
         db = request.db
-        queries = [_check(request, db, query) for query in await row_queries_of(request)]
+        queries = [_check(request, db, query) async for query in in_slices(await row_queries_of(request))]
         return await streamed(results_of(queries, partial(self._answer, request, db, space)))
 
     def _answer(self, request: Request, db: Database, space: _Space, query: RowQuery) -> AsyncIterator[bytes]:

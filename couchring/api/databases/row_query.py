@@ -7,12 +7,17 @@ from msgspec import UNSET
 
 from couchring.api.documents.reading import Style
 from couchring.api.request import Request
+from couchring.config.core import MAX_QUERIES
 from couchring.documents import json
 from couchring.documents.drafts import check_partition
 from couchring.documents.render import PLAIN, Extras
-from couchring.errors import BadRequest, QueryParseError
+from couchring.errors import BadRequest, QueryParseError, TooLarge
 from couchring.http.request import truth, whole_number
+from couchring.runtime.slices import in_slices
 from couchring.views.query import Query
+
+_BYTES_PER_QUERY = 2000
+"""What one of `queries` takes once it has been checked."""
 
 _FLAGS = {"descending", "inclusive_end", "include_docs", "conflicts", "attachments", "att_encoding_info"} | {
     "update_seq",
@@ -29,6 +34,7 @@ _ALIASES = {
     "startkey_docid": "start_key_doc_id",
     "endkey_docid": "end_key_doc_id",
 }
+_NAMES = {*_FLAGS, *_COUNTS, *_KEYS, *_ALIASES, *_ALIASES.values(), "partition", "stale", "update"}
 
 
 class RowQuery(Query):
@@ -63,15 +69,22 @@ class RowQuery(Query):
             self.update = "lazy" if value == "lazy" else "true" if truth(name, value) else "false"
 
 
-def parse_row_query(
-    request: Request, body: dict[str, Any] | None = None, body_wins: bool = False
-) -> RowQuery:
+def parse_row_query(request: Request, body: dict[str, Any] | None = None) -> RowQuery:
     """As in CouchDB, the query string overrides a body's parameters, but not those of one of `queries`."""
+    return _row_query(request, _in_body(body or {}) + _in_url(request))
+
+
+def _in_body(body: dict[str, Any]) -> list[tuple[str, Any]]:
+    return [(_ALIASES.get(name, name), value) for name, value in body.items() if name in _NAMES]
+
+
+def _in_url(request: Request) -> list[tuple[str, Any]]:
+    return [(name, json.parse(text) if name in _KEYS else text) for name, text in _in_body(request.query)]
+
+
+def _row_query(request: Request, parameters: list[tuple[str, Any]]) -> RowQuery:
     query = RowQuery()
-    in_body = [(_ALIASES.get(name, name), value) for name, value in (body or {}).items()]
-    names = ((_ALIASES.get(name, name), text) for name, text in request.query.items())
-    in_url = [(name, json.parse(text) if name in _KEYS else text) for name, text in names]
-    for name, value in in_url + in_body if body_wins else in_body + in_url:
+    for name, value in parameters:
         query.take(name, value)
     if "partition" in request.params:
         if query.partition not in (None, request.params["partition"]):
@@ -80,7 +93,12 @@ def parse_row_query(
     bounds = query.start_key, query.end_key
     if query.keys and bounds != (UNSET, UNSET) and [*query.keys, *query.keys] != list(bounds):
         raise QueryParseError("`keys` is incompatible with `key`, `start_key` and `end_key`")
-    if body_wins and query.keys is not None and len(query.keys) == 1:
+    return query
+
+
+def _one_of_queries(request: Request, parameters: list[tuple[str, Any]]) -> RowQuery:
+    query = _row_query(request, parameters)
+    if query.keys is not None and len(query.keys) == 1:
         # In one of `queries`, CouchDB takes a single key for a range, which has an offset.
         query.take("key", query.keys[0])
         query.keys = None
@@ -104,7 +122,11 @@ async def row_queries_of(request: Request) -> list[RowQuery]:
         raise BadRequest("POST body must include `queries` parameter.")
     if not isinstance(queries, list) or not all(isinstance(each, dict) for each in queries):
         raise BadRequest("`queries` member must be an array of objects.")
-    return [parse_row_query(request, each, body_wins=True) for each in queries]
+    if len(queries) > MAX_QUERIES:
+        raise TooLarge(f"A request may have at most {MAX_QUERIES} queries.")
+    request.work.hold(_BYTES_PER_QUERY * len(queries))
+    in_url = _in_url(request)
+    return [_one_of_queries(request, in_url + _in_body(each)) async for each in in_slices(queries)]
 
 
 async def results_of(

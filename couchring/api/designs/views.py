@@ -26,6 +26,7 @@ from couchring.http.responses import AnyResponse, json_response, not_modified, o
 from couchring.partition.shardmap import Database
 from couchring.query.views import Views
 from couchring.quorum.reader import Want
+from couchring.runtime.slices import in_slices
 from couchring.views.design import ViewGroup
 from couchring.views.lead import LINKED, decode_source
 
@@ -177,7 +178,7 @@ class ViewRoutes:
         db, name, queries = request.db, request.params["view"], await row_queries_of(request)
         design = await self.design_of(request, db, request.params["design"])
         # All are checked before the first is answered, since an error after that could have no status.
-        answers = iter([self.prepare(request, db, design, name, query) for query in queries])
+        answers = iter([self.prepare(request, db, design, name, query) async for query in in_slices(queries)])
 
         async def run(_query: RowQuery) -> AsyncIterator[bytes]:
             answer = next(answers)

@@ -158,7 +158,7 @@ class AttachmentRoutes:
                 draft = self._writes.draft_of(
                     request,
                     db,
-                    json.parse_document(fields["_doc"], request.config[MAX_DOCUMENT_SIZE]),
+                    await json.parse_document(fields["_doc"], request.config[MAX_DOCUMENT_SIZE]),
                     request.doc_id,
                 )
                 await store.store_inline(db, draft, pins)

@@ -1,6 +1,8 @@
 """Requests that name many revisions: `_bulk_get`, `_revs_diff`, `_missing_revs` and `_purge`."""
 
 from collections.abc import AsyncIterator
+from contextlib import aclosing
+from itertools import islice
 from typing import Any
 
 from msgspec import Struct
@@ -10,23 +12,25 @@ from couchring.api.documents.multipart import MultipartDocuments
 from couchring.api.documents.reading import (
     COPIES_HEADER,
     DocumentReads,
+    OpenRevs,
     Style,
-    open_revs,
     style_of,
 )
 from couchring.api.documents.writing import checked_id
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.auth.access import Access
-from couchring.config.core import MAX_PURGE_IDS, MAX_PURGE_REVS
+from couchring.auth.guards import Guard
+from couchring.config.core import MAX_PURGE_IDS, MAX_PURGE_REVS, PAGE_ROWS
 from couchring.documents.json import encode
 from couchring.documents.model import LOCAL, Document, Revision
-from couchring.documents.revisions import generation, parse_rev, parse_revs
-from couchring.errors import BadRequest, CouchError
+from couchring.documents.revisions import generation, parse_many_revs, parse_rev
+from couchring.errors import BadRequest, CouchError, Forbidden
 from couchring.http.responses import AnyResponse, json_response, streamed
 from couchring.partition.shardmap import Database
 from couchring.quorum.reader import Reader, Want
 from couchring.quorum.writer import Writer
+from couchring.runtime.slices import in_slices
 
 
 class _Asked(Struct):
@@ -38,7 +42,7 @@ class _Asked(Struct):
     error: dict[str, Any] | None = None
 
 
-def _parse_asked(request: Request, db: Database, entry: object, style: Style) -> _Asked:
+async def _parse_asked(request: Request, db: Database, entry: object, style: Style) -> _Asked:
     fields = entry if isinstance(entry, dict) else {}
     doc_id, blamed = fields.get("id"), None
     try:
@@ -48,12 +52,12 @@ def _parse_asked(request: Request, db: Database, entry: object, style: Style) ->
         blamed = fields.get("rev")
         rev = parse_rev(blamed) if "rev" in fields else None
         blamed = fields.get("atts_since", [])
-        since = parse_revs(blamed)
+        since = await parse_many_revs(blamed) if blamed != [] else None
     except CouchError as error:
         return _Asked(
             doc_id, error={"id": doc_id, "rev": blamed, "error": error.error, "reason": error.reason}
         )
-    return _Asked(doc_id, rev, Style(style.extras, True, since) if since else style)
+    return _Asked(doc_id, rev, Style(style.extras, True, frozenset(since)) if since else style)
 
 
 class BulkRoutes:
@@ -79,9 +83,7 @@ class BulkRoutes:
         entries = (await request.json_object()).get("docs")
         if not isinstance(entries, list):
             raise BadRequest("Missing JSON list of 'docs'.")
-        results = self._bulk_results(
-            request, db, [_parse_asked(request, db, entry, style) for entry in entries]
-        )
+        results = self._bulk_results(request, db, entries, style)
 
         async def as_object() -> AsyncIterator[bytes]:
             yield b'{"results":['
@@ -123,13 +125,13 @@ class BulkRoutes:
         return await streamed(as_parts(boundary), content_type=b'multipart/mixed; boundary="%b"' % boundary)
 
     async def revs_diff(self, request: Request) -> AnyResponse:
-        return json_response(await self._differences(request))
+        differences = self._differences(request, await _revs_by_id(request))
+        return await streamed(_as_object(b"{", differences, b"}\n"))
 
     async def missing_revs(self, request: Request) -> AnyResponse:
-        differences = await self._differences(request)
-        return json_response(
-            {"missing_revs": {doc_id: each["missing"] for doc_id, each in differences.items()}}
-        )
+        differences = self._differences(request, await _revs_by_id(request))
+        missing = ((doc_id, each["missing"]) async for doc_id, each in differences)
+        return await streamed(_as_object(b'{"missing_revs":{', missing, b"}}\n"))
 
     async def purge(self, request: Request) -> AnyResponse:
         db, config, asked = request.db, request.config, await _revs_by_id(request)
@@ -150,43 +152,79 @@ class BulkRoutes:
         )
 
     async def _bulk_results(
-        self, request: Request, db: Database, asked: list[_Asked]
+        self, request: Request, db: Database, entries: list[Any], style: Style
     ) -> AsyncIterator[tuple[_Asked, Document | None, list[Revision | dict[str, Any]]]]:
-        latest = request.says("latest")
-        wants = [
-            Want(each.id, [each.rev] if each.rev else [], latest or not each.rev, each.style.extras.revs_info)
-            for each in asked
-            if not each.error
-        ]
-        docs = self._reads.read_many(request, db, wants)
-        for each in asked:
-            if each.error:
-                yield each, None, [each.error]
-                continue
-            doc = await anext(docs)
-            found = open_revs(doc, [each.rev] if each.rev else None, latest) or ["undefined"]
-            missing = {"error": "not_found", "reason": "missing"}
-            yield (
-                each,
-                doc,
-                [{"id": each.id, "rev": one, **missing} if isinstance(one, str) else one for one in found],
-            )
+        latest, opened = request.says("latest"), OpenRevs(None)
+        missing = {"error": "not_found", "reason": "missing"}
+        async for start in in_slices(range(0, len(entries), PAGE_ROWS)):
+            page = entries[start : start + PAGE_ROWS]
+            asked = [await _parse_asked(request, db, entry, style) for entry in page]
+            wants = [
+                Want(each.id, [each.rev] if each.rev else [], latest or not each.rev, style.extras.revs_info)
+                for each in asked
+                if not each.error
+            ]
+            async with aclosing(self._reads.read_many(request, db, wants)) as docs:
+                for each in asked:
+                    if each.error:
+                        yield each, None, [each.error]
+                        continue
+                    if (doc := await anext(docs)) is not opened.doc:
+                        opened = OpenRevs(doc)
+                    found = opened.find([each.rev] if each.rev else None, latest) or ["undefined"]
+                    yield (
+                        each,
+                        doc,
+                        [
+                            {"id": each.id, "rev": one, **missing} if isinstance(one, str) else one
+                            for one in found
+                        ],
+                    )
 
-    async def _differences(self, request: Request) -> dict[str, dict[str, list[str]]]:
-        db, asked = request.db, await _revs_by_id(request)
-        reader = self._reader
-        docs = reader.read_many(db, [Want(doc_id, bare=True) for doc_id in asked], request.quorum("r"))
-        differences = {}
-        for doc_id, revs in asked.items():
-            doc = await anext(docs)
-            if missing := [rev for rev in dict.fromkeys(revs) if doc is None or rev not in doc.tree.parents]:
-                differences[doc_id] = {"missing": missing}
-                newest = max(map(generation, missing))
-                if doc and (older := [leaf.rev for leaf in doc.tree.leaves if generation(leaf.rev) < newest]):
-                    differences[doc_id]["possible_ancestors"] = older
-        return differences
+    async def _differences(
+        self, request: Request, asked: dict[str, list[str]]
+    ) -> AsyncIterator[tuple[str, dict[str, list[str]]]]:
+        db, quorum, ids = request.db, request.quorum("r"), iter(asked)
+        guard = self._reads.guard_of(request, db)
+        while wants := [Want(doc_id, bare=True) for doc_id in islice(ids, PAGE_ROWS)]:
+            page = iter(wants)
+            async for doc in self._reader.read_many(db, wants, quorum):
+                doc_id = next(page).id
+                if difference := _difference(_known_to(guard, doc), asked[doc_id]):
+                    yield doc_id, difference
+
+
+def _known_to(guard: Guard | None, doc: Document | None) -> Document | None:
+    """To a user who may not read a document, it has no revisions, like one that does not exist."""
+    try:
+        return guard(doc) if guard and doc else doc
+    except Forbidden:
+        return None
+
+
+def _difference(doc: Document | None, revs: list[str]) -> dict[str, list[str]]:
+    missing = [rev for rev in dict.fromkeys(revs) if doc is None or rev not in doc.tree.parents]
+    if not missing or doc is None:
+        return {"missing": missing} if missing else {}
+    newest = max(map(generation, missing))
+    older = [leaf.rev for leaf in doc.tree.leaves if generation(leaf.rev) < newest]
+    return {"missing": missing, "possible_ancestors": older} if older else {"missing": missing}
+
+
+async def _as_object(
+    opening: bytes, members: AsyncIterator[tuple[str, object]], closing: bytes
+) -> AsyncIterator[bytes]:
+    yield opening
+    comma = b""
+    async for name, value in members:
+        yield b"%b%b:%b" % (comma, encode(name), encode(value))
+        comma = b","
+    yield closing
 
 
 async def _revs_by_id(request: Request) -> dict[str, list[str]]:
     request.require_json()
-    return {doc_id: parse_revs(revs) for doc_id, revs in (await request.json_object()).items()}
+    asked = await request.json_object()
+    async for doc_id, revs in in_slices(asked.items()):
+        asked[doc_id] = await parse_many_revs(revs)
+    return asked

@@ -1,6 +1,5 @@
 """`_bulk_docs`. Documents are parsed a few at a time, so a large request does not hold up the loop."""
 
-import asyncio
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ from couchring.api.route import Route
 from couchring.auth.access import Access
 from couchring.config.core import MAX_BULK_DOCS, MAX_DOCUMENT_SIZE, PAGE_ROWS
 from couchring.documents import json
+from couchring.documents.counting import has_more_commas
 from couchring.documents.drafts import Draft
 from couchring.documents.edits import Edit
 from couchring.errors import BadRequest, TooLarge
@@ -23,9 +23,12 @@ from couchring.partition.shardmap import Database
 from couchring.quorum.attachments import Attachments
 from couchring.quorum.lead_writes import Outcome
 from couchring.quorum.writer import Writer
+from couchring.runtime.slices import in_slices
 
 _DOCS_PER_TURN = 100
 _BYTES_PER_TURN = 256 << 10
+_BYTES_PER_DOC = 800
+"""What is kept of each document until the answer, apart from its body."""
 
 
 class _Body(Struct):
@@ -51,11 +54,12 @@ class BulkDocsRoutes:
         db = request.db
         body, texts = await _read(request)
         quorum, replicated = request.quorum("w", body.w), not body.new_edits
+        request.work.hold(len(await request.body()) + _BYTES_PER_DOC * len(texts))
         named: list[tuple[str, str]] = []
         prepared: list[Edit | Outcome] = []
         with self._attachments.pinned() as pins:
             # Every document is checked before any is written, so a malformed request changes nothing.
-            for some in _slices(texts):
+            async for some in in_slices(_slices(texts)):
                 drafts = await self._drafts(request, db, some)
                 named += [(draft.id, draft.path[0] if draft.path else "0-") for draft in drafts]
                 if body.all_or_nothing is not True or replicated:
@@ -63,7 +67,6 @@ class BulkDocsRoutes:
                     prepared += await self._writer.prepare(
                         db, drafts, request.user, replicated, validates(request, replicated)
                     )
-                await asyncio.sleep(0)
             if len(prepared) < len(named):
                 refusal = {"error": "not_implemented", "reason": "all_or_nothing is not supported"}
                 return json_response([{"id": doc_id, "rev": rev, **refusal} for doc_id, rev in named], 417)
@@ -79,7 +82,7 @@ class BulkDocsRoutes:
     async def _drafts(self, request: Request, db: Database, texts: list[Raw]) -> list[Draft]:
         max_bytes = request.config[MAX_DOCUMENT_SIZE]
         try:
-            values = [json.parse_document(bytes(text), max_bytes) for text in texts]
+            values = [await json.parse_document(bytes(text), max_bytes) for text in texts]
         except BadRequest:
             # If it is a matter of encoding, this gives the position in the request, not in the document.
             json.to_text(await request.body(), request.charset)
@@ -89,8 +92,12 @@ class BulkDocsRoutes:
 
 async def _read(request: Request) -> tuple[_Body, list[Raw]]:
     request.require_json()
+    # Far too many are refused before each of them takes memory. Fewer are not worth the look.
+    text, most = await request.body(), 2 * MAX_BULK_DOCS
+    if len(text) > most and await has_more_commas(json.to_utf8(text, request.charset), most, depth=2):
+        raise _too_many()
     try:
-        body: _Body = json.parse(await request.body(), request.charset, _decode_body)
+        body: _Body = json.parse(text, request.charset, _decode_body)
     except msgspec.ValidationError as error:
         if "$.docs" in str(error):
             raise BadRequest("`docs` parameter must be an array.") from None
@@ -100,8 +107,12 @@ async def _read(request: Request) -> tuple[_Body, list[Raw]]:
     if not isinstance(body.new_edits, bool):
         raise BadRequest("`new_edits` parameter must be a boolean.")
     if len(body.docs) > MAX_BULK_DOCS:
-        raise TooLarge(f"A request may have at most {MAX_BULK_DOCS} documents.")
+        raise _too_many()
     return body, body.docs
+
+
+def _too_many() -> TooLarge:
+    return TooLarge(f"A request may have at most {MAX_BULK_DOCS} documents.")
 
 
 def _slices(texts: list[Raw]) -> Iterator[list[Raw]]:
@@ -117,14 +128,13 @@ async def _results(
     named: list[tuple[str, str]], outcomes: list[Outcome], replicated: bool
 ) -> AsyncIterator[bytes]:
     opening = b"["
-    for start in range(0, len(named), PAGE_ROWS):
+    async for start in in_slices(range(0, len(named), PAGE_ROWS)):
         pairs = zip(named[start : start + PAGE_ROWS], outcomes[start : start + PAGE_ROWS], strict=True)
         if rows := [
             _result(*names, each, replicated) for names, each in pairs if each.error or not replicated
         ]:
             yield opening + json.encode(rows)[1:-1]
             opening = b","
-        await asyncio.sleep(0)
     yield b"]\n" if opening == b"," else b"[]\n"
 
 

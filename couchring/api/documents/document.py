@@ -8,9 +8,9 @@ from couchring.api.documents import multipart
 from couchring.api.documents.multipart import MultipartDocuments
 from couchring.api.documents.reading import (
     DocumentReads,
+    OpenRevs,
     Style,
     choose,
-    open_revs,
     style_of,
 )
 from couchring.api.documents.writing import (
@@ -156,7 +156,7 @@ class DocumentRoutes:
                 request, db, Want(request.doc_id, revs or [], True, style.extras.revs_info)
             )
         ).doc
-        results = open_revs(doc, revs, request.says("latest"))
+        results = OpenRevs(doc).find(revs, request.says("latest"))
         if revs is None and not results:
             raise NotFound("missing")
 
@@ -201,7 +201,7 @@ class DocumentRoutes:
     ) -> Response:
         quorum, validate = request.quorum("w"), validates(request, replicated)
         if request.query.get("batch") == "ok" and not draft.attachments:
-            seal(draft, replicated, request.config[MAX_DOCUMENT_SIZE])
+            await seal(draft, replicated, request.config[MAX_DOCUMENT_SIZE])
             await self._batches.add(
                 self._writer.write(db, [draft], request.user, quorum, replicated, validate)
             )

@@ -1,7 +1,6 @@
 """Writes that the server works out from what is stored: `PATCH`, and `_resolve` for a conflict."""
 
 import asyncio
-from functools import reduce
 
 from couchring.api.documents.reading import DocumentReads, choose
 from couchring.api.documents.writing import DocumentWrites, answer_write, stated_rev
@@ -14,7 +13,7 @@ from couchring.documents.drafts import Draft
 from couchring.documents.model import Attachment, Revision
 from couchring.documents.patches import Patch, json_patch, merge_patch, union
 from couchring.documents.render import render
-from couchring.documents.revisions import parse_rev, parse_revs
+from couchring.documents.revisions import parse_many_revs, parse_rev
 from couchring.errors import BadRequest, Conflict, Unavailable, UnsupportedMediaType
 from couchring.http.responses import AnyResponse, error_response
 from couchring.partition.shardmap import Database
@@ -81,19 +80,20 @@ class MergeRoutes:
             raise BadRequest("`revs` must list every live leaf of the document.")
         if ("doc" in body) == ("merge" in body) or body.get("merge", "union") != "union":
             raise BadRequest('Give either `doc` or `"merge": "union"`.')
-        revs = set(parse_revs(body["revs"]))
+        revs = set(await parse_many_revs(body["revs"]))
         doc, _ = choose(
             (await self._reads.read(request, db, Want(request.doc_id, leaves=True))).doc,
             None,
             deleted_too=True,
         )
-        leaves = [each for leaf in doc.tree.leaves if not leaf.deleted and (each := doc.revision(leaf.rev))]
+        contents = doc.by_rev()
+        leaves = [each for leaf in doc.tree.leaves if not leaf.deleted and (each := contents.get(leaf.rev))]
         if {each.rev for each in leaves} != revs:
             raise Conflict("The document's leaves have changed.")
         draft = (
             self._writes.draft_of(request, db, body["doc"], doc.id)
             if "doc" in body
-            else _union_of(doc.id, leaves)
+            else await _union_of(doc.id, leaves)
         )
         draft.path = [leaves[0].rev]
         _borrow_attachments(draft, leaves)
@@ -107,7 +107,7 @@ class MergeRoutes:
         doc, revision = choose((await self._reads.read(request, db, Want(request.doc_id))).doc, None)
         if required not in (None, revision.rev):
             raise Conflict
-        value = patch(json.decode(render(doc)))
+        value = await patch(json.decode(render(doc)))
         if isinstance(value, dict) and (value.pop("_id", doc.id), value.pop("_rev", revision.rev)) != (
             doc.id,
             revision.rev,
@@ -126,23 +126,24 @@ class MergeRoutes:
             )
 
 
-def _union_of(doc_id: str, leaves: list[Revision]) -> Draft:
+async def _union_of(doc_id: str, leaves: list[Revision]) -> Draft:
     names = dict.fromkeys(each.name for leaf in leaves for each in leaf.attachments)
-    fields = reduce(union, (json.decode(leaf.body) for leaf in leaves))
+    fields = await union(json.decode(leaves[0].body), (json.decode(leaf.body) for leaf in leaves[1:]))
     return Draft(doc_id, fields, attachments=[Attachment(name, "", 0) for name in names])
 
 
 def _borrow_attachments(draft: Draft, leaves: list[Revision]) -> None:
     """A stub stands for the winner's attachment if that fits it, and else for that of the first loser."""
     uploaded = {upload.index for upload in draft.uploads}
+    by_name: dict[str, list[tuple[Revision, Attachment]]] = {}
+    for leaf in leaves:
+        for each in leaf.attachments:
+            by_name.setdefault(each.name, []).append((leaf, each))
     for index, stub in enumerate(draft.attachments):
         fitting = (
             (leaf, each)
-            for leaf in leaves
-            for each in leaf.attachments
-            if each.name == stub.name
-            and stub.revpos in (0, each.revpos)
-            and stub.digest in (b"", each.digest)
+            for leaf, each in by_name.get(stub.name, ())
+            if stub.revpos in (0, each.revpos) and stub.digest in (b"", each.digest)
         )
         leaf, found = next(fitting, (leaves[0], stub))
         if index not in uploaded and leaf is not leaves[0]:

@@ -1,6 +1,7 @@
 """Documents with their attachments as MIME parts, in both directions, streamed."""
 
 import re
+from collections import OrderedDict
 from collections.abc import AsyncIterator
 from urllib.parse import quote
 
@@ -48,8 +49,9 @@ class Related:
     ) -> None:
         self._attachments, self._db, self._doc_id = attachments, db, doc.id
         self.following = style.with_data(doc, revision)
+        following = {each.name for each in self.following}
         members = {
-            each.name: describe(each, True) | {"follows" if each in self.following else "stub": True}
+            each.name: describe(each, True) | {"follows" if each.name in following else "stub": True}
             for each in revision.attachments
         }
         self.json = render(doc, revision, style.extras, members)
@@ -114,10 +116,13 @@ class MultipartDocuments:
         if first is None:
             raise BadRequest("The multipart body has no document.")
         draft = parse_draft(
-            json.parse_document(await whole(request, first), request.config[MAX_DOCUMENT_SIZE]),
+            await json.parse_document(await whole(request, first), request.config[MAX_DOCUMENT_SIZE]),
             request.config[MAX_DOCUMENT_ID_LENGTH],
         )
-        awaited = {draft.attachments[each.index].name: each for each in draft.uploads if each.data is None}
+        # Taking the first of a plain dict gets slower with each one taken.
+        awaited = OrderedDict(
+            (draft.attachments[each.index].name, each) for each in draft.uploads if each.data is None
+        )
         async for part in parts:
             if not awaited:
                 raise BadRequest(
@@ -149,6 +154,7 @@ def json_part(boundary: bytes, text: bytes, error: bool = False) -> bytes:
 async def whole(request: Request, part: Part) -> bytes:
     data = bytearray()
     async for piece in part.body:
+        request.work.hold(len(piece))
         data += piece
         if len(data) > request.config[MAX_JSON_REQUEST_SIZE]:
             raise TooLarge("the request entity is too large")

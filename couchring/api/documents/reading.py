@@ -1,7 +1,8 @@
 """Documents on their way to a client. Every read of a body passes here, and so passes the guards."""
 
 from base64 import b64encode
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from contextlib import aclosing
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -27,13 +28,13 @@ class Style(Struct, frozen=True):
     extras: Extras = PLAIN
     attachments: bool = False
     """With their data."""
-    since: Sequence[str] = ()
+    since: frozenset[str] = frozenset()
     """Revisions that the client has. Attachments that have not changed since stay stubs."""
 
     def with_data(self, doc: Document, revision: Revision) -> list[Attachment]:
         if not self.attachments or not revision.attachments:
             return []
-        held = set(self.since).intersection(ancestry(doc.tree, revision.rev)) if self.since else ()
+        held = self.since.intersection(ancestry(doc.tree, revision.rev)) if self.since else ()
         newest = max(map(generation, held), default=-1)
         return [each for each in revision.attachments if each.revpos > newest]
 
@@ -54,7 +55,7 @@ def style_of(request: Request) -> Style:
         local_seq=request.says("local_seq"),
         att_encoding_info=request.says("att_encoding_info"),
     )
-    since = parse_revs(request.json_parameter("atts_since")) if "atts_since" in query else ()
+    since = frozenset(parse_revs(request.json_parameter("atts_since")) if "atts_since" in query else ())
     return Style(
         PLAIN if extras == PLAIN else extras, request.says("attachments") or "atts_since" in query, since
     )
@@ -81,10 +82,11 @@ class DocumentReads:
 
     async def read_many(
         self, request: Request, db: Database, wants: Sequence[Want]
-    ) -> AsyncIterator[Document | None]:
+    ) -> AsyncGenerator[Document | None, None]:
         guard = self.guard_of(request, db)
-        async for doc in self._reader.read_many(db, wants, request.quorum("r")):
-            yield guard(doc) if guard and doc else doc
+        async with aclosing(self._reader.read_many(db, wants, request.quorum("r"))) as docs:
+            async for doc in docs:
+                yield guard(doc) if guard and doc else doc
 
     async def open_revision(
         self, request: Request, db: Database, doc_id: str, rev: str | None
@@ -160,15 +162,25 @@ def choose(doc: Document | None, rev: str | None, deleted_too: bool = False) -> 
     return doc, revision
 
 
-def open_revs(doc: Document | None, revs: list[str] | None, latest: bool) -> list[Revision | str]:
-    """Each revision asked for, or its id if it is missing. None asks for all leaves."""
-    if doc is None or (doc.is_local and not doc.live):
-        return list(revs or [])
-    if revs is None:
-        revs = [leaf.rev for leaf in doc.tree.leaves]
-    elif latest:
+class OpenRevs:
+    """The revisions of a document, for any number of look-ups."""
+
+    __slots__ = ("_contents", "_leaves", "doc")
+
+    def __init__(self, doc: Document | None) -> None:
+        self.doc = doc
+        self._contents = {each.rev: each for each in doc.revisions if each.body} if doc else {}
+        self._leaves = {leaf.rev: None for leaf in doc.tree.leaves} if doc else {}
+
+    def find(self, revs: list[str] | None, latest: bool) -> list[Revision | str]:
+        """Each revision asked for, or its id if it is missing. None asks for all leaves."""
+        doc = self.doc
+        if doc is None or (doc.is_local and not doc.live):
+            return list(revs or [])
         known = doc.tree.parents
-        under = zip(revs, leaves_under(doc.tree, revs), strict=True)
-        revs = [each for rev, leaves in under for each in (leaves if rev in known else [rev])]
-    contents = {revision.rev: revision for revision in doc.revisions if revision.body}
-    return [contents.get(rev, rev) for rev in dict.fromkeys(revs)]
+        if revs is None:
+            revs = list(self._leaves)
+        elif latest and any(rev in known and rev not in self._leaves for rev in revs):
+            under = zip(revs, leaves_under(doc.tree, revs), strict=True)
+            revs = [each for rev, leaves in under for each in (leaves if rev in known else [rev])]
+        return [self._contents.get(rev, rev) for rev in dict.fromkeys(revs)]

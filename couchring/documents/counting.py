@@ -1,0 +1,64 @@
+"""Counting the values in JSON text, before a parse that cannot be paused and may take 30 times its size.
+
+A value is known by the comma or the opening bracket before it, so an empty array or object counts twice.
+"""
+
+from collections.abc import AsyncIterator
+from itertools import accumulate, compress
+from operator import countOf
+
+from couchring.runtime.slices import in_slices
+
+_WINDOW_BYTES = 64 << 10
+_NOT_MARKS = bytes(set(range(256)) - set(b",[]{}"))
+_STEPS = bytes.maketrans(b",[{]}", b"\0\1\1\xff\xff")
+_COMMAS = bytes.maketrans(b",[{]}", b"\1\0\0\0\0")
+
+
+def values_at_most(text: bytes) -> int:
+    """Quick, since it takes what is inside strings for punctuation too."""
+    return text.count(b",") + text.count(b"[") + text.count(b"{")
+
+
+async def has_more_values(text: bytes, most: int) -> bool:
+    """At any depth of this UTF-8 text."""
+    if not await _may_have_more(text, most):
+        return False
+    async for marks in _marks(text):
+        most -= values_at_most(marks)
+        if most < 0:
+            return True
+    return False
+
+
+async def has_more_commas(text: bytes, most: int, depth: int) -> bool:
+    """Counts only those that have exactly `depth` arrays and objects around them."""
+    if not await _may_have_more(text, most):
+        return False
+    level = 0
+    async for marks in _marks(text):
+        levels = list(accumulate(memoryview(marks.translate(_STEPS)).cast("b"), initial=level))
+        most -= countOf(compress(levels, marks.translate(_COMMAS)), depth)
+        if most < 0:
+            return True
+        level = levels[-1]
+    return False
+
+
+async def _may_have_more(text: bytes, most: int) -> bool:
+    async for start in in_slices(range(0, len(text), _WINDOW_BYTES)):
+        most -= values_at_most(text[start : start + _WINDOW_BYTES])
+        if most < 0:
+            return True
+    return False
+
+
+async def _marks(text: bytes) -> AsyncIterator[bytes]:
+    """The commas and brackets that are outside strings, a window at a time."""
+    inside = escaped = 0
+    async for start in in_slices(range(0, len(text), _WINDOW_BYTES)):
+        window = text[start + escaped : start + _WINDOW_BYTES].replace(b"\\\\", b"")
+        escaped = window.endswith(b"\\")
+        parts = window.replace(b'\\"', b"").split(b'"')
+        yield b"".join(parts[inside::2]).translate(None, _NOT_MARKS)
+        inside = (inside + len(parts) - 1) % 2

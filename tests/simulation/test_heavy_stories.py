@@ -1,0 +1,118 @@
+"""Small requests about large documents, and large requests: what they may cost, in all and in one turn."""
+
+from couchring.config.core import MAX_QUERY_VALUES
+from couchring.documents.revisions import next_rev
+from tests.simulation.meter import metered
+from tests.simulation.stories import story
+
+MEGABYTE = 1 << 20
+
+
+def branches(numbers):
+    return {"docs": [{"_id": "a", "_rev": f"1-{n}", "n": n} for n in numbers], "new_edits": False}
+
+
+@story(nodes=3)
+async def test_two_thousand_conflicts_are_one_change_and_reach_a_copy_that_was_down(cluster, first, _, third):
+    await cluster.demand("PUT", "/db?q=1")
+    third.crash()
+    with metered() as cost:
+        await cluster.demand("POST", "/db/_bulk_docs", branches(range(2000)), first)
+    assert cost.calls < 2000 * 300
+    assert cost.decoded < MEGABYTE
+    await cluster.boot(third)
+    await cluster.settle()
+    found = await cluster.demand("GET", "/db/a?open_revs=all&r=1", via=third)
+    assert sorted(each["ok"]["n"] for each in found) == list(range(2000))
+
+
+@story(nodes=1)
+async def test_validation_does_not_read_the_tree_again_for_each_conflict(cluster, _):
+    await cluster.demand("PUT", "/db")
+    await cluster.demand(
+        "PUT", "/db/_design/rules", {"language": "query", "validate_doc_update": {"newDoc.ok": True}}
+    )
+    docs = [
+        {"_id": "a", "_revisions": {"start": 2, "ids": [str(n), "root"]}, "ok": n > 0} for n in range(200)
+    ]
+    await cluster.demand("POST", "/db/_bulk_docs", {"docs": docs[100:], "new_edits": False})
+    with metered() as one_read:
+        await cluster.demand("GET", "/db/a?open_revs=all")
+    with metered() as cost:
+        refused = await cluster.demand("POST", "/db/_bulk_docs", {"docs": docs[:100], "new_edits": False})
+    assert [row["rev"] for row in refused] == ["2-0"]
+    assert cost.decoded < 10 * one_read.decoded
+
+
+@story(nodes=1)
+async def test_a_tree_at_its_limit_takes_only_what_extends_a_leaf(cluster, _):
+    await cluster.demand("PUT", "/db")
+    await cluster.demand("PUT", "/_node/_local/_config/couchdb/max_document_revisions", "3")
+    refused = await cluster.demand("POST", "/db/_bulk_docs", branches(range(5)))
+    assert [(row["rev"], row["error"]) for row in refused] == [
+        (f"1-{n}", "document_too_large") for n in (3, 4)
+    ]
+    closing = {"_revisions": {"start": 2, "ids": ["x", "0"]}, "_deleted": True}
+    await cluster.demand("PUT", "/db/a?new_edits=false", closing)
+    assert (await cluster.demand("GET", "/db/a?conflicts=true"))["_conflicts"] == ["1-1"]
+
+
+@story(nodes=3)
+async def test_large_documents_are_read_once_and_rewritten_a_few_at_a_time(cluster, first, *_):
+    await cluster.demand("PUT", "/db?q=1")
+    docs = [{"_id": str(n), "text": "x" * MEGABYTE} for n in range(24)]
+    saved = await cluster.demand("POST", "/db/_bulk_docs", {"docs": docs})
+    with metered() as cost:
+        rows = (await cluster.demand("POST", "/db/_all_docs", {"keys": ["0"] * 250}, first))["rows"]
+    assert [row["value"]["rev"] for row in rows] == [saved[0]["rev"]] * 250
+    assert cost.decoded < 3 * MEGABYTE
+
+    with metered() as cost:
+        assert (
+            await cluster.demand("POST", "/db/_revs_diff", {row["id"]: [row["rev"]] for row in saved}) == {}
+        )
+        tombstones = [{"_id": row["id"], "_rev": row["rev"], "_deleted": True} for row in saved]
+        deleted = await cluster.demand("POST", "/db/_bulk_docs", {"docs": tombstones})
+    assert [row["rev"][:2] for row in deleted] == ["2-"] * 24
+    assert cost.most_decoded < 12 * MEGABYTE
+
+
+@story(nodes=1)
+async def test_revisions_that_do_not_fit_one_answer_are_all_read(cluster, _):
+    await cluster.demand("PUT", "/db")
+    docs = [doc | {"text": "x" * MEGABYTE} for doc in branches(range(8))["docs"]]
+    await cluster.demand("POST", "/db/_bulk_docs", {"docs": docs, "new_edits": False})
+    asked = {"docs": [{"id": "a", "rev": doc["_rev"]} for doc in docs]}
+    results = (await cluster.demand("POST", "/db/_bulk_get", asked))["results"]
+    assert [each["docs"][0]["ok"] for each in results] == docs
+
+
+@story(nodes=1)
+async def test_a_body_of_too_many_values_is_refused_unparsed(cluster, _):
+    await cluster.demand("PUT", "/db")
+    for path, body in (
+        ("_bulk_get", {"docs": [{"id": "a"}] * (MAX_QUERY_VALUES // 2 + 1)}),
+        ("_bulk_docs", {"docs": [0] * 2_100_000}),
+        ("_all_docs/queries", {"queries": [{}] * 100_001}),
+        ("_changes?filter=_doc_ids", {"doc_ids": ["a"] * 100_001}),
+        ("", {"_attachments": {str(n): {"stub": True} for n in range(50_001)}}),
+    ):
+        assert (await cluster.request("POST", f"/db/{path}", body)).status == 413, path
+    await cluster.demand("POST", "/db/_all_docs", {"keys": ["," * 2 * MAX_QUERY_VALUES]})
+    long_name = {"a" * 10_000: {"$and": [{"$gt": 0}] * 100}}
+    assert (
+        "field names" in (await cluster.request("POST", "/db/_find", {"selector": long_name})).json["reason"]
+    )
+
+
+@story(nodes=1)
+async def test_a_document_of_many_values_gets_its_revision_in_slices(cluster, _):
+    await cluster.demand("PUT", "/db")
+    first = (await cluster.demand("PUT", "/db/a", {}))["rev"]
+    tombstone = (await cluster.demand("DELETE", f"/db/a?rev={first}"))["rev"]
+    fields = {"points": [0.5] * 110_000}
+    # Only the lead knows that this goes on top of a tombstone.
+    with metered() as cost:
+        rev = (await cluster.demand("PUT", "/db/a", fields))["rev"]
+    assert rev == next_rev(tombstone, False, fields, ())
+    assert cost.most_calls < cost.calls / 5
