@@ -23,6 +23,34 @@ def admins_only() -> dict[str, Any]:
     return {"members": {"roles": ["_admin"]}, "admins": {"roles": ["_admin"]}}
 
 
+def with_owner(security: Security, name: str) -> dict[str, Any]:
+    """With the user among the admins and the members."""
+    groups = _groups(security)
+    for field, group in groups.items():
+        if name not in group.get("names", ()):
+            groups[field] = group | {"names": [name, *group.get("names", ())]}
+    return {**security, **groups}
+
+
+def without_user(security: Security, name: str) -> dict[str, Any]:
+    """A database that loses its last member is closed, since with no members it would be public."""
+    changed = {
+        field: group | {"names": [each for each in group["names"] if each != name]}
+        for field, group in _groups(security).items()
+        if name in group.get("names", ())
+    }
+    if (members := changed.get("members")) and not (members["names"] or members.get("roles")):
+        members["roles"] = ["_admin"]
+    return {**security, **changed}
+
+
+def _groups(security: Security) -> dict[str, dict[str, list[str]]]:
+    return {
+        "admins": security.get("admins", {}),
+        "members": security.get("members", security.get("readers", {})),
+    }
+
+
 def validate_security(security: object) -> dict[str, Any]:
     """Other fields are the application's own: validation functions read them."""
     if not isinstance(security, dict):

@@ -9,6 +9,7 @@ from msgspec import Struct
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.mirror import Entry
 from couchring.cluster.pages import ShardSeq
 from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
 from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
@@ -94,7 +95,7 @@ class Databases:
         if partitioned and is_system_database(name):
             raise BadRequest("Cannot partition a system database")
         made = (
-            self._lay_out(name, q, n, security, partitioned)
+            self.lay_out(name, q, n, security, partitioned)
             if not self._catalog.get(DATABASES, name)
             else None
         )
@@ -110,8 +111,7 @@ class Databases:
         catalog = self._catalog
         db = catalog.database(name)
         for _ in range(_MAX_RACES):
-            proof = catalog.change(RETIREMENTS, db.id, Retirement(name, db.id, catalog.epoch))
-            if await catalog.commit([catalog.change(DATABASES, name, None), proof]):
+            if await catalog.commit(self.deletion(db)):
                 return
             now = catalog.get(DATABASES, name)
             if now is None or now.id != db.id:
@@ -119,6 +119,12 @@ class Databases:
                 await catalog.spread()
                 return
         raise Unavailable(f"Too many changes to {name} at once.")
+
+    def deletion(self, db: Database) -> list[Entry]:
+        """The changes that delete the database, to be committed together."""
+        catalog = self._catalog
+        proof = catalog.change(RETIREMENTS, db.id, Retirement(db.name, db.id, catalog.epoch))
+        return [catalog.change(DATABASES, db.name, None), proof]
 
     async def amend(self, db: Database, change: Callable[[Database], Database]) -> None:
         """Change a database's settings, on every node at once."""
@@ -144,7 +150,8 @@ class Databases:
             total.seqs += info.seqs
         return total
 
-    def _lay_out(self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool) -> Database:
+    def lay_out(self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool) -> Database:
+        """The record of a new database, which exists once that is committed."""
         random = self._env.random
         zones = {
             node: member.zone for node, member in self._catalog.members().items() if member.state == "active"
