@@ -12,6 +12,7 @@ from couchring.auth import cookies, tokens, totp
 from couchring.auth.accounts import Account, Accounts, FindUser
 from couchring.auth.lockout import Lockout
 from couchring.auth.passwords import PasswordHash, Passwords
+from couchring.auth.provider_keys import ProviderKeys
 from couchring.config import auth as settings
 from couchring.config.setting import words
 from couchring.config.values import Config
@@ -57,11 +58,17 @@ def _is_private(address: str) -> bool:
 
 class Authenticator:
     def __init__(
-        self, config: Config, now: Callable[[], float], secret: Callable[[], bytes], find_user: FindUser
+        self,
+        config: Config,
+        now: Callable[[], float],
+        secret: Callable[[], bytes],
+        find_user: FindUser,
+        provider: ProviderKeys,
     ) -> None:
         self._config = config
         self._now = now
         self._cluster_secret = secret
+        self._provider = provider
         self._lockout = Lockout(config, now)
         self.accounts = Accounts(config, now, find_user)
         self.passwords = Passwords(config)
@@ -81,7 +88,8 @@ class Authenticator:
                     identity = await self._by_basic(authorization[6:], client_address(headers, client))
             elif handler == "jwt":
                 if authorization[:7].lower() == b"bearer ":
-                    identity = Caller(tokens.read_token(authorization[7:], self._config, self._now()))
+                    token, now = authorization[7:], self._now()
+                    identity = Caller(await tokens.read_token(token, self._config, now, self._provider))
             else:
                 identity = self._by_proxy(headers)
             if identity is not None:
@@ -107,6 +115,7 @@ class Authenticator:
 
     async def stop(self) -> None:
         await self.accounts.stop()
+        await self._provider.stop()
 
     async def _by_basic(self, encoded: bytes, client: str) -> Caller | None:
         try:

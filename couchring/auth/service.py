@@ -1,5 +1,6 @@
 """Users and access on one node, put together."""
 
+import asyncio
 import hmac
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,12 @@ from couchring.auth import users
 from couchring.auth.admins import Admins
 from couchring.auth.admins import Login as Login
 from couchring.auth.authenticator import Authenticator
+from couchring.auth.provider_keys import ProviderKeys
 from couchring.auth.system_databases import SystemDatabases
 from couchring.auth.users_database import UsersDatabase
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.peers import Peers
+from couchring.cluster.problems import Problems
 from couchring.cluster.settings import Settings
 from couchring.cluster.tables import DATABASES
 from couchring.config.auth import AUTHENTICATION_DB
@@ -37,11 +40,13 @@ class Auth:
         reader: Reader,
         writer: Writer,
         databases: Databases,
+        problems: Problems,
         secret: bytes,
     ) -> None:
         self._config, self._catalog, self._secret = config, catalog, secret
         self._key: bytes | None = None
-        self.authenticator = Authenticator(config, env.now, self._signing_key, self._find_user)
+        provider = ProviderKeys(config, asyncio.get_running_loop().time, problems)
+        self.authenticator = Authenticator(config, env.now, self._signing_key, self._find_user, provider)
         self.settings = Settings(config, store, peers, catalog, self.authenticator.hash_admin)
         self.admins = Admins(config, env, store, catalog, self.settings, self.authenticator)
         self.system_databases = SystemDatabases(config, catalog, reader, writer, databases)

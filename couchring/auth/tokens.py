@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 from jwt.algorithms import get_default_algorithms
 
+from couchring.auth.provider_keys import DEFAULT_KID, ProviderKeys
 from couchring.config import auth as settings
 from couchring.config.setting import words
 from couchring.config.values import Config
@@ -23,8 +24,10 @@ _KEY_KINDS = {"HS": "hmac", "RS": "rsa", "ES": "ec"}
 _ALGORITHMS = {name: each for name, each in get_default_algorithms().items() if name[:2] in _KEY_KINDS}
 _UNESCAPED_DOT = re.compile(r"(?<!\\)\.")
 
+_Claims = tuple[tuple[str, str | None], ...]
 
-def read_token(token: bytes, config: Config, now: float) -> User:
+
+async def read_token(token: bytes, config: Config, now: float, provider: ProviderKeys) -> User:
     try:
         header_text, claims_text, signature = (
             base64.b64decode(part + b"=" * (-len(part) % 4), b"-_", validate=True)
@@ -35,8 +38,19 @@ def read_token(token: bytes, config: Config, now: float) -> User:
         raise BadRequest("Malformed token") from None
     if not (isinstance(header, dict) and isinstance(claims, dict)):
         raise BadRequest("Not an object")
-    _check_signature(header, token.rpartition(b".")[0], signature, config)
-    for name, expected in config[settings.REQUIRED_CLAIMS]:
+    algorithm, kid = header.get("alg"), str(header.get("kid", DEFAULT_KID))
+    if not isinstance(algorithm, str) or algorithm not in _ALGORITHMS:
+        raise BadRequest(f"{'Missing' if algorithm is None else 'Invalid'} alg header parameter")
+    kind, required, key = _KEY_KINDS[algorithm[:2]], config[settings.REQUIRED_CLAIMS], None
+    if (text := config.text(settings.JWT_KEYS, f"{kind}:{kid}")) is not None:
+        key = _load_key(kind, text)
+    elif kind != "hmac" and config[settings.JWKS_URL]:
+        required = _required_of_provider(required, claims)
+        key = await provider.find(kid, algorithm)
+    if key is None:
+        raise BadRequest("Unknown kid")
+    _check_signature(algorithm, key, token.rpartition(b".")[0], signature)
+    for name, expected in required:
         if name != "sig":
             _check_claim(name, expected, header if name in ("alg", "kid", "typ") else claims, now)
     if not isinstance(claims.get("sub"), str):
@@ -44,19 +58,18 @@ def read_token(token: bytes, config: Config, now: float) -> User:
     return User(claims["sub"], _roles(claims, config), "jwt")
 
 
-def _check_signature(header: dict[str, Any], signed: bytes, signature: bytes, config: Config) -> None:
-    name = header.get("alg")
-    if not isinstance(name, str) or name not in _ALGORITHMS:
-        raise BadRequest(f"{'Missing' if name is None else 'Invalid'} alg header parameter")
-    kind = _KEY_KINDS[name[:2]]
-    text = config.text(settings.JWT_KEYS, f"{kind}:{header.get('kid', '_default')}")
-    if text is None:
-        raise BadRequest("Unknown kid")
-    key = _load_key(kind, text)
+def _required_of_provider(required: _Claims, claims: dict[str, Any]) -> _Claims:
+    """A provider signs tokens for other applications too, and often for other issuers, with the same keys."""
+    if not {"iss", "aud"} <= {name for name, expected in required if expected}:
+        raise Unauthorized("With jwks_url, [jwt_auth] required_claims must give the values of iss and aud.")
+    return (*required, *((name, None) for name in ("exp", "nbf") if name == "exp" or name in claims))
+
+
+def _check_signature(algorithm: str, key: object, signed: bytes, signature: bytes) -> None:
     if isinstance(key, EllipticCurvePublicKey):
         signature = _fit_to_curve(signature, key)
-    if not _ALGORITHMS[name].verify(signed, key, signature):
-        raise BadRequest("Bad HMAC" if kind == "hmac" else "Bad signature")
+    if not _ALGORITHMS[algorithm].verify(signed, key, signature):
+        raise BadRequest("Bad HMAC" if isinstance(key, bytes) else "Bad signature")
 
 
 @lru_cache(maxsize=64)

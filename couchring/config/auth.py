@@ -35,6 +35,12 @@ MAX_LOGIN_BYTES = 64 << 10
 MAX_SECURITY_BYTES = 256 << 10
 """A `_security` object. It is part of the database's entry in the catalog, which every node holds."""
 
+JWKS_TIMEOUT_SECONDS = 5
+"""How long a request waits for the keys of a token's provider."""
+
+JWKS_OUTAGE_SECONDS = 24 * 3600
+"""How long a provider's keys stay in use once they are due to be fetched again, and cannot be."""
+
 DIGESTS = {"sha": "sha1", "sha224": "sha224", "sha256": "sha256", "sha384": "sha384", "sha512": "sha512"}
 """CouchDB's name for a hash function, to hashlib's."""
 
@@ -86,6 +92,12 @@ def _same_site(text: str) -> str:
 def _database_prefix(text: str) -> str:
     if not re.fullmatch(r"[a-z][a-z0-9_$()+/-]{0,199}", text):
         raise ValueError("the start of a database's name: a letter a-z, then a-z, 0-9 or any of _$()+/-")
+    return text
+
+
+def _http_url(text: str) -> str:
+    if not re.fullmatch(r"https?://[^/@\s]+(/\S*)?", text):
+        raise ValueError("a URL that starts with https:// or http://, with no user or password")
     return text
 
 
@@ -197,6 +209,15 @@ REQUIRED_CLAIMS: Setting[tuple[tuple[str, str | None], ...]] = Setting(
     (("exp", None),),
     _claims,
     'Claims that a token must have, and that are checked: `exp, {iss, "me"}`.',
+)
+JWKS_URL = Setting(
+    "jwt_auth", "jwks_url", "", _http_url, "Where a provider publishes its keys, for ids not in `[jwt_keys]`."
+)
+JWKS_REFRESH = Setting(
+    "jwt_auth", "jwks_refresh", 300, integer(1), "Seconds after which those keys are fetched again."
+)
+JWKS_COOLDOWN = Setting(
+    "jwt_auth", "jwks_cooldown", 10, integer(1, 3600), "The least seconds between two fetches by one node."
 )
 ROLES_CLAIM_NAME = Setting("jwt_auth", "roles_claim_name", "_couchdb.roles", str, "The claim with the roles.")
 ROLES_CLAIM_PATH = Setting(

@@ -8,6 +8,8 @@ import pytest
 
 from couchring.auth import passwords
 from couchring.auth.authenticator import Authenticator
+from couchring.auth.provider_keys import ProviderKeys
+from couchring.cluster.problems import Problems
 from couchring.config import auth as settings
 from couchring.config.values import Config, Layer
 from couchring.documents.user import ANONYMOUS, User
@@ -30,6 +32,10 @@ BOB = {
 }
 
 
+def authenticator(config, now, secret, find_user):
+    return Authenticator(config, now, lambda: secret, find_user, ProviderKeys(config, now, Problems()))
+
+
 class Site:
     def __init__(self):
         self.now = ISSUED
@@ -38,7 +44,7 @@ class Site:
         self.config = Config({"admins": {"ann": ANN}, "chttpd_auth": {"iterations": "10"}})
         self.gate = asyncio.Event()
         self.gate.set()
-        self.auth = Authenticator(self.config, lambda: self.now, lambda: b"s3", self.find_user)
+        self.auth = authenticator(self.config, lambda: self.now, b"s3", self.find_user)
 
     async def find_user(self, name):
         self.reads += 1
@@ -95,7 +101,7 @@ async def test_the_older_admin_formats_log_in(site):
 
 @on_a_loop
 async def test_without_admins_nobody_is_one():
-    auth = Authenticator(Config(), lambda: 0, lambda: b"", Site().find_user)
+    auth = authenticator(Config(), lambda: 0, b"", Site().find_user)
     assert (await auth.identify({}, "a")).user == ANONYMOUS
 
 

@@ -1,3 +1,4 @@
+import asyncio
 import base64
 
 import jwt
@@ -5,7 +6,9 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
+from couchring.auth.provider_keys import ProviderKeys
 from couchring.auth.tokens import read_token
+from couchring.cluster.problems import Problems
 from couchring.config.values import Config
 from couchring.documents.user import User
 from couchring.errors import CouchError
@@ -30,7 +33,8 @@ def read(text, **jwt_auth):
         "ec:_default": pem(KEYS["ES"]),
         "rsa:mixed": pem(KEYS["ES"]),
     }
-    return read_token(text.encode(), Config({"jwt_keys": keys, "jwt_auth": jwt_auth}), NOW)
+    config = Config({"jwt_keys": keys, "jwt_auth": jwt_auth})
+    return asyncio.run(read_token(text.encode(), config, NOW, ProviderKeys(config, lambda: 0, Problems())))
 
 
 def token(algorithm="HS256", headers=None, **claims):
