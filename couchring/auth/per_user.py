@@ -19,7 +19,8 @@ from couchring.cluster.mirror import Entry
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import WHOLE_CLUSTER, Problems
 from couchring.cluster.tables import DATABASES, Table
-from couchring.config import auth as settings
+from couchring.config import per_user as settings
+from couchring.config.auth import AUTHENTICATION_DB
 from couchring.config.core import MAX_DATABASE_NAME, N
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
@@ -90,13 +91,13 @@ class UserDatabases:
         await self._tasks.stop()
 
     def _on_database(self, name: str, _old: Database | None, _new: Database | None) -> None:
-        if name == self._config[settings.AUTHENTICATION_DB]:
+        if name == self._config[AUTHENTICATION_DB]:
             self._reconsider()
 
     def _reconsider(self) -> None:
         config, users = self._config, None
         if self._started and config[settings.PER_USER]:
-            users = self._catalog.get(DATABASES, config[settings.AUTHENTICATION_DB])
+            users = self._catalog.get(DATABASES, config[AUTHENTICATION_DB])
         prefix = config[settings.PER_USER_PREFIX]
         wanted = None if users is None else (users.id, prefix)
         if wanted != self._following:
@@ -157,9 +158,9 @@ class UserDatabases:
     ) -> bool:
         """Unless another node has gone on meanwhile, and so may have seen later states of these users."""
         catalog = self._catalog
-        if catalog.get(PROGRESS, record) == old:
-            if await catalog.commit([*changes, catalog.change(PROGRESS, record, new)]):
-                return True
+        changes = [*changes, catalog.change(PROGRESS, record, new)]
+        if catalog.get(PROGRESS, record) == old and await catalog.commit(changes):
+            return True
         await self._stand_by(record)
         return False
 

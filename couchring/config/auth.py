@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
-from couchring.config.core import MAX_Q
 from couchring.config.erlang import parse_term
 from couchring.config.setting import Setting, boolean, free_section, integer, one_of, words
 
@@ -89,12 +88,6 @@ def _same_site(text: str) -> str:
     return one_of("none", "lax", "strict")(text.lower()).title()
 
 
-def _database_prefix(text: str) -> str:
-    if not re.fullmatch(r"[a-z][a-z0-9_$()+/-]{0,199}", text):
-        raise ValueError("the start of a database's name: a letter a-z, then a-z, 0-9 or any of _$()+/-")
-    return text
-
-
 def _http_url(text: str) -> str:
     if not re.fullmatch(r"https?://[^/@\s]+(/\S*)?", text):
         raise ValueError("a URL that starts with https:// or http://, with no user or password")
@@ -172,19 +165,6 @@ PROXY_USE_SECRET = _auth("proxy_use_secret", False, boolean, "A proxy must sign 
 PROXY_NAME_HEADER = _auth("x_auth_username", "X-Auth-CouchDB-UserName", header_text, "The proxy's user name.")
 PROXY_ROLES_HEADER = _auth("x_auth_roles", "X-Auth-CouchDB-Roles", header_text, "The proxy's list of roles.")
 PROXY_TOKEN_HEADER = _auth("x_auth_token", "X-Auth-CouchDB-Token", header_text, "The proxy's signature.")
-
-PER_USER = Setting("couch_peruser", "enable", False, boolean, "Make a private database for each user.")
-PER_USER_DELETE = Setting(
-    "couch_peruser", "delete_dbs", False, boolean, "Delete that database when its user is deleted."
-)
-PER_USER_Q = Setting("couch_peruser", "q", 1, integer(1, MAX_Q), "The shards of such a database.")
-PER_USER_PREFIX = Setting(
-    "couch_peruser",
-    "database_prefix",
-    "userdb-",
-    _database_prefix,
-    "The start of its name. The rest is the user's name in hexadecimal.",
-)
 
 LOCKOUT_MODE = Setting(
     "chttpd_auth_lockout",

@@ -6,6 +6,7 @@ from functools import partial
 
 from couchring.auth.designs import only_admins_write_designs
 from couchring.auth.guards import Guards
+from couchring.auth.per_user import UserDatabases
 from couchring.auth.service import Auth, Login
 from couchring.cluster.backend import LocalBackend
 from couchring.cluster.catalog import Catalog
@@ -257,7 +258,11 @@ class Node:
             self.reader,
             self.writer,
             self.databases,
+            self.problems,
             self.secret,
+        )
+        self._user_databases = UserDatabases(
+            self.config, self.peers, self.catalog, self.problems, self.reader, self.feeds, self.databases
         )
         self.replicator = Replicator(
             self.config,
@@ -413,7 +418,7 @@ class Node:
         upkeep.spawn(self._pruner.run())
         upkeep.spawn(self._disk_monitor.run())
         upkeep.spawn(Reloader(self.config, self.auth.settings, self.problems).run())
-        for service in (self.upkeep, self.replicator, self.rebalancer, self.retention):
+        for service in (self.upkeep, self.replicator, self.rebalancer, self.retention, self._user_databases):
             on_stop(service.stop)
             service.start()
         on_stop(self.auth.stop)
