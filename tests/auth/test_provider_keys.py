@@ -19,6 +19,8 @@ from couchring.config.values import Config, Layer
 from couchring.errors import BadRequest, CouchError, Unavailable
 from tests.harness import ok, refused
 
+pytestmark = pytest.mark.anyio
+
 CLAIMS = 'exp, {iss, "provider"}, {aud, "app"}'
 KEYS = {
     "first": ("RS256", rsa.generate_private_key(65537, 2048)),
@@ -48,6 +50,11 @@ class Publisher(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
 
 
 @pytest.fixture
@@ -132,7 +139,7 @@ async def test_refusals(provider):
 
 def test_a_node_takes_the_providers_token(lab, provider):
     handlers = "{chttpd_auth, jwt_authentication_handler}, {chttpd_auth, default_authentication_handler}"
-    node = lab.node(settings={"jwt_auth": provider.settings, "chttpd": {"authentication_handlers": handlers}})
+    node = lab.server({"jwt_auth": provider.settings, "chttpd": {"authentication_handlers": handlers}})
 
     def session(text):
         return httpx.get(f"{node.url}/_session", headers={"Authorization": f"Bearer {text}"}, timeout=60)

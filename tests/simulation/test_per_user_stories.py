@@ -21,6 +21,9 @@ async def configure(cluster, **keys):
 
 
 async def sign_up(cluster, *names):
+    # The design document of `_users` would need a JavaScript worker, which lives in real time.
+    if (design := await cluster.request("GET", "/_users/_design/_auth")).status == 200:
+        await cluster.demand("DELETE", f"/_users/_design/_auth?rev={design.json['_rev']}")
     docs = [
         {"_id": f"org.couchdb.user:{name}", "type": "user", "name": name, "roles": [], "password": "pw"}
         for name in names
@@ -91,6 +94,7 @@ async def test_only_a_deletion_takes_a_database_and_none_is_left_public(cluster,
 
     await cluster.demand("DELETE", "/_users")
     await cluster.demand("PUT", "/_users")
+    await asyncio.sleep(1)
     await sign_up(cluster, "flo")
     assert await listed(cluster) == kept | {database_of("flo", "u/")}
 
