@@ -108,7 +108,8 @@ class Metrics:
 
     def _disk(self) -> Iterator[Metric]:
         store = self._store
-        sizes = {name: disk.size(b"", b"\xff") for name, disk in vars(store.disks).items()}
+        disks = {name: getattr(store.disks, name) for name in ("data", "attachments", "indexes")}
+        sizes = {name: disk.size(b"", b"\xff") for name, disk in disks.items()}
         yield _gauge("disk_bytes", "Size of LevelDB's tables, less the latest writes.", sizes, "store")
         yield _gauge(
             "disk_failed", "Whether the disk is full, failing or damaged.", store.trouble is not None
