@@ -13,6 +13,7 @@ Handler = Callable[[Request], Awaitable[AnyResponse]]
 _QUERIES = frozenset(
     {"_all_dbs", "_dbs_info", "_all_docs", "_design_docs", "_local_docs", "_conflicts", "_changes"}
     | {"_bulk_get", "_revs_diff", "_missing_revs", "_find", "_view", "_search", "_nouveau", "_list", "_show"}
+    | {"_aggregate"}
 )
 
 

@@ -80,7 +80,9 @@ def authorize_listing(db: str, path: Sequence[str], user: User, security: Securi
     if is_database_admin(user, security):
         return
     # Which documents a selector matches would spell out the passwords that the guard hides.
-    if db.rpartition("/")[2] == "_replicator" and (path[0] == "_changes" or "_find" in path):
+    if db.rpartition("/")[2] == "_replicator" and (
+        path[0] == "_changes" or "_find" in path or "_aggregate" in path
+    ):
         raise Forbidden("Only administrators can query a replicator database.")
     if not is_users_database(db, config):
         return

@@ -51,6 +51,13 @@ QUORUM_BATCH = 100
 INDEX_EDIT_ATTEMPTS = 30
 """Tries to save a design document. One writer wins each round, so this many can race without an error."""
 
+MAX_AGGREGATE_FIELDS = 64
+"""Entries in an aggregate's `group_by` and `values` together."""
+
+MAX_GROUPS = 10_000
+MAX_GROUP_BYTES = 64 << 20
+"""Of one aggregate. Every node that takes part holds them all in memory."""
+
 DEFAULT_LIMIT = Setting("mango", "default_limit", 25, integer(), "Documents in an answer with no `limit`.")
 SCAN_WARNING_THRESHOLD = Setting(
     "mango",

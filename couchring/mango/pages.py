@@ -23,8 +23,8 @@ from couchring.partition.shardmap import Database
 from couchring.runtime.slices import take_turn
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
-from couchring.storage.disk import Disk
-from couchring.storage.reader import CopyReader, beyond, body_bytes
+from couchring.storage.disk import Disk, prefix_end
+from couchring.storage.reader import LAST_ID, CopyReader, beyond, body_bytes
 
 KEYS, DOCUMENTS, MATCHES = "keys", "documents", "matches"
 """What a page counts."""
@@ -80,17 +80,35 @@ class FindPages:
             kept.append(await self._open(db, copies, call))
         return await kept[0].page(call)
 
+    async def count(
+        self, copies: list[ShardCopy], index: IndexSource | None, ranges: list[Span]
+    ) -> int | None:
+        """How many documents the ranges hold, from stored counts. None if the rows have to be read."""
+        if index is None:
+            return sum([await self._count_ids(copy, *span) for copy in copies for span in ranges])
+        if _definition(index.definition).include_design:
+            return None
+        trees = await self._trees(copies, index)
+        return sum(tree.seek(stop)[0] - tree.seek(start)[0] for tree in trees for start, stop in ranges)
+
+    async def _count_ids(self, copy: ShardCopy, start: bytes, stop: bytes) -> int:
+        """Without design documents, which no selector matches."""
+        among = max(start, DESIGN.encode()), min(stop, prefix_end(DESIGN.encode()))
+        designs = await copy.read(lambda: len(list(copy.live(*among)))) if among[0] < among[1] else 0
+        before_stop = copy.committed.doc_count if stop >= LAST_ID else await copy.live_before(stop)
+        return max(0, before_stop - (await copy.live_before(start) if start else 0) - designs)
+
+    async def _trees(self, copies: list[ShardCopy], index: IndexSource) -> list[IndexTree]:
+        definition = _definition(index.definition)
+        return await self._indexes.open(
+            copies, definition, index.view, update=index.update, design_id=index.design_id
+        )
+
     async def _open(self, db: Database, copies: list[ShardCopy], call: FindPage) -> "_Scanner":
         trees, all_match = [], False
         if index := call.index:
             seqs = [copy.seq for copy in copies]
-            trees = await self._indexes.open(
-                copies,
-                _definition(index.definition),
-                index.view,
-                update=index.update,
-                design_id=index.design_id,
-            )
+            trees = await self._trees(copies, index)
             # A document that is newer than its row may no longer be what the row says.
             all_match = index.exact and index.update and seqs == [copy.seq for copy in copies]
         snapshot = self._data.snapshot()

@@ -24,8 +24,8 @@ Box = dict[Path, list[Span]]
 
 WHOLE: Span = (b"", HIGHEST)
 
-_EXACT = frozenset({"$lt", "$lte", "$eq", "$gte", "$gt"})
-BOUNDING = _EXACT | {"$beginsWith"}
+COMPARISONS = frozenset({"$lt", "$lte", "$eq", "$gte", "$gt"})
+BOUNDING = COMPARISONS | {"$beginsWith"}
 """The operators that confine a field to one span."""
 
 _ARRAYS: Span = (array_prefix(()), prefix_end(array_prefix(())))
@@ -65,7 +65,7 @@ def ranges_suffice(selector: Selector, index: MangoIndex) -> bool:
     return (
         len(parts) <= FEW_CONDITIONS  # So few that none was left out of the ranges.
         and operators.keys() == set(columns)
-        and all(each <= _EXACT for each in operators.values())
+        and all(each <= COMPARISONS for each in operators.values())
         and all("$eq" in operators[path] for path in columns[:-1])
     )
 

@@ -44,6 +44,7 @@ from couchring.monitoring.metrics import Metrics
 from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.status import Status
 from couchring.monitoring.vitals import Vitals
+from couchring.query.aggregate import Aggregator
 from couchring.query.designs import DesignCache
 from couchring.query.find import Mango
 from couchring.query.index_copier import IndexCopier
@@ -221,6 +222,9 @@ class Node:
             self.scatter,
             self.designs,
             trees,
+        )
+        self.aggregator = Aggregator(
+            self.env, self.releases, self.copies, self.leads, self.mango.indexes, self.mango.pages
         )
         self.databases = Databases(
             self.config, self.env, self.catalog, self.copies, self.leads, self.compactor

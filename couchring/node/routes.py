@@ -131,7 +131,7 @@ def routes_of(node: Node) -> list[Route]:
         *view_routes.routes(),
         *NouveauRoutes(node.search, node.upkeep, search_answers).routes(),
         *ClouseauRoutes(node.search, node.upkeep, search_answers).routes(),
-        *MangoRoutes(node.mango, reads).routes(),
+        *MangoRoutes(node.mango, node.aggregator, reads).routes(),
         *ShowRoutes(node.writer, node.js, reads, writes, functions).routes(),
         *ListRoutes(node.js, listing_routes, view_routes, functions).routes(),
         *RewriteRoutes(node.js, functions).routes(),

@@ -6,30 +6,25 @@ from typing import Any
 from couchring.cluster.pages import Cursor, Row
 from couchring.config.mango import MAX_PAGE_SLICES, QUORUM_BATCH, SCAN_WARNING_THRESHOLD
 from couchring.config.values import Config
-from couchring.documents.drafts import check_partition
-from couchring.documents.json import encode
-from couchring.errors import QueryParseError
 from couchring.indexing.indexes import Indexes
 from couchring.mango.bookmark import NO_BOOKMARK, Bookmark
 from couchring.mango.explain import explain
-from couchring.mango.index import ALL_DOCS
 from couchring.mango.pages import DOCUMENTS, KEYS, MATCHES, FindPage, FindPages, IndexSource
 from couchring.mango.planner import Plan, Planner, Scan, covers, no_sort_index
-from couchring.mango.ranges import ranges_suffice, stored_ranges
+from couchring.mango.ranges import stored_ranges
 from couchring.mango.report import ExecutionStats, warnings
 from couchring.mango.request import Find
 from couchring.mango.selection import DocumentSelection, SelectionSpec
-from couchring.mango.selector import to_json
 from couchring.partition.shardmap import Database
 from couchring.query.designs import DesignCache
 from couchring.query.find_indexes import Located, MangoIndexes
+from couchring.query.find_scans import check_scope, selection_of, source_of
 from couchring.query.scatter import Scatter
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader, Want
 from couchring.quorum.writer import Writer
 from couchring.runtime.environment import Environment
 from couchring.runtime.slices import take_turn
-from couchring.runtime.work import current_work
 from couchring.storage.store import Store
 
 
@@ -47,26 +42,20 @@ class Mango:
     ) -> None:
         self._config, self._env, self._reader, self._scatter = config, env, reader, scatter
         self.indexes = MangoIndexes(config, reader, writer, designs)
-        scatter.serve(FindPage, FindPages(store.disks.data, indexes).page)
+        self.pages = FindPages(store.disks.data, indexes)
+        scatter.serve(FindPage, self.pages.page)
 
     async def explain(self, db: Database, find: Find) -> dict[str, Any]:
-        _check_scope(db, find)
+        check_scope(db, find)
         return explain(Planner(find, await self.indexes.located(db)), db.name, db.partitioned)
 
     async def find(self, db: Database, find: Find) -> "Search":
-        _check_scope(db, find)
+        check_scope(db, find)
         located = await self.indexes.located(db)
         plan = Planner(find, located).plan()
         if plan is None:
             raise no_sort_index(find, db.partitioned)
         return Search(self._config, self._env, self._reader, self._scatter, db, find, plan, located)
-
-
-def _check_scope(db: Database, find: Find) -> None:
-    if find.partition:
-        check_partition(find.partition)
-        if not db.partitioned:
-            raise QueryParseError("`partition` parameter is not supported on this db")
 
 
 class Search:
@@ -129,19 +118,8 @@ class Search:
 
     def _rows(self, scan: Scan, after: bytes | None, wanted: int) -> AsyncIterator[list[Row]]:
         find = self._find
-        earlier = b"" if scan.earlier is None else encode(to_json(scan.earlier))
-        spec = SelectionSpec(encode(to_json(scan.selector)), earlier, find.field_paths, find.conflicts)
+        spec, source = selection_of(scan, find), source_of(scan, find, self._located)
         covering = covers(scan.index, find, find.selector)
-        source = None
-        if work := current_work.get():
-            work.index = (
-                "_all_docs" if scan.index is ALL_DOCS else f"{scan.index.design_id}/{scan.index.name}"
-            )
-        if scan.index is not ALL_DOCS:
-            definition, view = self._located[scan.index]
-            columns = scan.index.columns if covering else None
-            exact = ranges_suffice(scan.selector, scan.index)
-            source = IndexSource(scan.index.design_id, definition, view, find.waits_for_index, columns, exact)
         if covering or find.r == 1:
             return self._ask_leads(scan, source, spec, after, wanted)
         return self._reread(self._ask_leads(scan, source, None, after, None), DocumentSelection(spec))

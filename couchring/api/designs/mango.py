@@ -1,4 +1,4 @@
-"""`_find`, `_explain` and `_index`."""
+"""`_find`, `_aggregate`, `_explain` and `_index`."""
 
 from collections.abc import AsyncIterator
 from typing import Any
@@ -13,10 +13,12 @@ from couchring.documents.json import encode
 from couchring.errors import BadRequest, CouchError, Forbidden, MethodNotAllowed, NotFound, Unavailable
 from couchring.http.responses import AnyResponse, error_response, json_response, ok, streamed
 from couchring.mango import options
+from couchring.mango.aggregates.request import parse_aggregate
 from couchring.mango.editing import parse_new_index
 from couchring.mango.index import ALL_DOCS
 from couchring.mango.refusal import refuse
 from couchring.mango.request import Find, parse_find
+from couchring.query.aggregate import Aggregator
 from couchring.query.find import Mango, Search
 
 
@@ -26,7 +28,7 @@ async def _body(request: Request) -> dict[str, Any]:
     return await request.json_object()
 
 
-async def _query(request: Request) -> Find:
+async def _scoped_body(request: Request) -> dict[str, Any]:
     if "partition" in request.params:
         check_partition(request.params["partition"])
         if not request.db.partitioned:
@@ -35,7 +37,11 @@ async def _query(request: Request) -> Find:
     for source in (request.params, request.query):
         if "partition" in source and body.setdefault("partition", source["partition"]) != source["partition"]:
             raise BadRequest("Conflicting value for `partition` in the path, the query string or the body")
-    return parse_find(body, request.config[DEFAULT_LIMIT])
+    return body
+
+
+async def _query(request: Request) -> Find:
+    return parse_find(await _scoped_body(request), request.config[DEFAULT_LIMIT])
 
 
 async def _answer(search: Search) -> AsyncIterator[bytes]:
@@ -48,8 +54,9 @@ async def _answer(search: Search) -> AsyncIterator[bytes]:
 
 
 class MangoRoutes:
-    def __init__(self, mango: Mango, reads: DocumentReads) -> None:
+    def __init__(self, mango: Mango, aggregator: Aggregator, reads: DocumentReads) -> None:
         self._mango = mango
+        self._aggregator = aggregator
         self._reads = reads
 
     def routes(self) -> list[Route]:
@@ -58,6 +65,8 @@ class MangoRoutes:
             Route("POST", "/{db}/_explain", self.explain, Access.MEMBER),
             Route("POST", "/{db}/_partition/{partition}/_find", self.find, Access.MEMBER),
             Route("POST", "/{db}/_partition/{partition}/_explain", self.explain, Access.MEMBER),
+            Route("POST", "/{db}/_aggregate", self.aggregate, Access.MEMBER),
+            Route("POST", "/{db}/_partition/{partition}/_aggregate", self.aggregate, Access.MEMBER),
             Route("GET", "/{db}/_index", self.list_indexes, Access.MEMBER),
             # A member may ask for an index that exists. Only an admin may write the design document.
             Route("POST", "/{db}/_index", self.create_index, Access.MEMBER),
@@ -66,11 +75,19 @@ class MangoRoutes:
         ]
 
     async def find(self, request: Request) -> AnyResponse:
+        self._refuse_if_guarded(request)
+        query = await _query(request)
+        return await streamed(_answer(await self._mango.find(request.db, query)))
+
+    async def aggregate(self, request: Request) -> AnyResponse:
+        self._refuse_if_guarded(request)
+        query = parse_aggregate(await _scoped_body(request))
+        return json_response(await self._aggregator.aggregate(request.db, query))
+
+    def _refuse_if_guarded(self, request: Request) -> None:
         if self._reads.guard_of(request, request.db):
             # Selectors run on the shards, where nothing is hidden from them.
             raise Forbidden("Only administrators can query this database.")
-        query = await _query(request)
-        return await streamed(_answer(await self._mango.find(request.db, query)))
 
     async def explain(self, request: Request) -> AnyResponse:
         query = await _query(request)

@@ -1,0 +1,1 @@
+"""`_aggregate`: counts, sums and extremes of the documents that a selector matches."""

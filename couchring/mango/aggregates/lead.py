@@ -1,0 +1,73 @@
+"""A lead's side of an aggregate. Only the groups travel."""
+
+from msgspec import Struct
+
+from couchring.cluster.messages import DatabaseCall
+from couchring.cluster.pages import Cursor, Held
+from couchring.config.core import PAGE_ROWS
+from couchring.documents.json import decode
+from couchring.mango.aggregates.groups import Group, Groups
+from couchring.mango.aggregates.request import Grouping
+from couchring.mango.pages import DOCUMENTS, KEYS, FindPage, FindPages, IndexSource
+from couchring.mango.ranges import Span
+from couchring.mango.selection import SelectionSpec
+from couchring.partition.shardmap import Database
+from couchring.runtime.slices import Slices
+from couchring.runtime.work import Holding
+from couchring.storage.copy import ShardCopy
+
+
+class AggregateScan(Struct, frozen=True, array_like=True):
+    index: IndexSource | None
+    ranges: list[Span]
+    spec: SelectionSpec
+    countable: bool
+    """Only the number of matches is wanted, and everything in the ranges matches."""
+
+
+class PartialAggregate(Struct, array_like=True):
+    groups: list[Group]
+    keys: int = 0
+    documents: int = 0
+
+
+class AggregateCopies(DatabaseCall[PartialAggregate]):
+    wire_name = "AggregateCopies"
+    stoppable = True
+    copies: list[int]
+    force_lead: bool
+    scans: list[AggregateScan]
+    grouping: Grouping
+
+
+async def aggregate_copies(
+    pages: FindPages, db: Database, copies: list[ShardCopy], call: AggregateCopies
+) -> PartialAggregate:
+    groups, answer, slices = Groups(call.grouping), PartialAggregate([]), Slices()
+    with Holding() as memory:
+        for scan in call.scans:
+            count = await pages.count(copies, scan.index, scan.ranges) if scan.countable else None
+            if count is not None:
+                groups.add_count(count)
+                continue
+            cursor, held = Cursor(call.copies, None, PAGE_ROWS, False, 0, False, False), Held()
+            order = FindPage(db.name, db.map_id, cursor, scan.index, scan.ranges, scan.spec, 1)
+            while True:
+                page = await pages.page(db, copies, order, held)
+                answer.keys += page.counts[KEYS]
+                answer.documents += page.counts[DOCUMENTS]
+                for _, row in page.rows:
+                    groups.add_document(decode(row))
+                    if slices.due():
+                        await slices.rest()
+                memory.resize(groups.size)
+                if page.resume is None:
+                    break
+                cursor.after = page.resume
+                if slices.due():
+                    await slices.rest()
+        for group in groups.parts():
+            answer.groups.append(group)
+            if slices.due():
+                await slices.rest()
+    return answer

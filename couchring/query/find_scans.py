@@ -1,0 +1,40 @@
+"""What a coordinator tells the leads about one scan of a Mango plan."""
+
+from couchring.documents.drafts import check_partition
+from couchring.documents.json import encode
+from couchring.errors import QueryParseError
+from couchring.mango.index import ALL_DOCS
+from couchring.mango.pages import IndexSource
+from couchring.mango.planner import Scan, covers
+from couchring.mango.ranges import ranges_suffice
+from couchring.mango.request import Find
+from couchring.mango.selection import SelectionSpec
+from couchring.mango.selector import to_json
+from couchring.partition.shardmap import Database
+from couchring.query.find_indexes import Located
+from couchring.runtime.work import current_work
+
+
+def check_scope(db: Database, find: Find) -> None:
+    if find.partition:
+        check_partition(find.partition)
+        if not db.partitioned:
+            raise QueryParseError("`partition` parameter is not supported on this db")
+
+
+def selection_of(scan: Scan, find: Find) -> SelectionSpec:
+    earlier = b"" if scan.earlier is None else encode(to_json(scan.earlier))
+    return SelectionSpec(encode(to_json(scan.selector)), earlier, find.field_paths, find.conflicts)
+
+
+def source_of(scan: Scan, find: Find, located: Located) -> IndexSource | None:
+    """None for a scan by id. It also notes the index as that of the current request."""
+    index = scan.index
+    if work := current_work.get():
+        work.index = "_all_docs" if index is ALL_DOCS else f"{index.design_id}/{index.name}"
+    if index is ALL_DOCS:
+        return None
+    definition, view = located[index]
+    columns = index.columns if covers(index, find, find.selector) else None
+    exact = ranges_suffice(scan.selector, index)
+    return IndexSource(index.design_id, definition, view, find.waits_for_index, columns, exact)
