@@ -18,6 +18,8 @@ _MODULES = {
     **dict.fromkeys(("rebalance", "drain", "remove", "reshard"), "reshape"),
     "verify": "verify",
     "orphans": "orphans",
+    "deleted": "deleted",
+    "disk": "disk",
     "migrate": "migrate",
     **dict.fromkeys(("backup", "restore"), "backup"),
     **dict.fromkeys(("snapshots", "rollback", "holds"), "snapshots"),

@@ -9,7 +9,7 @@ from couchring.cli.status import Fields
 from couchring.terminal import json_option, report, say, show_json, show_table, size, warn
 from couchring.transfer.server import get, locate_server, segment
 
-_RESTORE_MILLISECONDS = 24 * 3600 * 1000
+RESTORE_MILLISECONDS = 24 * 3600 * 1000
 """The node answers once the whole database is back."""
 
 
@@ -34,7 +34,7 @@ def orphans(
 
     async def run() -> Fields:
         server, path = await locate_server(url), f"_cluster/orphans/{segment(orphan_id or '')}"
-        async with server.open(retries_per_request=0, connection_timeout=_RESTORE_MILLISECONDS) as cluster:
+        async with server.open(retries_per_request=0, connection_timeout=RESTORE_MILLISECONDS) as cluster:
             if action is None:
                 return await get(cluster, "_cluster/orphans", Fields)
             if action == "discard":

@@ -11,7 +11,7 @@ from couchring.cluster.copies import orphan_note
 from couchring.cluster.messages import Call
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
-from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
+from couchring.cluster.tables import DATABASES, DELETED, RETIREMENTS, Retirement
 from couchring.errors import DiskError
 from couchring.partition.shardmap import Database, is_hint
 from couchring.runtime.tasks import Signal
@@ -43,6 +43,13 @@ class ListOrphans(Call[list[Orphan]]):
     wire_name = "ListOrphans"
 
 
+class FindOrphan(Call[Orphan | None]):
+    """It finds the copies of a deleted database too, which `ListOrphans` leaves out."""
+
+    wire_name = "FindOrphan"
+    db_id: str
+
+
 class LocalOrphans:
     def __init__(self, store: Store, peers: Peers, catalog: Catalog, problems: Problems) -> None:
         self._store, self._peers, self._catalog, self._problems = store, peers, catalog, problems
@@ -53,7 +60,9 @@ class LocalOrphans:
         self._changed, self._reviewed = Signal(), Signal()
         catalog.on_change(DATABASES, self._on_database)
         catalog.on_change(RETIREMENTS, self._on_retirement)
+        catalog.on_change(DELETED, lambda db_id, *_: self._look_at(bytes.fromhex(db_id)))
         peers.serve(ListOrphans, lambda *_: self._list())
+        peers.serve(FindOrphan, self._on_find)
 
     @property
     def busy(self) -> bool:
@@ -94,6 +103,11 @@ class LocalOrphans:
             await self._reviewed.next().wait()
         return [orphan for key in self._suspects if (orphan := self.find(key))]
 
+    async def _on_find(self, call: FindOrphan, _sender: str) -> Orphan | None:
+        await self._catalog.catch_up()
+        await self._store.journal.durable()
+        return self.find(bytes.fromhex(call.db_id))
+
     def _is_orphan(self, prefix: bytes, meta: Meta) -> bool:
         db, copy_id = self._catalog.get(DATABASES, meta.database), keys.copy_id(prefix)
         # A hint goes to whichever copies have its range.
@@ -133,13 +147,14 @@ class LocalOrphans:
             await self._store.journal.durable()
         finally:
             del self._due[key]
-        if orphan := self.find(key):
+        recoverable = self._catalog.get(DELETED, key.hex()) is not None
+        if not recoverable and (orphan := self.find(key)):
             self._suspects[key] = None
             self._problems.report(PROBLEM, orphan.db_id, _message(self._peers.name, orphan))
             return
         self._suspects.pop(key, None)
         self._problems.clear(PROBLEM, key.hex())
-        if self._store.note(note := orphan_note(key.hex())) is not None:
+        if not recoverable and self._store.note(note := orphan_note(key.hex())) is not None:
             await self._store.set_note(note, None)
             await drop_unused_blobs(self._store, key)
 

@@ -70,6 +70,16 @@ class Retirement(Struct, frozen=True):
     """None for the whole database, with its hints and attachments."""
 
 
+class DeletedDatabase(Struct, frozen=True):
+    """A database that can still be brought back. Its copies stay until a retirement replaces this record."""
+
+    db: Database
+    deleted: int
+    expires: int
+    disks: dict[str, str]
+    """Of the members that had copies."""
+
+
 IDENTITY = Table("cluster", Identity)
 SELF = "identity"
 """The one name in IDENTITY."""
@@ -78,5 +88,7 @@ COUNTERS = Table("mark", ChangeCounter)
 DATABASES = Table("db", Database)
 RETIREMENTS = Table("retired", Retirement)
 """That of a whole database is named by the database's id."""
+DELETED = Table("deleted", DeletedDatabase)
+"""Named by the database's id."""
 SETTINGS = Table("config", dict[str, str])
 """Defaults for every node, one record per section."""

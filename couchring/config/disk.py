@@ -1,4 +1,4 @@
-"""Settings that keep the disk from filling: the monitor, and the default rule for tombstones."""
+"""Settings that keep the disk from filling: the monitor, and how long deleted things are kept."""
 
 import re
 
@@ -41,6 +41,17 @@ TOMBSTONE_TTL: Setting[int | None] = Setting(
 )
 TOMBSTONE_DRY_RUN = Setting(
     "couch_auto_purge_plugin", "dry_run", False, boolean, "That default removes nothing."
+)
+
+DATABASE_RECOVERY = Setting(
+    "couchdb", "enable_database_recovery", False, boolean, "Keep a deleted database, to be brought back."
+)
+RECOVERY_PERIOD: Setting[int | None] = Setting(
+    "couchdb",
+    "database_recovery_period",
+    2 * _DAY,
+    period,
+    "For how long: seconds, a period such as `7_days`, or `infinity`.",
 )
 
 MONITOR_ENABLE = Setting(

@@ -11,8 +11,10 @@ from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.mirror import Entry
 from couchring.cluster.pages import ShardSeq
-from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
+from couchring.cluster.releases import Releases
+from couchring.cluster.tables import DATABASES, DELETED, RETIREMENTS, DeletedDatabase, Retirement
 from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
+from couchring.config.disk import DATABASE_RECOVERY, NEVER, RECOVERY_PERIOD
 from couchring.config.values import Config
 from couchring.databases.compactor import Compactor
 from couchring.errors import BadRequest, NoSuchDatabase, PreconditionFailed, Unavailable
@@ -29,6 +31,8 @@ _NAME = re.compile(r"[a-z][a-z0-9_$()+/-]*")
 _BYTES_PER_DOCUMENT = 250
 _BYTES_PER_SHARD = 200
 _MAX_RACES = 50
+_KEEPS_DELETED = 2
+"""The protocol from which a node keeps the copies of a deleted database."""
 
 
 class DatabaseInfo(Struct, array_like=True):
@@ -79,12 +83,13 @@ class Databases:
         config: Config,
         env: Environment,
         catalog: Catalog,
+        releases: Releases,
         copies: LocalCopies,
         leads: Leads,
         compactor: Compactor,
     ) -> None:
         self._config, self._env, self._catalog = config, env, catalog
-        self._leads, self._compactor = leads, compactor
+        self._releases, self._leads, self._compactor = releases, leads, compactor
         copies.serve(Describe, self._on_describe)
 
     async def create(
@@ -111,7 +116,7 @@ class Databases:
         catalog = self._catalog
         db = catalog.database(name)
         for _ in range(_MAX_RACES):
-            if await catalog.commit(self.deletion(db)):
+            if await catalog.commit(self.deletion(catalog.current(db))):
                 return
             now = catalog.get(DATABASES, name)
             if now is None or now.id != db.id:
@@ -123,8 +128,15 @@ class Databases:
     def deletion(self, db: Database) -> list[Entry]:
         """The changes that delete the database, to be committed together."""
         catalog = self._catalog
-        proof = catalog.change(RETIREMENTS, db.id, Retirement(db.name, db.id, catalog.epoch))
-        return [catalog.change(DATABASES, db.name, None), proof]
+        if self._config[DATABASE_RECOVERY]:
+            self._releases.require(_KEEPS_DELETED, "Deleting a database with enable_database_recovery")
+            now, period = int(self._env.now()), self._config[RECOVERY_PERIOD]
+            disks = {node: member.disk for node, member in catalog.members().items() if db.copies_on(node)}
+            kept = DeletedDatabase(db, now, NEVER if period is None else min(now + period, NEVER), disks)
+            fate = catalog.change(DELETED, db.id, kept)
+        else:
+            fate = catalog.change(RETIREMENTS, db.id, Retirement(db.name, db.id, catalog.epoch))
+        return [catalog.change(DATABASES, db.name, None), fate]
 
     async def amend(self, db: Database, change: Callable[[Database], Database]) -> None:
         """Change a database's settings, on every node at once."""

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import Call
-from couchring.cluster.orphans import ListOrphans, LocalOrphans, Orphan
+from couchring.cluster.orphans import FindOrphan, ListOrphans, LocalOrphans, Orphan
 from couchring.cluster.peers import Peers
 from couchring.cluster.releases import Releases
 from couchring.cluster.tables import DATABASES, RETIREMENTS, Retirement
@@ -93,33 +93,49 @@ class Orphans:
         census = await self.census()
         held = _holdings(census, db_id)
         if census.down:
-            raise Unavailable(
-                f"Node {census.down[0]} is down, and may keep a part of the database. Start it, or remove it."
-            )
-        db = await self._destination(held, name, merge)
-        for node, orphan in held.items():
-            await self._peers.call(node, SendOrphans(db_id, orphan.copies, db.name, db.id))
+            raise _is_down(census.down[0])
+        first = next(iter(held.values()))
+        records = (DATABASES.decode(each.record) for each in held.values() if each.record)
+        former = self._listed(first) or next(records, None)
+        db = await self._destination(db_id, former, first.db if name is None else name, merge)
+        await self._send_from(held, db)
         await self._retire(held)
         log.info("restored the orphans of %s into %s", db_id, db.name)
+        return db
+
+    async def copy_back(self, former: Database, name: str, merge: bool) -> Database:
+        """Put what the members keep of a deleted database into the one of that name, and erase nothing."""
+        self._releases.require(_KEEPS_ORPHANS, "Bringing back a deleted database")
+        held: Holdings = {}
+        for node in self._catalog.members():
+            try:
+                orphan = await self._peers.call(node, FindOrphan(former.id))
+            except Unavailable:
+                raise _is_down(node) from None
+            if orphan is not None:
+                held[node] = orphan
+        db = await self._destination(former.id, former, name, merge)
+        await self._send_from(held, db)
         return db
 
     async def discard(self, db_id: str) -> None:
         await self._retire(_holdings(await self.census(), db_id), everywhere=True)
         log.info("discarded the orphans of %s", db_id)
 
-    async def _destination(self, held: Holdings, name: str | None, merge: bool) -> Database:
-        catalog, config, first = self._catalog, self._config, next(iter(held.values()))
-        name = first.db if name is None else name
-        records = (DATABASES.decode(each.record) for each in held.values() if each.record)
-        former = self._listed(first) or next(records, None)
+    async def _send_from(self, held: Holdings, db: Database) -> None:
+        for node, orphan in held.items():
+            await self._peers.call(node, SendOrphans(orphan.db_id, orphan.copies, db.name, db.id))
+
+    async def _destination(self, db_id: str, former: Database | None, name: str, merge: bool) -> Database:
+        catalog, config = self._catalog, self._config
         if db := catalog.get(DATABASES, name):
-            if db.id != first.db_id and not merge:
+            if db.id != db_id and not merge:
                 raise PreconditionFailed(
                     f"Another database is named {name}. Give a new name, or ask to merge into that one.",
                     error="file_exists",
                 )
             if db.partitioned and not (former and former.partitioned):
-                raise PreconditionFailed(f"{name} is partitioned, and the orphans' database was not.")
+                raise PreconditionFailed(f"{name} is partitioned, and the database to restore was not.")
             return db
         if former is None:
             return await self._databases.create(name, config[Q], config[N], _ADMINS_ONLY)
@@ -202,6 +218,10 @@ class Orphans:
             parcels.setdefault(copy.node, []).append(CopyWrites(copy.id, 0, 0, share))
         for node, each in parcels.items():
             await self._peers.call(node, Replicate(db.name, db.map_id, each))
+
+
+def _is_down(node: str) -> Unavailable:
+    return Unavailable(f"Node {node} is down, and may keep a part of the database. Start it, or remove it.")
 
 
 def _holdings(census: OrphanCensus, db_id: str) -> Holdings:

@@ -79,6 +79,11 @@ def stored_states(disk: DiskReader, copy_prefix: bytes) -> dict[bytes, IndexStat
     return {key[len(start) :]: _read_state(value) for key, value in disk.scan(start, prefix_end(start))}
 
 
+def stored_size(disk: Disk, copy_prefix: bytes, signature: bytes) -> int:
+    base = copy_prefix + _CONTENT + signature
+    return disk.size(base, prefix_end(base))
+
+
 def stored_content(
     disk: DiskReader, copy_prefix: bytes, signature: bytes, start: bytes
 ) -> Iterator[tuple[bytes, bytes]]:

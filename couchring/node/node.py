@@ -28,6 +28,7 @@ from couchring.config.core import MAX_ACTIVE_REQUESTS, MAX_BUFFERED_BYTES
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
 from couchring.databases.compactor import Compactor
+from couchring.databases.deleted import DeletedDatabases
 from couchring.databases.orphans import Orphans
 from couchring.errors import CouchError, DiskDamaged, DiskError
 from couchring.feeds.changes import Feeds
@@ -40,6 +41,7 @@ from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.service import Handoff
 from couchring.javascript.engine import JavaScript
 from couchring.mango.rows import mango_rows
+from couchring.monitoring.disk_use import DiskUse
 from couchring.monitoring.metrics import Metrics
 from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.status import Status
@@ -227,7 +229,7 @@ class Node:
             self.env, self.releases, self.copies, self.leads, self.mango.indexes, self.mango.pages
         )
         self.databases = Databases(
-            self.config, self.env, self.catalog, self.copies, self.leads, self.compactor
+            self.config, self.env, self.catalog, self.releases, self.copies, self.leads, self.compactor
         )
         self._local_orphans = LocalOrphans(self.store, self.peers, self.catalog, self.problems)
         self._pruner = RetirementPruner(self.store, self.peers, self.catalog)
@@ -241,6 +243,7 @@ class Node:
             self.databases,
             self.notices,
         )
+        self.deleted = DeletedDatabases(self.env, self.peers, self.catalog, self.orphans)
         self.wakeups = Wakeups(self.store, self.peers, self.catalog)
         self.times = Times(self.env, self.store, self.peers, self.catalog, self.releases)
         self.feeds = Feeds(self.catalog, self.leads, self.wakeups)
@@ -326,6 +329,7 @@ class Node:
             build_indexes,
         )
         self.queries = RunningQueries(self.config, self.env, self.peers, self.releases)
+        self.disk_use = DiskUse(self.store, self.peers, self.catalog, self.releases, self.upkeep)
         self.vitals = Vitals(self.store, self.peers, self.auth.authenticator)
         self._metrics = Metrics(
             self.config,
@@ -420,6 +424,7 @@ class Node:
         self.compactor.start()
         upkeep.spawn(self._local_orphans.run())
         upkeep.spawn(self._pruner.run())
+        upkeep.spawn(self.deleted.run())
         upkeep.spawn(self._disk_monitor.run())
         upkeep.spawn(Reloader(self.config, self.auth.settings, self.problems).run())
         for service in (self.upkeep, self.replicator, self.rebalancer, self.retention, self._user_databases):

@@ -1,6 +1,8 @@
 """The HTTP API of a node: every route, with the parts that it uses."""
 
 from couchring.api.app import App
+from couchring.api.cluster.deleted import DeletedRoutes
+from couchring.api.cluster.disk import DiskRoutes
 from couchring.api.cluster.holds import HoldRoutes
 from couchring.api.cluster.orphans import OrphanRoutes
 from couchring.api.cluster.queries import QueryRoutes
@@ -110,6 +112,8 @@ def routes_of(node: Node) -> list[Route]:
         *VerifyRoutes(node.peers).routes(),
         *QueryRoutes(node.queries).routes(),
         *OrphanRoutes(node.orphans).routes(),
+        *DeletedRoutes(node.deleted).routes(),
+        *DiskRoutes(node.disk_use).routes(),
         *HoldRoutes(node.readers).routes(),
         *RingRoutes(node.peers, node.catalog).routes(),
         # Databases.

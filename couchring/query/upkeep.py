@@ -103,6 +103,15 @@ class Upkeep:
             if not await kind.remove(copy, signature):
                 self._note(db.name, True)
 
+    async def names(self, db: Database) -> dict[bytes, list[str]]:
+        """By signature, the design documents that define an index, each with the name of a search index."""
+        names: dict[bytes, list[str]] = {}
+        for design in (await self._cache.get(db)).values():
+            for kind, each in self._defined(db, design):
+                index = kind.describe(each).get("index")
+                names.setdefault(each.signature, []).append(f"{design.id}/{index}" if index else design.id)
+        return names
+
     async def clean_everywhere(self, db: Database) -> None:
         await self._peers.broadcast(CleanIndexes(db.name, db.map_id))
 

@@ -193,6 +193,16 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
             await self._store.chores.rest()
 
 
+def search_size(root: Path, copy_prefix: bytes, signature: bytes) -> int:
+    """An update may delete files meanwhile."""
+    total = 0
+    with suppress(FileNotFoundError):
+        for file in list((_folder_of(root, copy_prefix) / signature.hex()).iterdir()):
+            with suppress(FileNotFoundError):
+                total += file.stat().st_size
+    return total
+
+
 def _folder_of(root: Path, prefix: bytes) -> Path:
     """Of a copy, or of a database."""
     return root / prefix[:DATABASE_KEY_BYTES].hex() / prefix[DATABASE_KEY_BYTES:].hex()

@@ -86,6 +86,9 @@ class Blobs:
         start = _STATE + database_key
         return (key[1:] for key in self._disk.keys(start, prefix_end(start)))
 
+    def size(self, database_key: bytes) -> int:
+        return self._disk.size(_CHUNK + database_key, prefix_end(_CHUNK + database_key))
+
     def is_pinned(self, key: bytes) -> bool:
         return key in self._pins
 

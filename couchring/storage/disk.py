@@ -74,6 +74,9 @@ class Disk(DiskReader, Protocol):
     async def compact(self, start: bytes, stop: bytes) -> None:
         """Return the space of deleted and overwritten keys in the range to the file system."""
 
+    async def flush(self) -> None:
+        """Move recent writes into the files that `size` measures."""
+
     def size(self, start: bytes, stop: bytes) -> int:
         """Roughly the bytes that the range takes in files; recent writes are not counted."""
 
@@ -244,7 +247,7 @@ class LevelDisk(_LevelReader):
         # LevelDB rewrites a file of the deepest level only when newer keys come down on it, and a flush may
         # put values and their deletions in just such a file. So flush first, then span the range with keys.
         first, last = start + _NO_KEY, stop + _NO_KEY
-        await self._flush()
+        await self.flush()
         await self.write({first: None, last: None}, sync=False)
         await self._outcome(self._compactor.submit(self._db.compact_range, start=start, stop=last))
         kept = await self._outcome(self._compactor.submit(self._unused_tables))
@@ -252,7 +255,7 @@ class LevelDisk(_LevelReader):
         if kept and (self._releasing is None or self._releasing.done()):
             self._releasing = asyncio.create_task(self._release_tables())
 
-    async def _flush(self) -> None:
+    async def flush(self) -> None:
         await self._outcome(self._compactor.submit(self._db.compact_range, start=_NO_KEY, stop=_NO_KEY))
 
     def _close_gaps_soon(self) -> None:
@@ -296,7 +299,7 @@ class LevelDisk(_LevelReader):
                 unused = await self._outcome(self._compactor.submit(self._unused_tables))
                 self._kept_tables &= unused
                 if self._kept_tables:
-                    await self._flush()
+                    await self.flush()
                 seconds = min(2 * seconds, longest)
 
     def _unused_tables(self) -> set[int]:

@@ -127,6 +127,9 @@ class MemoryDisk:
     async def compact(self, start: bytes, stop: bytes) -> None:
         await asyncio.sleep(self.sync_seconds)
 
+    async def flush(self) -> None:
+        await asyncio.sleep(self.sync_seconds)
+
     def size(self, start: bytes, stop: bytes) -> int:
         return sum(len(key) + len(value) for key, value in self.scan(start, stop))
 
