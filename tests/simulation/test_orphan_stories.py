@@ -175,7 +175,8 @@ async def test_beside_the_release_a_job_is_proof_and_a_deletion_waits_for_the_op
     assert len(await orphaned(cluster)) == 3
     del machines[1].node.peers._handlers[ListOrphans.__name__]
     machines[2].crash()
-    await cluster.demand("DELETE", f"/_cluster/orphans/{db.id}", via=machines[0])
+    with patch.object(machines[0].node.releases, "speaks", lambda node, _: node != machines[1].name):
+        await cluster.demand("DELETE", f"/_cluster/orphans/{db.id}", via=machines[0])
     await cluster.boot(machines[2])
     await cluster.settle()
     assert (holders(cluster, db), await orphaned(cluster)) == ([], set())
