@@ -13,6 +13,7 @@ from couchring.auth.accounts import Account, Accounts, FindUser
 from couchring.auth.lockout import Lockout
 from couchring.auth.passwords import PasswordHash, Passwords
 from couchring.auth.provider_keys import ProviderKeys
+from couchring.cluster.keyring import Keyring
 from couchring.config import auth as settings
 from couchring.config.setting import words
 from couchring.config.values import Config
@@ -61,13 +62,13 @@ class Authenticator:
         self,
         config: Config,
         now: Callable[[], float],
-        secret: Callable[[], bytes],
+        keyring: Keyring,
         find_user: FindUser,
         provider: ProviderKeys,
     ) -> None:
         self._config = config
         self._now = now
-        self._cluster_secret = secret
+        self._keyring = keyring
         self._provider = provider
         self._lockout = Lockout(config, now)
         self.accounts = Accounts(config, now, find_user)
@@ -111,7 +112,7 @@ class Authenticator:
 
     async def hash_admin(self, name: str, password: str) -> str:
         """The text for `[admins]`: the same on every node of a cluster."""
-        return await self.passwords.hash_admin(name, password, self._cluster_secret())
+        return await self.passwords.hash_admin(name, password, self._keyring.salting_key())
 
     async def stop(self) -> None:
         await self.accounts.stop()
@@ -142,10 +143,12 @@ class Authenticator:
         account = await self.accounts.get(session.name) if age < 1 else None
         if account is None or account.password is None:
             return None
-        if not session.is_signed_by(self._cookie_key(account), self._config):
+        current, *others = self._cookie_keys(account)
+        is_current = session.is_signed_by(current, self._config)
+        if not is_current and not any(session.is_signed_by(key, self._config) for key in others):
             return None
         self._refuse_conflicts(account)
-        fresh = self._cookie(account, secure) if age > _REFRESH_AFTER else None
+        fresh = self._cookie(account, secure) if age > _REFRESH_AFTER or not is_current else None
         return Caller(User(account.name, account.roles, "cookie"), fresh)
 
     def _by_proxy(self, headers: Headers) -> Caller | None:
@@ -156,7 +159,9 @@ class Authenticator:
         if config[settings.PROXY_USE_SECRET]:
             token = headers.get(config[settings.PROXY_TOKEN_HEADER].lower().encode(), b"")
             digests = (settings.DIGESTS[digest] for digest in config[settings.HASH_ALGORITHMS])
-            expected = (hmac.digest(self._secret(), name, digest).hex().encode() for digest in digests)
+            expected = (
+                hmac.digest(key, name, digest).hex().encode() for digest in digests for key in self._secrets()
+            )
             if not any(hmac.compare_digest(each, token) for each in expected):
                 return None
         roles = headers.get(config[settings.PROXY_ROLES_HEADER].lower().encode(), b"")
@@ -206,12 +211,21 @@ class Authenticator:
                 " for authentication purposes."
             )
 
-    def _secret(self) -> bytes:
-        return self._config[settings.SECRET].encode() or self._cluster_secret()
+    def _secrets(self) -> list[bytes]:
+        """All that are accepted, the one that signs first."""
+        config = self._config
+        own, coming, previous = (
+            config[each].encode()
+            for each in (settings.SECRET, settings.NEXT_SECRET, settings.PREVIOUS_SECRET)
+        )
+        # A next secret with no previous one is the first of its own that the cluster gets.
+        needs_cluster = not own or (coming and not previous)
+        of_cluster = self._keyring.signing_keys(config[settings.SESSION_SECONDS]) if needs_cluster else []
+        return [each for each in (own, *of_cluster, coming, previous) if each]
 
-    def _cookie_key(self, account: Account) -> bytes:
+    def _cookie_keys(self, account: Account) -> list[bytes]:
         """With the salt in it, a new password ends the user's sessions."""
-        return self._secret() + account.salt.encode()
+        return [secret + account.salt.encode() for secret in self._secrets()]
 
     def _cookie(self, account: Account, secure: bool) -> bytes:
-        return cookies.issue(account.name, self._cookie_key(account), self._now(), self._config, secure)
+        return cookies.issue(account.name, self._cookie_keys(account)[0], self._now(), self._config, secure)

@@ -1,7 +1,6 @@
 """Users and access on one node, put together."""
 
 import asyncio
-import hmac
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from couchring.auth.provider_keys import ProviderKeys
 from couchring.auth.system_databases import SystemDatabases
 from couchring.auth.users_database import UsersDatabase
 from couchring.cluster.catalog import Catalog
+from couchring.cluster.keyring import Keyring
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.cluster.settings import Settings
@@ -41,12 +41,11 @@ class Auth:
         writer: Writer,
         databases: Databases,
         problems: Problems,
-        secret: bytes,
+        keyring: Keyring,
     ) -> None:
-        self._config, self._catalog, self._secret = config, catalog, secret
-        self._key: bytes | None = None
+        self._config = config
         provider = ProviderKeys(config, asyncio.get_running_loop().time, problems)
-        self.authenticator = Authenticator(config, env.now, self._signing_key, self._find_user, provider)
+        self.authenticator = Authenticator(config, env.now, keyring, self._find_user, provider)
         self.settings = Settings(config, store, peers, catalog, self.authenticator.hash_admin)
         self.admins = Admins(config, env, store, catalog, self.settings, self.authenticator)
         self.system_databases = SystemDatabases(config, catalog, reader, writer, databases)
@@ -64,11 +63,6 @@ class Auth:
         await self.system_databases.stop()
         await self.users.stop()
         await self.authenticator.stop()
-
-    def _signing_key(self) -> bytes:
-        if self._key is None:
-            self._key = hmac.digest(self._secret, self._catalog.identity.salt.encode(), "sha256")
-        return self._key
 
     async def _find_user(self, name: str) -> dict[str, Any] | None:
         return await self.users.find(name)

@@ -84,7 +84,8 @@ def serve(salvage: bool, salvage_from: Path | None, accept_loss: bool, **flags: 
     """Run one node, alone or as a member of a cluster.
 
     The admin comes from COUCHDB_USER and COUCHDB_PASSWORD; without them the first start makes a password and
-    prints it. Members of a cluster share COUCHRING_SECRET.
+    prints it. Members of a cluster share COUCHRING_SECRET. To change it in a rolling restart, give the old
+    one as COUCHRING_PREVIOUS_SECRET.
     """
     _allow_many_connections()
     lifecycle = Lifecycle(_options(Flags(**flags)))
@@ -93,17 +94,19 @@ def serve(salvage: bool, salvage_from: Path | None, accept_loss: bool, **flags: 
 
 
 def _options(flags: Flags) -> NodeOptions:
-    admin, secret, config = _admin(), _secret(flags), _read_config(flags)
+    admin, secrets, config = _admin(), _secrets(flags), _read_config(flags)
     bind = flags.bind or config[BIND_ADDRESS]
     port = reserve(bind, config[PORT] if flags.port is None else flags.port)
-    etcd = partial(_etcd, flags, config, secret, _etcd_login()) if flags.clustered else None
+    etcd = (
+        partial(_etcd, flags, config, list(filter(None, secrets)), _etcd_login()) if flags.clustered else None
+    )
     return NodeOptions(
-        _profile(flags, bind, port), port, flags.data, flags.config, config, secret, admin, _announce, etcd
+        _profile(flags, bind, port), port, flags.data, flags.config, config, *secrets, admin, _announce, etcd
     )
 
 
-async def _etcd(flags: Flags, config: Config, secret: bytes, login: Login | None) -> Etcd:
-    return Etcd(await _etcd_urls(flags, secret), etcd_context(config), login)
+async def _etcd(flags: Flags, config: Config, secrets: list[bytes], login: Login | None) -> Etcd:
+    return Etcd(await _etcd_urls(flags, secrets), etcd_context(config), login)
 
 
 def _etcd_login() -> Login | None:
@@ -118,11 +121,13 @@ def _admin() -> Login | None:
     return (name, password) if name and password else None
 
 
-def _secret(flags: Flags) -> bytes:
-    secret = os.environ.pop("COUCHRING_SECRET", "")
+def _secrets(flags: Flags) -> tuple[bytes, bytes]:
+    secret, previous = (
+        os.environ.pop(name, "") for name in ("COUCHRING_SECRET", "COUCHRING_PREVIOUS_SECRET")
+    )
     if flags.clustered and not secret:
         raise StartupError("set COUCHRING_SECRET, the same on every node, so that nodes can trust each other")
-    return os.fsencode(secret) if flags.clustered else b""
+    return (os.fsencode(secret), os.fsencode(previous)) if flags.clustered else (b"", b"")
 
 
 def _announce(login: Login) -> None:
@@ -155,7 +160,7 @@ def _profile(flags: Flags, bind: str, port: int) -> NodeProfile:
     )
 
 
-async def _etcd_urls(flags: Flags, secret: bytes) -> list[str]:
+async def _etcd_urls(flags: Flags, secrets: list[bytes]) -> list[str]:
     if flags.join is None:
         urls = [url.strip() for url in (flags.etcd or "").split(",")]
         if not all(url.startswith(("http://", "https://")) for url in urls):
@@ -166,7 +171,7 @@ async def _etcd_urls(flags: Flags, secret: bytes) -> list[str]:
     lines = kept.read_text(errors="replace").split("\n") if kept.exists() else []
     # A last line without its end has been cut short, and may name another port.
     known = [line for line in lines[:-1] if line.startswith(("http://", "https://"))]
-    urls = await ask_for_etcd(flags.join, secret, known)
+    urls = await ask_for_etcd(flags.join, secrets, known)
     kept.write_text("\n".join(urls) + "\n")
     return urls
 

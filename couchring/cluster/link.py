@@ -6,7 +6,7 @@ Everything sent in one turn of the event loop goes in one frame, and so in one s
 import asyncio
 import hmac
 import logging
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from functools import partial
 from inspect import isawaitable
 from typing import Any, Protocol, cast
@@ -117,8 +117,9 @@ class LinkOwner(Protocol):
 
 class Link(asyncio.Protocol):
     def __init__(
-        self, owner: LinkOwner, secret: bytes, nonce: bytes, dialled: bool, bulk: bool = False
+        self, owner: LinkOwner, secrets: Sequence[bytes], nonce: bytes, dialled: bool, bulk: bool = False
     ) -> None:
+        """A caller proves the first of the secrets. The other end takes any, and answers with the same."""
         self._loop = asyncio.get_running_loop()
         self.dialled, self.bulk = dialled, bulk
         self.peer = ""
@@ -135,7 +136,8 @@ class Link(asyncio.Protocol):
         """The other end took the connection and said nothing, as a frozen process does."""
         self.held: list[_Item] | None = None
         """Calls that wait, while the node at this end is not ready for them."""
-        self._owner, self._secret, self._nonce = owner, secret, nonce
+        self._owner, self._nonce = owner, nonce
+        self._secrets = secrets[:1] if dialled else secrets
         self._transport: asyncio.Transport | None = None
         self._nonces = b""
         self._proven = False
@@ -238,10 +240,14 @@ class Link(asyncio.Protocol):
             theirs = bytes(inbox[len(_MAGIC) : _OPENING_BYTES])
             self._nonces = self._nonce + theirs if self.dialled else theirs + self._nonce
             if self.dialled:
-                transport.write(self._proof(True))
+                transport.write(self._proof(self._secrets[0], True))
         if len(inbox) < _OPENING_BYTES + _PROOF_BYTES:
             return False
-        if not hmac.compare_digest(inbox[_OPENING_BYTES:][:_PROOF_BYTES], self._proof(not self.dialled)):
+        proof = inbox[_OPENING_BYTES:][:_PROOF_BYTES]
+        shared = [
+            each for each in self._secrets if hmac.compare_digest(proof, self._proof(each, not self.dialled))
+        ]
+        if not shared:
             log.debug("refused a peer that has another COUCHRING_SECRET")
             self.rebuffed = True
             if not self.dialled:
@@ -256,11 +262,11 @@ class Link(asyncio.Protocol):
         if self.dialled:
             self.flush(self._owner.hello(self))
         else:
-            transport.write(self._proof(False))
+            transport.write(self._proof(shared[0], False))
         return True
 
-    def _proof(self, of_caller: bool) -> bytes:
-        return hmac.digest(self._secret, bytes([of_caller]) + self._nonces, "sha256")
+    def _proof(self, secret: bytes, of_caller: bool) -> bytes:
+        return hmac.digest(secret, bytes([of_caller]) + self._nonces, "sha256")
 
     def _receive(self, frame: _Frame) -> None:
         news = frame.epoch != self.epoch or frame.state != self.state

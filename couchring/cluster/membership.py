@@ -14,6 +14,7 @@ from couchring.cluster import twins
 from couchring.cluster.catalog import Catalog, CatalogChanged, CatalogSince
 from couchring.cluster.etcd.backend import RETRY_SECONDS, EtcdBackend, new_identity
 from couchring.cluster.gate import Gate
+from couchring.cluster.keyring import Keyring
 from couchring.cluster.messages import PROTOCOL, State
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
@@ -21,7 +22,7 @@ from couchring.cluster.releases import Releases
 from couchring.cluster.secret import SecretCheck
 from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
 from couchring.config.core import SILENCE_SECONDS
-from couchring.errors import StartupError, Unavailable
+from couchring.errors import StartupError, Unauthorized, Unavailable
 from couchring.partition.shardmap import Copy, Shard
 from couchring.runtime.connector import Connector
 from couchring.runtime.environment import Environment
@@ -64,11 +65,11 @@ class Membership:
         problems: Problems,
         releases: Releases,
         gate: Gate,
-        secret: bytes,
+        keyring: Keyring,
     ) -> None:
         self._profile, self._catalog, self._peers, self._gate = profile, catalog, peers, gate
         self._store, self._env = store, env
-        self._secret = SecretCheck(secret, catalog, peers, gate, problems, env)
+        self._secret = SecretCheck(keyring, catalog, peers, gate, problems, releases)
         self._twins = twins.Twins(catalog, peers, gate)
         self._releases = releases
         self._vacated: Member | None = None
@@ -294,7 +295,7 @@ def join_proof(secret: bytes) -> str:
     return hmac.digest(secret, b"join", "sha256").hex()
 
 
-async def ask_for_etcd(url: str, secret: bytes, known: list[str]) -> list[str]:
+async def ask_for_etcd(url: str, secrets: list[bytes], known: list[str]) -> list[str]:
     """Learn etcd's URLs from a member. Wait for it, unless they are `known` from an earlier start."""
     told = False
     async with httpx.AsyncClient(
@@ -302,7 +303,11 @@ async def ask_for_etcd(url: str, secret: bytes, known: list[str]) -> list[str]:
     ) as http:
         while True:
             try:
-                reply = await http.get(url.rstrip("/") + JOIN_PATH, headers={JOIN_HEADER: join_proof(secret)})
+                for secret in secrets:
+                    proof = {JOIN_HEADER: join_proof(secret)}
+                    reply = await http.get(url.rstrip("/") + JOIN_PATH, headers=proof)
+                    if reply.status_code != Unauthorized.status:
+                        break
                 answer = reply.json()
                 if reply.status_code == 200:
                     return [str(each) for each in answer["etcd"]]

@@ -6,7 +6,7 @@ needs no timeout of its own: it fails when the link does.
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from inspect import isawaitable
 from typing import Any, TypeVar
 
@@ -38,7 +38,7 @@ class Peers:
     def __init__(
         self,
         name: str,
-        secret: bytes,
+        secrets: Callable[[], Sequence[bytes]],
         run: bytes,
         env: Environment,
         epoch: Callable[[], int],
@@ -58,7 +58,7 @@ class Peers:
         """The latest of each node that has been up."""
         self.changed = Signal()
         self._loop = asyncio.get_running_loop()
-        self._secret, self._env, self._epoch = secret, env, epoch
+        self._secrets, self._env, self._epoch = secrets, env, epoch
         self._only: set[str] | None = None
         self._rival_listeners: list[Callable[[Claim], None]] = []
         self._links: dict[str, Link] = {}
@@ -273,7 +273,7 @@ class Peers:
         return link
 
     def _new_link(self, dialled: bool, bulk: bool = False) -> Link:
-        link = Link(self, self._secret, self._env.random.randbytes(NONCE_BYTES), dialled, bulk)
+        link = Link(self, self._secrets(), self._env.random.randbytes(NONCE_BYTES), dialled, bulk)
         link.held = None if self._only is None else []
         self._open[link] = None
         return link

@@ -7,17 +7,17 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from msgspec import Struct
-
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.etcd.backend import RETRY_SECONDS
 from couchring.cluster.gate import Gate
+from couchring.cluster.keyring import CURRENT, SECRETS, Keyring, SecretHashes
+from couchring.cluster.messages import Call
 from couchring.cluster.mirror import Entry
 from couchring.cluster.peers import Peers
-from couchring.cluster.problems import Problems
-from couchring.cluster.tables import MEMBERS, Table
+from couchring.cluster.problems import WHOLE_CLUSTER, Problems
+from couchring.cluster.releases import Releases
+from couchring.cluster.tables import MEMBERS
 from couchring.errors import StartupError, Unavailable
-from couchring.runtime.environment import Environment
 
 log = logging.getLogger(__name__)
 
@@ -26,35 +26,44 @@ _WRONG = (
     "This node's COUCHRING_SECRET is not the cluster's, so it serves nothing. Restart it with the right one. "
     "A new secret takes effect once every member runs with it."
 )
+_WAITING = "secret_change_waiting"
+_CHANGES_SECRETS = 2
+"""The protocol from which a node can have two."""
 _WATCH_SECONDS = 1.0
 """How long etcd gets to correct a newcomer's copy of the catalog, which may be from an earlier attempt."""
 
 
-class SecretHashes(Struct, frozen=True):
-    accepted: tuple[str, ...]
-    """A node whose secret has any of these hashes belongs to the cluster."""
+class ReadNewSecret(Call[str]):
+    """The hash of the receiver's COUCHRING_SECRET."""
 
-
-SECRETS = Table("secret", SecretHashes)
-CURRENT = "current"
-"""The one name in SECRETS. A cluster made by an earlier release lacks it until most members have met."""
+    wire_name = "ReadNewSecret"
 
 
 class SecretCheck:
     def __init__(
-        self, secret: bytes, catalog: Catalog, peers: Peers, gate: Gate, problems: Problems, env: Environment
+        self,
+        keyring: Keyring,
+        catalog: Catalog,
+        peers: Peers,
+        gate: Gate,
+        problems: Problems,
+        releases: Releases,
     ) -> None:
-        self._secret, self._catalog, self._peers = secret, catalog, peers
-        self._gate, self._problems, self._env = gate, problems, env
-        self._hash = ""
+        self._keyring, self._catalog, self._peers = keyring, catalog, peers
+        self._gate, self._problems, self._releases = gate, problems, releases
         self._outvoted: SecretHashes | None = None
         """A record that is to give way to this node's secret."""
         self._voters: set[str] | None = None
         """The other members that were seen to have this node's secret, or None if the operator decided."""
+        peers.serve(ReadNewSecret, lambda *_: keyring.new_hash)
+
+    @property
+    def _hash(self) -> str:
+        return self._keyring.hash_in_use
 
     def prepare(self, is_new: bool) -> None:
         """With `is_new`, the operator vouches for this node's secret."""
-        self._hash = self._env.slow_hash(self._secret, self._catalog.identity.salt.encode()).hex()
+        self._keyring.prepare()
         if is_new:
             self._outvoted = self._record()
 
@@ -112,6 +121,30 @@ class SecretCheck:
         if self._is_due():
             with suppress(Unavailable):
                 await self._record_hash()
+        with suppress(Unavailable):
+            await self._finish_change()
+
+    async def _finish_change(self) -> None:
+        """Make the new secret the cluster's, if every member has it."""
+        catalog, peers, keyring = self._catalog, self._peers, self._keyring
+        if not keyring.is_changing:
+            self._problems.clear(_WAITING, WHOLE_CLUSTER)
+            return
+        # A commit brings this copy of the catalog up to date. It may lack members.
+        own = catalog.change(MEMBERS, peers.name, catalog.get(MEMBERS, peers.name))
+        message = "The new COUCHRING_SECRET takes effect once every member runs with it, and etcd is up."
+        able = [node for node in self._linked() if self._releases.speaks(node, _CHANGES_SECRETS)]
+        hashes = await peers.tell(able, ReadNewSecret())
+        ready = {node for node, each in hashes.items() if each == keyring.new_hash}
+        if lacking := sorted(peers.addresses.keys() - ready):
+            message += f" It waits for {', '.join(lacking)}."
+        self._problems.report(_WAITING, WHOLE_CLUSTER, message)
+        if lacking or not await catalog.commit([own]):
+            return
+        if keyring.is_changing and ready >= peers.addresses.keys():
+            change = catalog.change(SECRETS, CURRENT, keyring.changed_record())
+            if await catalog.commit([change]):
+                log.warning("the cluster's secret has been changed")
 
     def _is_due(self) -> bool:
         record, (agreeing, _, members) = self._record(), self._votes()

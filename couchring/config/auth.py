@@ -135,6 +135,8 @@ USERS_SECURITY_EDITABLE = Setting(
 
 AUTHENTICATION_DB = _auth("authentication_db", "_users", str, "The database that holds the users.")
 SECRET = _auth("secret", "", str, "Signs cookies and proxy tokens, in place of the cluster's own secret.")
+NEXT_SECRET = _auth("next_secret", "", str, "Accepted beside `secret`, which is about to become this.")
+PREVIOUS_SECRET = _auth("previous_secret", "", str, "Accepted beside `secret`, which has been this.")
 SESSION_SECONDS = _auth("timeout", 600, integer(1), "Seconds until an unused cookie expires.")
 PERSISTENT_COOKIES = _auth("allow_persistent_cookies", True, boolean, "Cookies outlive the browser window.")
 COOKIE_DOMAIN = _auth("cookie_domain", "", header_text, "The cookie's `Domain`.")

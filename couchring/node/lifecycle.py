@@ -38,6 +38,7 @@ class NodeOptions:
     ini: Path | None
     config: Config
     secret: bytes
+    previous_secret: bytes
     admin: Login | None
     announce: Callable[[Login], None]
     etcd: Callable[[], Awaitable[EtcdApi]] | None
@@ -101,7 +102,7 @@ class Lifecycle:
             disk_used=lambda: directory.percent_used(options.data),
         )
         etcd = await options.etcd() if options.etcd else None
-        node = Node(options.profile, config, disks, env, options.secret, etcd)
+        node = Node(options.profile, config, disks, env, options.secret, etcd, options.previous_secret)
         self.recovery.watch(node)
         stack.push_async_callback(node.stop)
         chttpd = {"port": str(options.port), "bind_address": options.profile.bind}

@@ -15,6 +15,7 @@ from couchring.cluster.disk_monitor import DiskMonitor
 from couchring.cluster.etcd.backend import EtcdBackend
 from couchring.cluster.etcd.client import EtcdApi
 from couchring.cluster.gate import Gate
+from couchring.cluster.keyring import Keyring
 from couchring.cluster.membership import Membership, NodeProfile
 from couchring.cluster.messages import State
 from couchring.cluster.mirror import Mirror
@@ -97,18 +98,19 @@ class Node:
         env: Environment,
         secret: bytes = b"",
         etcd: EtcdApi | None = None,
+        previous_secret: bytes = b"",
     ) -> None:
-        self.profile, self.config, self.env, self.secret = profile, config, env, secret
+        self.profile, self.config, self.env = profile, config, env
         self.etcd_urls = etcd.urls if etcd else []
         self._tasks = Tasks()
         self._started = AsyncExitStack()
-        self._build_cluster(disks, etcd)
+        self._build_cluster(disks, etcd, secret, previous_secret)
         self._build_documents()
         self._build_queries()
         self._build_services()
         self._connect()
 
-    def _build_cluster(self, disks: Disks, etcd: EtcdApi | None) -> None:
+    def _build_cluster(self, disks: Disks, etcd: EtcdApi | None, secret: bytes, previous: bytes) -> None:
         name, run = self.profile.name, self.env.random.randbytes(16)
         self.problems = Problems()
         self.capacity = Capacity(
@@ -116,7 +118,10 @@ class Node:
         )
         self.store = Store(disks, run)
         mirror = Mirror(self.store.journal)
-        self.peers: Peers = Peers(name, self.secret, run, self.env, lambda: mirror.epoch, self.capacity)
+        self.keyring = Keyring(secret, previous, mirror, self.env)
+        self.peers: Peers = Peers(
+            name, self.keyring.secrets, run, self.env, lambda: mirror.epoch, self.capacity
+        )
         self._etcd = EtcdBackend(etcd, mirror, name, self.env, self.problems) if etcd else None
         self.catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), self.peers)
         self.copies = LocalCopies(self.catalog, self.peers, self.store)
@@ -132,7 +137,7 @@ class Node:
             self.problems,
             self.releases,
             self.gate,
-            self.secret,
+            self.keyring,
         )
         self.handoff = Handoff(
             self.config,
@@ -266,7 +271,7 @@ class Node:
             self.writer,
             self.databases,
             self.problems,
-            self.secret,
+            self.keyring,
         )
         self._user_databases = UserDatabases(
             self.config, self.peers, self.catalog, self.problems, self.reader, self.feeds, self.databases

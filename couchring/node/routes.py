@@ -96,7 +96,7 @@ def routes_of(node: Node) -> list[Route]:
             node.ids,
             node.status,
             node.etcd_urls,
-            node.secret,
+            node.keyring,
             database_routes,
         ).routes(),
         *dashboard.ROUTES,

@@ -3,6 +3,7 @@ import base64
 import functools
 import hmac
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -33,7 +34,8 @@ BOB = {
 
 
 def authenticator(config, now, secret, find_user):
-    return Authenticator(config, now, lambda: secret, find_user, ProviderKeys(config, now, Problems()))
+    keyring = SimpleNamespace(signing_keys=lambda _: [secret], salting_key=lambda: secret)
+    return Authenticator(config, now, keyring, find_user, ProviderKeys(config, now, Problems()))
 
 
 class Site:
@@ -314,3 +316,26 @@ async def test_proxy_headers_count_only_when_enabled_and_signed(site):
     assert (await site.auth.identify(headers, "a")).user == ANONYMOUS
     headers[b"x-auth-couchdb-token"] = hmac.digest(b"s3", b"eve", "sha1").hex().encode()
     assert (await site.auth.identify(headers, "a")).user == eve
+
+
+@on_a_loop
+async def test_the_cookie_secret_changes_node_by_node_and_no_session_ends():
+    steps = [
+        {},
+        {"next_secret": "one"},
+        {"secret": "one", "next_secret": "one"},
+        {"secret": "one"},
+        {"secret": "one", "next_secret": "two", "previous_secret": "one"},
+        {"secret": "two", "next_secret": "two", "previous_secret": "one"},
+        {"secret": "two"},
+    ]
+    sites, cookies = [Site() for _ in steps], []
+    for site, keys in zip(sites, steps, strict=True):
+        site.set("chttpd_auth", **keys)
+        cookies.append((await site.auth.login("bob", "pear", "a")).set_cookie)
+    for step in range(len(steps) - 1):
+        assert (await sites[step].cookie(cookies[step + 1])).user.name == "bob"
+        assert (await sites[step + 1].cookie(cookies[step])).user.name == "bob"
+    assert (await sites[5].cookie(cookies[3])).set_cookie == cookies[6]
+    for site, cookie in ((sites[3], cookies[0]), (sites[4], cookies[0]), (sites[6], cookies[3])):
+        assert (await site.cookie(cookie)).user == ANONYMOUS

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+from functools import partial
 
 import pytest
 
@@ -35,7 +36,12 @@ async def pair(secrets=(b"s", b"s"), clusters=("c", "c")):
     nodes = []
     for name, secret, cluster in zip(ports, secrets, clusters, strict=True):
         peers = Peers(
-            name, secret, name.encode(), Environment(), lambda: 0, Capacity(lambda: 1 << 20, lambda: 10)
+            name,
+            partial(list, [secret]),
+            name.encode(),
+            Environment(),
+            lambda: 0,
+            Capacity(lambda: 1 << 20, lambda: 10),
         )
         peers.cluster = cluster
         peers.addresses = {other: ("127.0.0.1", port) for other, port in ports.items() if other != name}

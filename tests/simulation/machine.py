@@ -44,7 +44,7 @@ class Machine:
         self.name, self.zone, self._world = name, zone, world
         self.member = name
         """The name that its node runs under. A twin has another host's."""
-        self.secret = b"secret"
+        self.secret, self.previous_secret = b"secret", b""
         self.clock_offset = 0.0
         self.process: Process | None = None
         self.node: Node | None = None
@@ -83,6 +83,7 @@ class Machine:
             env,
             self.secret,
             EtcdClient(world.etcd, self.name),
+            self.previous_secret,
         )
         self.node = node = process.context.run(Node, *parts)
         self.app = process.context.run(app_of, node)

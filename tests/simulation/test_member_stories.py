@@ -2,7 +2,7 @@
 
 import asyncio
 
-from couchring.cluster.secret import CURRENT, SECRETS
+from couchring.cluster.keyring import CHANGEOVER_SECONDS, CURRENT, SECRETS
 from couchring.cluster.settings import ReadSettings
 from couchring.cluster.tables import MEMBERS
 from tests.simulation.stories import story
@@ -166,3 +166,39 @@ async def test_a_node_that_thinks_it_is_the_only_member_does_not_change_the_secr
     cluster.etcd.set_unreachable(set())
     await asyncio.sleep(10)
     assert [await status_of(cluster, each) for each in (one, two)] == [503, 200]
+
+
+async def restart_with(cluster, machine, secret, previous):
+    await machine.shut_down()
+    machine.secret, machine.previous_secret = secret, previous
+    await cluster.boot(machine)
+    await asyncio.sleep(3)
+
+
+@story(nodes=3)
+async def test_a_new_secret_waits_for_every_member_and_for_etcd_and_the_old_one_lapses(
+    cluster, one, two, three
+):
+    salting_key = one.node.keyring.salting_key()
+    for old, new in ((b"secret", b"second"), (b"second", b"third")):
+        for machine in (one, two):
+            await restart_with(cluster, machine, new, old)
+        (problem,) = (await cluster.demand("GET", "/_cluster", via=three))["problems"]
+        assert problem["kind"] == "secret_change_waiting" and problem["message"].endswith("waits for n3.")
+        cluster.etcd.set_unreachable(set(cluster.machines))
+        await restart_with(cluster, three, new, old)
+        assert [machine.node.keyring.secrets() for machine in (one, two, three)] == [(old, new)] * 3
+        cluster.etcd.set_unreachable(set())
+        await asyncio.sleep(15)
+        assert [machine.node.keyring.secrets() for machine in (one, two, three)] == [(new, old)] * 3
+        await asyncio.sleep(CHANGEOVER_SECONDS)
+        assert (one.node.keyring.secrets(), one.node.keyring.secrets(600)) == ((new,), (new, old))
+        await restart_with(cluster, two, new, b"")
+        await cluster.settle()
+        assert (await cluster.demand("GET", "/_cluster"))["problems"] == []
+        assert {machine.node.keyring.salting_key() for machine in (one, two, three)} == {salting_key}
+    three.crash()
+    three.secret, three.previous_secret = b"second", b""
+    await cluster.boot(three)
+    assert (await cluster.request("GET", "/_up", via=three)).status == 503
+    assert one.node.peers.up() == ["n2"]

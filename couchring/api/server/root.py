@@ -12,6 +12,7 @@ from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.auth.access import Access
 from couchring.cluster.catalog import Catalog
+from couchring.cluster.keyring import Keyring
 from couchring.cluster.membership import JOIN_HEADER, JOIN_PATH, join_proof
 from couchring.cluster.messages import State
 from couchring.cluster.peers import Peers
@@ -36,7 +37,7 @@ class RootRoutes:
         ids: Ids,
         status: Status,
         etcd_urls: list[str],
-        secret: bytes,
+        keyring: Keyring,
         database_routes: DatabaseRoutes,
     ) -> None:
         self._env = env
@@ -45,7 +46,7 @@ class RootRoutes:
         self._ids = ids
         self._status = status
         self._etcd_urls = etcd_urls
-        self._secret = secret
+        self._keyring = keyring
         self._database_routes = database_routes
 
     def routes(self) -> list[Route]:
@@ -134,7 +135,7 @@ class RootRoutes:
     async def join(self, request: Request) -> AnyResponse:
         """For a node started with `--join`, which has the cluster's secret but no user's password."""
         proof = request.headers.get(JOIN_HEADER.encode(), b"")
-        if not hmac.compare_digest(proof, join_proof(self._secret).encode()):
+        if not any(hmac.compare_digest(proof, join_proof(each).encode()) for each in self._keyring.secrets()):
             raise Unauthorized("The joining node has another COUCHRING_SECRET.")
         if not self._etcd_urls:
             raise Forbidden("That node runs alone. Restart it with --name, --peer-port and --etcd first.")
