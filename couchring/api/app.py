@@ -11,6 +11,7 @@ from starlette.types import Receive, Scope, Send
 
 from couchring import COUCHDB_VERSION, __version__
 from couchring.api.admission import admit, admit_answer
+from couchring.api.audiences import admit_viewer
 from couchring.api.cluster import routing
 from couchring.api.documents.reading import COPIES_HEADER
 from couchring.api.request import Request
@@ -150,6 +151,8 @@ class App:
         if db is not None:
             request.work.db = db.name
             authorize_listing(db.name, path[1:], request.user, db.security, self._config)
+            if db.access_key:
+                await admit_viewer(request, route, db, self._authenticator.accounts)
         if request.method not in routes and "*" not in routes:
             allowed = ",".join(sorted(routes))
             return error_response(MethodNotAllowed(f"Only {allowed} allowed"), [(b"allow", allowed.encode())])

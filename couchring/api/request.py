@@ -17,7 +17,7 @@ from couchring.runtime.work import Work
 
 
 class Request(HttpRequest):
-    __slots__ = ("_catalog", "_zone", "copies_read", "user")
+    __slots__ = ("_catalog", "_zone", "copies_read", "original", "user")
 
     def __init__(
         self, scope: Scope, receive: Receive, config: Config, work: Work, catalog: Catalog, zone: str
@@ -27,10 +27,14 @@ class Request(HttpRequest):
         self.user: User = ANONYMOUS
         self.copies_read = 0
         """How many answered the read of a document, whatever they said."""
+        self.original: Request | None = None
+        """What the client sent, if this request is served in its place."""
 
     def successor(self, scope: Scope, receive: Receive) -> "Request":
         """The request that a rewrite serves in this one's place."""
-        return Request(scope, receive, self.config, self.work, self._catalog, self._zone)
+        successor = Request(scope, receive, self.config, self.work, self._catalog, self._zone)
+        successor.original = self.original or self
+        return successor
 
     @property
     def db(self) -> Database:

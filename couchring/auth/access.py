@@ -7,8 +7,10 @@ from couchring.auth.security import Security, is_database_admin, is_member
 from couchring.auth.users import is_users_database
 from couchring.config import auth as settings
 from couchring.config.values import Config
+from couchring.documents.audience import Viewer
 from couchring.documents.user import User
 from couchring.errors import Forbidden, Unauthorized
+from couchring.partition.shardmap import Database
 
 # What is not named here is closed, so that a new kind of query does not open the users by oversight.
 _OPEN_IN_USERS = frozenset(
@@ -92,6 +94,11 @@ def authorize_listing(db: str, path: Sequence[str], user: User, security: Securi
         allowed = not path[0].startswith("_") or path[0] in _OPEN_IN_USERS
     if not allowed:
         raise Forbidden("Only administrators can list or query the users database.")
+
+
+def viewer_of(db: Database, user: User) -> Viewer | None:
+    """None for a user from whom the database hides no document by its `_access`."""
+    return Viewer.of(user) if db.access_key and not is_database_admin(user, db.security) else None
 
 
 def require_member(user: User, security: Security) -> None:

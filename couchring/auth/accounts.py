@@ -47,6 +47,8 @@ class Accounts:
         self._cached: FIFOCache[str, tuple[float, Account | None]] = FIFOCache(settings.CACHED_USERS)
         self._loading: dict[str, asyncio.Task[Account | None]] = {}
         self._source = self._read_source()
+        self.on_forget: Callable[[str | None], None] = lambda _: None
+        """Called with the name of a user whose account may have changed, or with None for all."""
         self.hits = 0
         self.misses = 0
         config.on_change(self._reconfigure)
@@ -70,10 +72,12 @@ class Accounts:
     def forget(self, name: str) -> None:
         self._loading.pop(name, None)
         self._cached.pop(name, None)
+        self.on_forget(name)
 
     def forget_all(self) -> None:
         self._cached.clear()
         self._loading.clear()
+        self.on_forget(None)
 
     async def stop(self) -> None:
         await self._tasks.stop()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from msgspec import Struct, json
+from msgspec import Struct
 
 from couchring.cluster.backend import Backend
 from couchring.cluster.etcd.lineage import generation_of, knows_more, last_counted, records_of, went_back
@@ -93,7 +93,7 @@ class Catalog:
     def change(self, table: Table[T], name: str, record: T | None) -> Entry:
         """A change for `commit`, on condition that the record is still as this node has it at this moment."""
         key = table.prefix + name
-        return Entry(key, None if record is None else json.encode(record), self.mirror.entry(key).epoch)
+        return Entry(key, None if record is None else table.encode(record), self.mirror.entry(key).epoch)
 
     async def commit(self, changes: list[Entry]) -> bool:
         """Make all the changes or, if one of the records has changed, none.

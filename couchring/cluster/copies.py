@@ -7,8 +7,6 @@ from collections.abc import Callable
 from inspect import isawaitable
 from typing import Any, TypeVar
 
-from msgspec import json
-
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.peers import Peers
@@ -91,10 +89,12 @@ class LocalCopies:
             self.retire(new)
 
     def _on_database(self, _name: str, old: Database | None, new: Database | None) -> None:
+        if new is not None and new.access_key:
+            self._store.disks.shut_out_first_release()
         if old is None or (new is not None and new.id == old.id):
             return
         if self._catalog.get(RETIREMENTS, old.id) is None:
-            self._store.stage_note(orphan_note(old.id), json.encode(old))
+            self._store.stage_note(orphan_note(old.id), DATABASES.encode(old))
             return
         # The store cannot list a copy whose first write is still on its way to the disk.
         for copy_id in old.copies_on(self._peers.name):

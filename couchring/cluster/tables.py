@@ -15,6 +15,22 @@ class Table(Generic[T]):
     def __init__(self, name: str, record: type[T]) -> None:
         self.prefix = name + "/"
         self.decode: Callable[[bytes], T] = json.Decoder(record).decode
+        self.encode: Callable[[T], bytes] = json.encode
+
+
+class _DatabaseTable(Table[Database]):
+    """The first release would show members all of a database with access by document, and drop its key.
+
+    So the record of such a database is wrapped in an object, which that release cannot decode.
+    """
+
+    _OPENING = b'{"by_document":'
+
+    def __init__(self) -> None:
+        super().__init__("db", Database)
+        plain, opening = self.decode, self._OPENING
+        self.decode = lambda text: plain(text[len(opening) : -1] if text.startswith(opening) else text)
+        self.encode = lambda db: b"%b%b}" % (opening, json.encode(db)) if db.access_key else json.encode(db)
 
 
 class ChangeCounter(Struct, frozen=True, omit_defaults=True):
@@ -85,7 +101,7 @@ SELF = "identity"
 """The one name in IDENTITY."""
 MEMBERS = Table("node", Member)
 COUNTERS = Table("mark", ChangeCounter)
-DATABASES = Table("db", Database)
+DATABASES: Table[Database] = _DatabaseTable()
 RETIREMENTS = Table("retired", Retirement)
 """That of a whole database is named by the database's id."""
 DELETED = Table("deleted", DeletedDatabase)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
@@ -17,12 +18,14 @@ from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
 from couchring.config.disk import DATABASE_RECOVERY, NEVER, RECOVERY_PERIOD
 from couchring.config.values import Config
 from couchring.databases.compactor import Compactor
+from couchring.documents.audience import Viewer
 from couchring.errors import BadRequest, NoSuchDatabase, PreconditionFailed, Unavailable
 from couchring.partition.placement import place
 from couchring.partition.shardmap import Database
 from couchring.query.listing import mark_of
 from couchring.quorum.leads import Leads
 from couchring.runtime.environment import Environment
+from couchring.storage.audiences import ViewerReader
 from couchring.storage.records import Totals
 
 SYSTEM_DATABASES = ("_users", "_replicator", "_global_changes")
@@ -33,6 +36,7 @@ _BYTES_PER_SHARD = 200
 _MAX_RACES = 50
 _KEEPS_DELETED = 2
 """The protocol from which a node keeps the copies of a deleted database."""
+_ACCESS_PROTOCOL = 2
 
 
 class DatabaseInfo(Struct, array_like=True):
@@ -60,6 +64,7 @@ class Describe(DatabaseCall[DatabaseInfo]):
     copies: list[int]
     force_lead: bool
     partition: str | None
+    viewer: Viewer | None = None
 
 
 def is_system_database(name: str) -> bool:
@@ -93,17 +98,29 @@ class Databases:
         copies.serve(Describe, self._on_describe)
 
     async def create(
-        self, name: str, q: int, n: int, security: dict[str, Any], partitioned: bool = False
+        self,
+        name: str,
+        q: int,
+        n: int,
+        security: dict[str, Any],
+        partitioned: bool = False,
+        by_document: bool = False,
     ) -> Database:
         """When this returns or says that the name is taken, every node that is up knows the database."""
         check_name(name)
         if partitioned and is_system_database(name):
             raise BadRequest("Cannot partition a system database")
+        if by_document:
+            if is_system_database(name):
+                raise BadRequest("A system database cannot have access by document.")
+            self._releases.require(_ACCESS_PROTOCOL, "Access by document")
         made = (
             self.lay_out(name, q, n, security, partitioned)
             if not self._catalog.get(DATABASES, name)
             else None
         )
+        if made and by_document:
+            made = replace(made, access_key=self._env.random.randbytes(16).hex())
         db = await self._catalog.update(DATABASES, name, lambda existing: existing or made)
         if db is None or made is None or db.id != made.id:
             await self._catalog.spread()
@@ -148,9 +165,11 @@ class Databases:
 
         await self._catalog.update(DATABASES, db.name, edit)
 
-    async def info(self, db: Database, partition: str | None = None) -> DatabaseInfo:
+    async def info(
+        self, db: Database, partition: str | None = None, viewer: Viewer | None = None
+    ) -> DatabaseInfo:
         def make(db: Database, copies: list[int], force_lead: bool) -> Describe:
-            return Describe(db.name, db.map_id, copies, force_lead, partition)
+            return Describe(db.name, db.map_id, copies, force_lead, partition, viewer)
 
         at = None if partition is None else db.hash_of(partition + ":")
         total = DatabaseInfo()
@@ -188,6 +207,12 @@ class Databases:
     async def _on_describe(self, db: Database, call: Describe, _sender: str) -> DatabaseInfo:
         info = DatabaseInfo(compacting=db.name in self._compactor.requested)
         for copy in await self._leads.claim(db, call.copies, call.force_lead):
+            if call.viewer is not None:
+                info.seqs.append(mark_of(db, copy))
+                _add(
+                    info, await ViewerReader(copy.snapshot(), call.viewer).totals(copy.reads, call.partition)
+                )
+                continue
             _add(info, copy.committed if call.partition is None else copy.partition(call.partition))
             info.stale_size += copy.committed.stale_size
             info.purge_count += copy.committed.purge_count

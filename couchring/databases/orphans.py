@@ -136,10 +136,16 @@ class Orphans:
                 )
             if db.partitioned and not (former and former.partitioned):
                 raise PreconditionFailed(f"{name} is partitioned, and the database to restore was not.")
+            if former and bool(former.access_key) != bool(db.access_key):
+                raise PreconditionFailed(
+                    f"Only one of {name} and the database to restore has access by document."
+                )
             return db
         if former is None:
             return await self._databases.create(name, config[Q], config[N], _ADMINS_ONLY)
-        db = await self._databases.create(name, former.q, former.n, former.security, former.partitioned)
+        db = await self._databases.create(
+            name, former.q, former.n, former.security, former.partitioned, bool(former.access_key)
+        )
         await self._databases.amend(db, lambda now: _with_settings_of(former, now))
         return db
 

@@ -1,12 +1,13 @@
 """What a write does to a document: the decision that only the lead makes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from enum import IntEnum
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from couchring.documents import json
+from couchring.documents.audience import Viewer
 from couchring.documents.counting import has_more_values
 from couchring.documents.drafts import Draft
 from couchring.documents.model import LOCAL, Attachment, Leaf, Revision, Tree
@@ -43,6 +44,8 @@ class Edit(Struct, array_like=True, gc=False):
     attachments: tuple[Attachment, ...] = ()
     term: bytes = b""
     """A body of many values as a revision id is made from it, in case the lead has to work that out."""
+    author: Viewer | None = None
+    """The member who makes it, where access is by document."""
 
 
 Contents = Callable[[str], Revision | None]
@@ -105,15 +108,20 @@ def apply_edit(tree: GrowingTree, edit: Edit, contents: Contents, retry: bool) -
     return _grow(tree, edit, parent, contents)
 
 
-def apply_resolution(tree: GrowingTree, edit: Edit, contents: Contents, retry: bool) -> list[Revision]:
-    """Leave the tree one live leaf. Returns the new revisions: the merged one, then the tombstones."""
+def apply_resolution(
+    tree: GrowingTree, edit: Edit, contents: Contents, retry: bool, hidden: Set[str] = frozenset()
+) -> list[Revision]:
+    """Leave the tree one live leaf, besides those that are `hidden` from the author.
+
+    Returns the new revisions: the merged one, then the tombstones.
+    """
     if (
         retry
         and edit.path[0] in tree.parents
         and (done := _revise(edit, edit.path[0], contents)).rev in tree.parents
     ):
         return [done]
-    if {leaf.rev for leaf in tree.leaves.values() if not leaf.deleted} != set(edit.path):
+    if {leaf.rev for leaf in tree.leaves.values() if not leaf.deleted} - hidden != set(edit.path):
         raise Conflict
     closing = Edit(edit.id, EditKind.EDIT, edit.path, deleted=True)
     revisions = [_revise(closing if at else edit, parent, contents) for at, parent in enumerate(edit.path)]

@@ -77,6 +77,25 @@ Stamp = tuple[int, int]
 """A line and a sequence number in it. A line is the history of one copy during one run of its node."""
 
 
+Audience = tuple[str, ...]
+"""The principals that a revision names: users, and roles as `role:NAME`."""
+
+Grant = tuple[int, Stamp]
+"""A write's time in Unix milliseconds, and its stamp."""
+
+
+class Readership(Struct, frozen=True, array_like=True, gc=False):
+    """Whom a document names and has named, in a database with access by document."""
+
+    leaves: dict[str, Audience]
+    losses: dict[str, int]
+    """How often the winner has ceased to name each principal. A count tells a new loss from an old one.
+
+    It also counts each write by a user whom the winner does not name by name."""
+    grants: dict[str, Grant]
+    """When the winner first named each role."""
+
+
 class Document(Struct, array_like=True, gc=False):
     id: str
     seq: int
@@ -88,6 +107,7 @@ class Document(Struct, array_like=True, gc=False):
     """The contents at hand. As read from a copy: the winner's first, then any others asked for."""
     modified: int = 0
     """When a lead last changed it, in Unix seconds."""
+    readership: Readership | None = None
 
     @property
     def live(self) -> bool:

@@ -4,6 +4,7 @@ Stamps settle the usual case, in which one state includes the other, without a l
 faster, and it stays right when a copy is so far behind that stemming has cut the link between the two.
 """
 
+from couchring.documents.audience import next_readership
 from couchring.documents.model import Document, Stamp
 from couchring.documents.tree import merge
 
@@ -38,7 +39,11 @@ def reconcile(ours: Document | None, theirs: Document, revs_limit: int, fresh: S
     if includes(theirs.stamps, ours.stamps[0]):
         return theirs
     tree = merge(ours.tree, theirs.tree, revs_limit)
+    modified, readership = max(ours.modified, theirs.modified), None
+    if ours.readership or theirs.readership:
+        readership = next_readership(tree, [ours, theirs], {}, (1000 * modified, (0, 0)))
     # Equal states made apart must settle on the same stamp, whichever side asks.
-    write = max((side.stamps[0] for side in (ours, theirs) if side.tree == tree), default=fresh)
+    equal = (side for side in (ours, theirs) if side.tree == tree and side.readership == readership)
+    write = max((side.stamps[0] for side in equal), default=fresh)
     stamps = restamp(write, theirs.stamps + ours.stamps)
-    return Document(ours.id, theirs.seq, stamps, tree, theirs.revisions, max(ours.modified, theirs.modified))
+    return Document(ours.id, theirs.seq, stamps, tree, theirs.revisions, modified, readership)

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 
 from couchring.cluster.catalog import Catalog
+from couchring.cluster.messages import DatabaseCall
 from couchring.config.core import PAGE_ROWS
 from couchring.feeds.lead_changes import FeedOptions, ReadChanges, Stretch
 from couchring.feeds.tokens import START, TokenMaker, format_token
@@ -75,9 +76,12 @@ class Feed:
         pieces = _by_shard(self._position, shards)
         grouped = self._leads.by_node(shards)
         calls = [
-            (node, ReadChanges(db.name, db.map_id, asked, share, self._options, count, watch, force_lead))
+            (node, self._call(read))
             for node, ids in grouped.items()
             for asked in [[(each, pieces[db.shard_of_copy[each].begin]) for each in ids]]
+            for read in [
+                ReadChanges(db.name, db.map_id, asked, share, self._options, count, watch, force_lead)
+            ]
         ]
         answers = await self._leads.call_each(calls)
         found = [
@@ -86,6 +90,10 @@ class Feed:
             for copy_id, stretch in zip(ids, answer, strict=True)
         ]
         return sorted(found, key=lambda pair: pair[0].begin)
+
+    def _call(self, read: ReadChanges) -> DatabaseCall[list[Stretch]]:
+        """A member's feed wraps the call in another."""
+        return read
 
     def _advance(self, stretches: list[tuple[Shard, Stretch]]) -> list[FeedRow]:
         """Give out rows up to the limit, and move the position past exactly those."""

@@ -30,7 +30,7 @@ DocumentFilter = Callable[[Database, bytes, list[tuple[Document, Revision]]], Aw
 
 _LEAVES_PER_PAGE = 10 * PAGE_ROWS
 
-_MAX_LOOKUPS = 1000
+MAX_LOOKUPS = 1000
 """A feed for more ids than this reads the sequence, and one for fewer looks each id up."""
 
 
@@ -97,22 +97,20 @@ class LeadChanges:
             await self._leads.gather(db, copies)
         stretches = []
         for copy, (_, pieces) in zip(copies, call.asked, strict=True):
-            if call.options.descending:
-                own = copy.own(Position(pieces[0].line, pieces[0].seq))
-                start = [
-                    Piece(
-                        *db.shard_of_copy[copy.id].range,
-                        copy.committed.line,
-                        own.seq if own else copy.seq + 1,
-                    )
-                ]
-            else:
-                start = [
-                    each for piece in pieces for each in await self._translator.translate(db, copy, piece)
-                ]
+            start = await self.start_of(db, copy, pieces, call.options.descending)
             stretches.append(await self._stretch(db, copy, start, call))
         self._copies.check(db)
         return stretches
+
+    async def start_of(
+        self, db: Database, copy: ShardCopy, pieces: list[Piece], descending: bool
+    ) -> list[Piece]:
+        if not descending:
+            return [each for piece in pieces for each in await self._translator.translate(db, copy, piece)]
+        own = copy.own(Position(pieces[0].line, pieces[0].seq))
+        return [
+            Piece(*db.shard_of_copy[copy.id].range, copy.committed.line, own.seq if own else copy.seq + 1)
+        ]
 
     async def _stretch(self, db: Database, copy: ShardCopy, start: list[Piece], call: ReadChanges) -> Stretch:
         options, edge = call.options, min(piece.seq for piece in start)
@@ -122,14 +120,14 @@ class LeadChanges:
         filtered = options.filter or options.ids is not None or options.designs_only or len(start) > 1
         look_at = PAGE_ROWS if filtered and call.limit else call.limit
         named = None
-        if options.ids is not None and len(options.ids) <= _MAX_LOOKUPS:
+        if options.ids is not None and len(options.ids) <= MAX_LOOKUPS:
             lookups = (partial(_change_of, reader, doc_id) for doc_id in dict.fromkeys(options.ids))
             named = [await self._reads.run(db.key, lookup) async for lookup in in_slices(lookups)]
         head, (changes, more) = await self._reads.run(
             db.key, lambda: (reader.meta(), _page(_candidates(reader, edge, options, named), look_at))
         )
         budget = PAGE_BYTES // len(call.asked)
-        rows, looked_at = await self._rows(db, reader, changes, start, options, budget)
+        rows, looked_at = await self.rows(db, reader, changes, start, options, budget)
         if len(rows) > call.limit:
             rows, looked_at = rows[: call.limit], rows[call.limit - 1][0]
         if changes and looked_at != changes[-1].seq:
@@ -138,7 +136,7 @@ class LeadChanges:
         remaining = await _remaining(copy, reached, options.descending) if more and call.count else 0
         return Stretch(start, head.line, rows, reached, more, remaining)
 
-    async def _rows(
+    async def rows(
         self,
         db: Database,
         reader: CopyReader,

@@ -18,6 +18,8 @@ START = [Piece(0, RING_SIZE - 1)]
 
 _PIECE = re.compile(r"(?:([0-9a-f]{8})([0-9a-f]{1,15}))?(?:W([0-9a-f]{1,8}))?")
 _TOKEN = re.compile(r"[0-9]{1,20}-(r[0-9a-fNW]*|g[0-9A-Za-z_-]{8,})")
+_SIGNED = re.compile(r'"?([0-9]+-r[0-9a-fNW]*)\.[\w-]{16,}"?', re.ASCII)
+"""A member's token in a database with access by document: a position, and what `access/tokens.py` adds."""
 _MAX_PIECES = 16 * MAX_Q
 
 
@@ -78,16 +80,24 @@ def parse_token(text: str) -> list[Piece]:
     return pieces
 
 
+def is_signed(token: str) -> bool:
+    return _SIGNED.fullmatch(token) is not None
+
+
+def _unsigned(token: str) -> str:
+    return match[1] if (match := _SIGNED.fullmatch(token)) else token
+
+
 def is_own_token(seq: object) -> bool:
     """Whether a sequence that some server gave is a couchring's."""
-    match = _TOKEN.fullmatch(seq) if isinstance(seq, str) else None
+    match = _TOKEN.fullmatch(_unsigned(seq)) if isinstance(seq, str) else None
     return match is not None and match[1][0] == "r"
 
 
 def position_of(seq: object) -> list[Piece]:
     """The place that a sequence from any server names. What cannot be read is the start."""
     try:
-        return parse_token(str(seq))
+        return parse_token(_unsigned(str(seq)))
     except BadRequest:
         return START
 

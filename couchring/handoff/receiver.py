@@ -192,7 +192,8 @@ def _absorb(copy: ShardCopy, theirs: Document, line: int, revs_limit: int) -> bo
         at_hand.update(leaf.rev for leaf in (ours.tree.leaves if ours else ()))
         if any(leaf.rev not in at_hand for leaf in leaves):
             return False
-    copy.put(ours, merged, (line, theirs.seq) if merged is theirs or merged.tree == theirs.tree else NO_STAMP)
+    unchanged = merged is theirs or (merged.tree == theirs.tree and merged.readership == theirs.readership)
+    copy.put(ours, merged, (line, theirs.seq) if unchanged else NO_STAMP)
     return True
 
 

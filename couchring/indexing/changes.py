@@ -1,12 +1,14 @@
 """The changes of a copy that an index has yet to take in, in batches."""
 
 from collections.abc import AsyncIterator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from msgspec import Struct
 
 from couchring.config.views import MAP_DOCUMENTS
-from couchring.documents.model import DESIGN, Document
+from couchring.documents.audience import audience_of, common_part
+from couchring.documents.model import DESIGN, Audience, Document
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.reader import CopyReader, body_bytes
@@ -42,6 +44,8 @@ class ChangeBatch:
     upto: IndexCheckpoint
     seqs: dict[str, int]
     """Of `ids` and `gone`, in the order in which they were read."""
+    audiences: dict[str, Audience] = field(default_factory=dict)
+    """Of `ids`, for an index that members of a database with access by document query."""
 
     @property
     def is_unseen(self) -> bool:
@@ -59,7 +63,7 @@ class ChangeBatch:
         upto, order, live = self.through(doc_id), list(self.seqs), self.ids.index(doc_id) + 1
         seqs = {each: self.seqs.pop(each) for each in order[: order.index(doc_id) + 1]}
         gone = len(seqs) - live
-        first = ChangeBatch(self.ids[:live], [], self.gone[:gone], len(seqs), upto, seqs)
+        first = ChangeBatch(self.ids[:live], [], self.gone[:gone], len(seqs), upto, seqs, self.audiences)
         self.ids, self.gone, self.count = self.ids[live:], self.gone[gone:], self.count - len(seqs)
         return first
 
@@ -77,6 +81,7 @@ async def change_batches(
     *,
     designs: bool = False,
     local_seq: bool = False,
+    for_members: bool = False,
 ) -> AsyncIterator[ChangeBatch]:
     """At least one, which may be empty. `source` is a snapshot: in the live copy, a document that changed
     meanwhile would move out of reach.
@@ -95,23 +100,29 @@ async def change_batches(
     def by_seq(last: Document | None) -> Iterator[Document]:
         return filter(None, (source.document(each.id) for each in source.changes(last.seq if last else seq)))
 
+    batch_of = partial(_changes, designs, local_seq, for_members)
     if next_id is not None:
         progress.total = everything
         async for run in reads.runs(source.database_key, by_id, body_bytes, most=MAP_DOCUMENTS):
-            yield _changes(run, designs, local_seq, IndexCheckpoint(head, seq, run[-1].id.encode() + b"\0"))
+            yield batch_of(run, IndexCheckpoint(head, seq, run[-1].id.encode() + b"\0"))
     docs: list[Document] = []
     async for run in reads.runs(source.database_key, by_seq, body_bytes, most=MAP_DOCUMENTS):
         if docs:
-            yield _changes(docs, designs, local_seq, IndexCheckpoint(head, docs[-1].seq))
+            yield batch_of(docs, IndexCheckpoint(head, docs[-1].seq))
         docs = run
-    yield _changes(docs, designs, local_seq, IndexCheckpoint(head, head.seq))
+    yield batch_of(docs, IndexCheckpoint(head, head.seq))
 
 
-def _changes(docs: list[Document], designs: bool, local_seq: bool, upto: IndexCheckpoint) -> ChangeBatch:
+def _changes(
+    designs: bool, local_seq: bool, for_members: bool, docs: list[Document], upto: IndexCheckpoint
+) -> ChangeBatch:
     extras = Extras(conflicts=True, deleted_conflicts=True, local_seq=local_seq)
     batch = ChangeBatch([], [], [], len(docs), upto, {})
     if not designs:
         docs = [doc for doc in docs if not doc.id.startswith(DESIGN)]
+    if for_members:
+        docs = [common_part(doc) for doc in docs]
+        batch.audiences = {doc.id: audience_of(doc) for doc in docs}
     for doc in docs:
         batch.seqs[doc.id] = doc.seq
         if doc.live:

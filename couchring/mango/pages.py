@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from couchring.cluster.pages import Cursor, Held, Page, PageCall, Row
 from couchring.config.core import PAGE_BYTES
+from couchring.documents.audience import Viewer
 from couchring.documents.model import DESIGN, Document
 from couchring.indexing.definition import unpack_definition
 from couchring.indexing.indexes import Indexes
@@ -21,6 +22,7 @@ from couchring.mango.selection import DocumentSelection, SelectionSpec
 from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
 from couchring.runtime.slices import take_turn
+from couchring.storage.audiences import seen_by
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import Disk, prefix_end
@@ -51,6 +53,7 @@ class FindPage(PageCall):
     """None for the ids alone, unexamined."""
     slices: int
     """The most work to do for this page, however few rows it finds."""
+    viewer: Viewer | None = None
 
 
 class _Named(Struct, gc=False):
@@ -106,13 +109,17 @@ class FindPages:
 
     async def _open(self, db: Database, copies: list[ShardCopy], call: FindPage) -> "_Scanner":
         trees, all_match = [], False
+        earlier = self._data.snapshot() if call.viewer and call.index else None
         if index := call.index:
             seqs = [copy.seq for copy in copies]
             trees = await self._trees(copies, index)
             # A document that is newer than its row may no longer be what the row says.
             all_match = index.exact and index.update and seqs == [copy.seq for copy in copies]
         snapshot = self._data.snapshot()
-        readers = {db.shard_of_copy[copy.id].range: copy.at(snapshot) for copy in copies}
+        readers = {
+            db.shard_of_copy[copy.id].range: seen_by(copy.at(snapshot), call.viewer, earlier)
+            for copy in copies
+        }
         selection = DocumentSelection(call.spec or _ANYTHING, all_match)
         return _Scanner(self._data.reads, db, call, trees, readers, selection)
 
@@ -129,6 +136,7 @@ class _Scanner:
     ) -> None:
         self._db, self._trees, self._readers, self._selection = db, trees, readers, selection
         self._reads, self._ids_only = reads, call.spec is None
+        self._is_for_member = call.viewer is not None
         self._covering = call.index.covering if call.index else None
         self._keys = self._documents = 0
 
@@ -172,7 +180,7 @@ class _Scanner:
         return ((key, doc, b"") for key, doc in merge(*each, key=itemgetter(0), reverse=reverse))
 
     def _by_index(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[_Candidate]:
-        bare = self._ids_only or self._covering is not None
+        bare = (self._ids_only or self._covering is not None) and not self._is_for_member
         for key, text in merged(self._trees, start, stop, reverse):
             yield key, None if bare else self._load(_read_name(text).id), text
 
@@ -186,6 +194,8 @@ class _Scanner:
 
     def _examine_entry(self, found: _Candidate) -> bytes | None:
         _, doc, text = found
+        if self._is_for_member and doc is None:
+            return None
         self._keys += 1
         if self._covering is not None:
             entry = _read_key(text)

@@ -4,6 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from couchring.documents.audience import Viewer
 from couchring.mango import options
 from couchring.mango.bookmark import Bookmark, read_bookmark
 from couchring.mango.fields import Path, parse_fields, parse_path
@@ -31,6 +32,8 @@ class Find(Struct, frozen=True):
     stable: bool
     execution_stats: bool
     allow_fallback: bool
+    viewer: Viewer | None = None
+    """The member who asks, where access is by document."""
 
     @property
     def descending(self) -> bool:
@@ -38,10 +41,11 @@ class Find(Struct, frozen=True):
 
     @property
     def waits_for_index(self) -> bool:
-        return self.update and not self.stale
+        """A stale index has keys from revisions that a member may never have been shown."""
+        return (self.update and not self.stale) or self.viewer is not None
 
 
-_OPTIONAL = frozenset(Find.__struct_fields__) - {"sort_paths", "field_paths"}
+_OPTIONAL = frozenset(Find.__struct_fields__) - {"sort_paths", "field_paths", "viewer"}
 
 
 def parse_find(body: dict[str, Any], default_limit: int) -> Find:

@@ -4,6 +4,10 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
 
+from couchring.access.changes import MemberFeeds
+from couchring.access.checks import check_audiences
+from couchring.access.lead_changes import MemberChanges
+from couchring.access.wakeups import MemberWakeups
 from couchring.auth.designs import only_admins_write_designs
 from couchring.auth.guards import Guards
 from couchring.auth.per_user import UserDatabases
@@ -256,6 +260,13 @@ class Node:
         self._lead_changes = LeadChanges(
             self.store.reads, self.copies, self.leads, self.handoff.translator, self.wakeups, filters
         )
+        self._member_wakeups = MemberWakeups(self.peers, self.catalog)
+        self.member_feeds = MemberFeeds(
+            self.env, self.catalog, self.leads, self.databases, self.wakeups, self._member_wakeups
+        )
+        self._member_changes = MemberChanges(
+            self.copies, self.leads, self.handoff.translator, self._member_wakeups, self._lead_changes
+        )
         self.db_updates = DatabaseUpdates(self.store, self.peers, self.catalog)
 
     def _build_services(self) -> None:
@@ -353,6 +364,7 @@ class Node:
         """What every write, read and commit passes through, each in order."""
         self.writer.checks = (
             only_admins_write_designs,
+            check_audiences,
             partial(check_room, self._disk_monitor),
             partial(check_attachments, self.releases),
             self.auth.users.check_write,
@@ -363,11 +375,13 @@ class Node:
             Validation(self.config, self.designs, self.js, self.releases).check_write,
         )
         self.guards: Guards = self.auth.users.guard, hide_credentials
+        self.auth.authenticator.accounts.on_forget = self._member_wakeups.on_account
         for listener in (
             self.handoff.sync,
             self.notices,
             self.compactor,
             self.wakeups,
+            self._member_wakeups,
             self.upkeep,
             self.db_updates,
             self.times,

@@ -14,6 +14,7 @@ from couchring.api.databases.changes import ChangesRoutes
 from couchring.api.databases.database import DatabaseRoutes
 from couchring.api.databases.filters import FeedFilters
 from couchring.api.databases.listings import ListingRoutes
+from couchring.api.databases.member_changes import MemberChangesRoute
 from couchring.api.databases.retention import RetentionRoutes
 from couchring.api.databases.security import SecurityRoutes
 from couchring.api.databases.time_seq import TimeSeqRoutes
@@ -73,6 +74,7 @@ def routes_of(node: Node) -> list[Route]:
     multipart = MultipartDocuments(node.env, node.attachments)
     node_routes = NodeRoutes(node.peers, node.catalog)
     database_routes = DatabaseRoutes(
+        node.env,
         node.catalog,
         node.leads,
         node.batches,
@@ -81,12 +83,13 @@ def routes_of(node: Node) -> list[Route]:
         node.databases,
         node.handoff.auditor,
     )
-    listing_routes = ListingRoutes(node.lister, reads)
+    listing_routes = ListingRoutes(node.env, node.lister, reads)
     view_routes = ViewRoutes(node.views, reads)
     rebalance_routes = RebalanceRoutes(node.catalog, node.leads, node.rebalancer)
     functions = DesignFunctions(node.ids, node.designs, database_routes, reads)
     search_answers = SearchAnswers(node.search, reads)
     filters = FeedFilters(reads, functions)
+    members = MemberChangesRoute(node.auth.authenticator, node.member_feeds)
     return [
         # The server.
         *RootRoutes(
@@ -122,14 +125,14 @@ def routes_of(node: Node) -> list[Route]:
         *RetentionRoutes(node.databases).routes(),
         *listing_routes.routes(),
         *ChangesRoutes(
-            node.peers, node.catalog, node.databases, node.feeds, node.times, filters, reads
+            node.peers, node.catalog, node.databases, node.feeds, node.times, filters, reads, members
         ).routes(),
         *TimeSeqRoutes(node.times).routes(),
         # Documents.
         *DocumentRoutes(node.writer, node.batches, node.attachments, multipart, reads, writes).routes(),
         *AttachmentRoutes(node.writer, node.attachments, multipart, reads, writes).routes(),
         *MergeRoutes(node.writer, node.turns, node.attachments, reads, writes).routes(),
-        *BulkRoutes(node.reader, node.writer, multipart, reads).routes(),
+        *BulkRoutes(node.writer, multipart, reads).routes(),
         *BulkDocsRoutes(node.writer, node.attachments, writes).routes(),
         # Design documents.
         *view_routes.routes(),

@@ -69,6 +69,8 @@ class Database(Struct, frozen=True, dict=True, kw_only=True):
     expiry_field: str | None = None
     tombstone_ttl: int | str | None = None
     """`deleted_document_ttl`, as it was given."""
+    access_key: str = ""
+    """A database has one if access is by document. It signs the sequence tokens of members."""
 
     @cached_property
     def key(self) -> bytes:

@@ -25,7 +25,7 @@ from couchring.mango.request import Find
 from couchring.mango.selector import And, Condition, Selector, conjuncts
 from couchring.partition.shardmap import Database
 from couchring.query.find_indexes import Located, MangoIndexes
-from couchring.query.find_scans import check_scope, selection_of, source_of
+from couchring.query.find_scans import check_scope, for_viewer, selection_of, source_of
 from couchring.quorum.leads import Leads
 from couchring.runtime.environment import Environment
 from couchring.runtime.slices import Slices, give_way
@@ -52,7 +52,7 @@ class Aggregator:
         find, grouping, started = request.find, request.grouping, self._env.now()
         self._releases.require(_PROTOCOL, "`_aggregate`")
         check_scope(db, find)
-        located = await self._indexes.located(db)
+        located = for_viewer(find, await self._indexes.located(db))
         plan = _plan(db, find, located)
         scans = [
             AggregateScan(
@@ -66,7 +66,9 @@ class Aggregator:
         ]
         parts = await self._leads.ask(
             db,
-            lambda db, ids, force: AggregateCopies(db.name, db.map_id, ids, force, scans, grouping),
+            lambda db, ids, force: AggregateCopies(
+                db.name, db.map_id, ids, force, scans, grouping, find.viewer
+            ),
             db.hash_of(find.partition + ":") if find.partition else None,
         )
         rows = await _add_up(request, parts)
@@ -77,7 +79,7 @@ class Aggregator:
         if find.execution_stats:
             spent = max(0.0, self._env.now() - started) * 1000
             answer["execution_stats"] = ExecutionStats(keys, documents, 0, len(rows), spent)
-        if found := warnings(find, plan, False):
+        if find.viewer is None and (found := warnings(find, plan, False)):
             answer["warning"] = "\n".join(found)
         return answer
 

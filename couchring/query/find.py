@@ -6,6 +6,7 @@ from typing import Any
 from couchring.cluster.pages import Cursor, Row
 from couchring.config.mango import MAX_PAGE_SLICES, QUORUM_BATCH, SCAN_WARNING_THRESHOLD
 from couchring.config.values import Config
+from couchring.documents.audience import shown
 from couchring.indexing.indexes import Indexes
 from couchring.mango.bookmark import NO_BOOKMARK, Bookmark
 from couchring.mango.explain import explain
@@ -18,7 +19,7 @@ from couchring.mango.selection import DocumentSelection, SelectionSpec
 from couchring.partition.shardmap import Database
 from couchring.query.designs import DesignCache
 from couchring.query.find_indexes import Located, MangoIndexes
-from couchring.query.find_scans import check_scope, selection_of, source_of
+from couchring.query.find_scans import check_scope, for_viewer, selection_of, source_of
 from couchring.query.scatter import Scatter
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader, Want
@@ -51,7 +52,7 @@ class Mango:
 
     async def find(self, db: Database, find: Find) -> "Search":
         check_scope(db, find)
-        located = await self.indexes.located(db)
+        located = for_viewer(find, await self.indexes.located(db))
         plan = Planner(find, located).plan()
         if plan is None:
             raise no_sort_index(find, db.partitioned)
@@ -112,7 +113,7 @@ class Search:
         examined = stats.total_docs_examined * share + stats.total_quorum_docs_examined
         threshold = self._config[SCAN_WARNING_THRESHOLD]
         wasteful = 0 < threshold < examined / max(1, stats.results_returned)
-        if found := warnings(find, self._plan, wasteful):
+        if find.viewer is None and (found := warnings(find, self._plan, wasteful)):
             members["warning"] = "\n".join(found)
         return members
 
@@ -138,7 +139,7 @@ class Search:
         def make(db: Database, cursor: Cursor) -> FindPage:
             if spec is None:
                 cursor.limit = min(cursor.limit, QUORUM_BATCH)
-            return FindPage(db.name, db.map_id, cursor, source, ranges, spec, slices)
+            return FindPage(db.name, db.map_id, cursor, source, ranges, spec, slices, find.viewer)
 
         at = self._db.hash_of(find.partition + ":") if find.partition else None
         async for page in self._scatter.pages(
@@ -158,8 +159,8 @@ class Search:
         async for page in pages:
             keys = iter([key for key, _ in page])
             wants = [Want(doc_id.decode()) for _, doc_id in page]
-            async for doc in self._reader.read_many(self._db, wants, Quorum(self._find.r)):
-                key = next(keys)
+            async for stored in self._reader.read_many(self._db, wants, Quorum(self._find.r)):
+                key, doc = next(keys), shown(stored, self._find.viewer)
                 self._stats.total_quorum_docs_examined += 1
                 if doc is not None and doc.live and (row := selection.document(doc)) is not None:
                     yield [(key, row)]

@@ -1,5 +1,7 @@
 """What a coordinator tells the leads about one scan of a Mango plan."""
 
+import re
+
 from couchring.documents.drafts import check_partition
 from couchring.documents.json import encode
 from couchring.errors import QueryParseError
@@ -14,12 +16,24 @@ from couchring.partition.shardmap import Database
 from couchring.query.find_indexes import Located
 from couchring.runtime.work import current_work
 
+_CONFLICTS = re.compile(rb'"_(deleted_)?conflicts[".]')
+"""An index that reads these fields knows of revisions that a member may not see."""
+
 
 def check_scope(db: Database, find: Find) -> None:
     if find.partition:
         check_partition(find.partition)
         if not db.partitioned:
             raise QueryParseError("`partition` parameter is not supported on this db")
+
+
+def for_viewer(find: Find, located: Located) -> Located:
+    """A member's own documents are listed already, while an index has everyone's."""
+    if find.viewer is None:
+        return located
+    if not (find.sort or find.use_index):
+        return {}
+    return {index: place for index, place in located.items() if not _CONFLICTS.search(encode(index.source))}
 
 
 def selection_of(scan: Scan, find: Find) -> SelectionSpec:

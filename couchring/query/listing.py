@@ -8,12 +8,14 @@ from msgspec import Raw, Struct
 
 from couchring.cluster.pages import Cursor, Held, Page, PageCall, Row, ShardSeq, fill_page
 from couchring.config.core import PAGE_ROWS
+from couchring.documents.audience import Viewer
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, Document
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.partition.shardmap import Database
 from couchring.query.scatter import Scatter, window
 from couchring.quorum.leads import Leads
+from couchring.storage.audiences import ViewerReader, seen_by
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import prefix_end
 from couchring.storage.reader import LAST_ID, CopyReader, beyond
@@ -35,6 +37,7 @@ class Listing(Struct, frozen=True, array_like=True):
     """List the conflicted documents instead, each with its winner and losers."""
     strict: bool = False
     """Show every write that a majority of the copies has, or fail."""
+    viewer: Viewer | None = None
 
 
 class ListDocuments(PageCall):
@@ -82,9 +85,10 @@ class Lister:
         start, stop = beyond(cursor.after, start, stop, cursor.reverse)
         snapshot = held.get(self._store.disks.data.snapshot)
         marks = [mark_of(db, copy) for copy in copies] if cursor.after is None else []
+        readers = [seen_by(copy.at(snapshot), listing.viewer) for copy in copies]
 
         def read() -> Page:
-            each = [_rows(copy.at(snapshot), listing, start, stop, cursor.reverse) for copy in copies]
+            each = [_rows(reader, listing, start, stop, cursor.reverse) for reader in readers]
             fill = _fill_sparse_page if listing.local or listing.purges else fill_page
             return fill(merge(*each, reverse=cursor.reverse), cursor.limit)
 
@@ -92,14 +96,18 @@ class Lister:
         if cursor.after is None:
             page.seqs = marks
             before = (stop, last) if cursor.reverse else (first, start)
-            for copy in () if listing.local else copies:
-                page.total += await self._count(copy, listing, first, last)
-                page.offset += await self._count(copy, listing, *before)
+            for copy, reader in () if listing.local else zip(copies, readers, strict=True):
+                page.total += await self._count(copy, reader, listing, first, last)
+                page.offset += await self._count(copy, reader, listing, *before)
         return page
 
-    async def _count(self, copy: ShardCopy, listing: Listing, start: bytes, stop: bytes) -> int:
+    async def _count(
+        self, copy: ShardCopy, reader: CopyReader, listing: Listing, start: bytes, stop: bytes
+    ) -> int:
         if start >= stop:
             return 0
+        if isinstance(reader, ViewerReader):
+            return await reader.count(self._store.reads, start, stop, listing.conflicts)
         if listing.conflicts:
             return await copy.conflicted_before(stop) - await copy.conflicted_before(start)
         if start.startswith(DESIGN.encode()) and stop <= prefix_end(DESIGN.encode()):

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,6 +14,7 @@ from couchring.cluster.pages import Cursor, Page
 from couchring.cluster.releases import Releases
 from couchring.config.search import INLINE_QUERY_CHARACTERS, TIMEOUT
 from couchring.config.values import Config
+from couchring.documents.audience import Viewer
 from couchring.documents.model import DESIGN
 from couchring.errors import BadRequest, CouchError
 from couchring.javascript.engine import JavaScript
@@ -24,7 +25,7 @@ from couchring.quorum.leads import Leads
 from couchring.quorum.writer import Write
 from couchring.search.analyzers import Analyzer, analyze
 from couchring.search.design import SearchDefinition, parse_search_index
-from couchring.search.fields import PARTITION
+from couchring.search.fields import ACCESS, PARTITION
 from couchring.search.lead import (
     CountLeaves,
     DescribeSearch,
@@ -46,7 +47,7 @@ from couchring.search.request import (
 )
 from couchring.search.scripts import check_search_indexes
 from couchring.search.syntax import Syntax, parse_lucene, parse_packed
-from couchring.search.tree import QueryTree, ValueQuery, weighed_leaves
+from couchring.search.tree import BooleanQuery, QueryTree, ValueQuery, weighed_leaves
 from couchring.search.workers import SearchWorkers
 
 _PROTOCOL = 2
@@ -64,10 +65,12 @@ class SearchScope:
     partition: str | None = None
     update: bool = True
     """Whether to wait for the index to take in the latest writes."""
+    viewer: Viewer | None = field(kw_only=True)
+    """The member who asks, where access is by document. It has no default, so that none is forgotten."""
 
     @property
     def target(self) -> SearchTarget:
-        return SearchTarget(self.design_id, self.definition.packed, self.update)
+        return SearchTarget(self.design_id, self.definition.packed, self.update or self.viewer is not None)
 
     @property
     def at(self) -> int | None:
@@ -211,6 +214,9 @@ class SearchCoordinator:
 
     def _checked(self, scope: SearchScope, query: SearchQuery) -> SearchQuery:
         self._releases.require(_PROTOCOL, "Search")
+        if scope.viewer is not None:
+            named = BooleanQuery(should=tuple(ValueQuery(ACCESS, each) for each in scope.viewer.principals))
+            query = replace(query, filters=(*query.filters, named))
         if scope.partition is None:
             if scope.definition.partitioned:
                 raise BadRequest("`partition` parameter is mandatory for queries to this index.")

@@ -50,7 +50,7 @@ class Validation:
     async def _validate(self, write: Write, places: list[int], judges: list[DesignDocument]) -> int:
         """Returns how many bytes of JSON that took."""
         edits = {}
-        for at, previous in zip(places, await write.previous(places), strict=True):
+        for at, previous in zip(places, map(write.visible, await write.previous(places)), strict=True):
             draft = write.drafts[at]
             if write.replicated and previous and previous[1].rev == draft.path[0]:
                 continue
@@ -98,7 +98,7 @@ async def _parent(write: Write, at: int, previous: Previous) -> Previous:
         # The client may have its revision from a write that few copies have yet.
         doc = (await write.reader.read(write.db, Want(draft.id, draft.path[:1]), Quorum("all"))).doc
         revision = doc.revision(draft.path[0]) if doc else None
-        previous = (doc, revision) if doc and revision else None
+        previous = write.visible((doc, revision)) if doc and revision else None
     is_leaf = previous and any(leaf.rev == draft.path[0] for leaf in previous[0].tree.leaves)
     return previous if is_leaf else None
 

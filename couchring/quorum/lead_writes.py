@@ -12,6 +12,8 @@ from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.peers import Peers
 from couchring.config.core import MAX_DOCUMENT_REVISIONS, MAX_PARTITION_SIZE, PAGE_BYTES
 from couchring.config.values import Config
+from couchring.documents.audience import Viewer
+from couchring.documents.authorship import address, admit_edit, hidden_leaves, lent
 from couchring.documents.edits import (
     Edit,
     EditKind,
@@ -20,7 +22,7 @@ from couchring.documents.edits import (
     apply_replicated,
     apply_resolution,
 )
-from couchring.documents.model import DESIGN, REV_WEIGHT, Document, Leaf, Revision, Tree
+from couchring.documents.model import DESIGN, REV_WEIGHT, Document, Grant, Leaf, Revision, Tree
 from couchring.documents.reconcile import CLOCK_LINE, restamp
 from couchring.documents.tree import EMPTY, GrowingTree, purge
 from couchring.errors import CouchError, Forbidden, Interrupted, Misrouted, PeerDown
@@ -68,16 +70,17 @@ class WriteEdits(DatabaseCall[Written]):
 class _Contents:
     """The revisions of a document that is being edited, and the weight of those that have been looked at."""
 
-    __slots__ = ("_copy", "_old", "added", "weight")
+    __slots__ = ("_copy", "added", "borrower", "old", "weight")
 
     def __init__(self, copy: ShardCopy, old: Document | None) -> None:
-        self._copy, self._old, self.weight = copy, old, 0
+        self._copy, self.old, self.weight = copy, old, 0
         self.added: dict[str, Revision] = {}
+        self.borrower: Viewer | None = None
 
     def __call__(self, rev: str) -> Revision | None:
-        found = self.added.get(rev) or self._copy.content(self._old, rev)
+        found = self.added.get(rev) or self._copy.content(self.old, rev)
         self.weight += found.weight if found else REV_WEIGHT
-        return found
+        return lent(found, self.borrower) if found and self.borrower else found
 
 
 class LeadWrites:
@@ -118,7 +121,8 @@ class LeadWrites:
             await warming
         await self._peers.room()
         copies = await self._claim(db, call)
-        groups = _by_document(call.edits)
+        # Where access is by document, each edit is judged by the state that the one before has left.
+        groups = deque([at] for at in range(len(call.edits))) if db.access_key else _by_document(call.edits)
         if await self._learn_parents(db, copies, call, groups):
             copies = await self._claim(db, call)
         written = Written([Outcome()] * len(call.edits), 1 << 30)
@@ -219,8 +223,16 @@ class LeadWrites:
         tree = Tree([Leaf(edit.rev, edit.deleted, len(edit.body))], {edit.rev: ""})
         revision = Revision(edit.rev, edit.deleted, edit.body)
         new = Document(edit.id, 0, [copy.next_stamp()], tree, [revision], int(self._env.now()))
+        if db.access_key:
+            try:
+                new.readership = address(None, edit, tree, [revision], lambda _: None, self._moment(copy))
+            except Forbidden:
+                return None
         new.seq = copy.put(None, new)
         return new
+
+    def _moment(self, copy: ShardCopy) -> Grant:
+        return int(self._env.now() * 1000), copy.next_stamp()
 
     def _apply(
         self,
@@ -235,8 +247,11 @@ class LeadWrites:
         first = call.edits[places[0]][1]
         if first.kind is EditKind.LOCAL:
             return [Outcome(first.rev)], self._put_local(copy, old, first)
-        tree = old.tree if old else EMPTY
+        tree, readership = old.tree if old else EMPTY, None
         try:
+            if first.author is not None:
+                admit_edit(old, first)
+                contents.borrower = first.author
             if first.kind in (EditKind.PURGE, EditKind.ERASE):
                 outcomes, grown = self._prune(db, tree, first, call.retry)
             else:
@@ -245,11 +260,14 @@ class LeadWrites:
                 return outcomes, None if all(outcome.error for outcome in outcomes) else old
             if db.partitioned and first.kind in (EditKind.EDIT, EditKind.RESOLVE):
                 self._check_partition_size(copy, first.id, tree, grown)
+            if db.access_key:
+                added = list(contents.added.values())
+                readership = address(old, first, grown, added, contents, self._moment(copy))
         except CouchError as error:
             return [_refusal(error)] * len(places), None
         stamps = restamp(copy.next_stamp(), old.stamps) if old else [copy.next_stamp()]
         revisions = [revision for rev, revision in contents.added.items() if rev in grown.parents]
-        new = Document(first.id, 0, stamps, grown, revisions, int(self._env.now()))
+        new = Document(first.id, 0, stamps, grown, revisions, int(self._env.now()), readership)
         new.seq = copy.put(old, new)
         return outcomes, new
 
@@ -278,7 +296,7 @@ class LeadWrites:
             if new := apply_replicated(tree, edit, contents, self._config[MAX_DOCUMENT_REVISIONS]):
                 contents.added[new.rev] = new
             return edit.rev
-        revisions = apply_resolution(tree, edit, contents, retry)
+        revisions = apply_resolution(tree, edit, contents, retry, hidden_leaves(contents.old, edit.author))
         contents.added.update((revision.rev, revision) for revision in revisions)
         return revisions[0].rev
 

@@ -399,7 +399,8 @@ def _merged(docs: list[Document], revs_limit: int) -> Document | None:
             contents[revision.rev] = revision
     leaves = merged.tree.leaves
     winner = [contents.pop(leaves[0].rev)] if contents and leaves else []
-    return Document(merged.id, merged.seq, merged.stamps, merged.tree, winner + list(contents.values()))
+    revisions = winner + list(contents.values())
+    return Document(merged.id, merged.seq, merged.stamps, merged.tree, revisions, 0, merged.readership)
 
 
 async def _promptly(calls: list[asyncio.Future[Any]], seconds: float) -> list[Any]:

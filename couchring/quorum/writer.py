@@ -7,6 +7,7 @@ from couchring import errors
 from couchring.cluster.catalog import Catalog
 from couchring.config.core import MAX_DOCUMENT_SIZE
 from couchring.config.values import Config
+from couchring.documents.audience import Viewer, shown
 from couchring.documents.drafts import Draft
 from couchring.documents.edits import Edit, EditKind, seal
 from couchring.documents.model import LOCAL, Document, Revision
@@ -36,6 +37,20 @@ class Write:
     """Whether `validate_doc_update` functions have a say."""
     refused: dict[int, CouchError] = field(default_factory=dict)
     """A check puts here, by the draft's place, what is wrong with it. To fail them all, it raises."""
+    author: Viewer | None = None
+    """Set by a check, for a member of a database with access by document."""
+
+    def visible(self, previous: tuple[Document, Revision] | None) -> tuple[Document, Revision] | None:
+        """None in place of a revision that the author may not see."""
+        if previous is None or self.author is None:
+            return previous
+        doc = shown(previous[0], self.author)
+        return (doc, previous[1]) if doc and doc.revision(previous[1].rev) else None
+
+    def signed(self, edit: Edit) -> Edit:
+        if self.author is not None:
+            edit.author, edit.id = self.author, self.author.stored_id(edit.id)
+        return edit
 
     def standing(self) -> list[int]:
         """The places of the drafts that no check has refused, local documents aside."""
@@ -124,7 +139,7 @@ class Writer:
         return [
             Outcome(error=errors.pack(refused[at]))
             if at in refused
-            else await seal(draft, replicated, max_bytes)
+            else write.signed(await seal(draft, replicated, max_bytes))
             for at, draft in enumerate(drafts)
         ]
 
@@ -150,7 +165,7 @@ class Writer:
         write = await self._checked(Write(db, drafts, user, False, self._reader))
         if write.refused:
             raise write.refused[min(write.refused)]
-        edit = await seal(merged, False, self._config[MAX_DOCUMENT_SIZE])
+        edit = write.signed(await seal(merged, False, self._config[MAX_DOCUMENT_SIZE]))
         edit.kind, edit.path = EditKind.RESOLVE, edit.path + losers
         return await self.submit(db, [edit], quorum)
 

@@ -6,6 +6,8 @@ from msgspec import Struct
 
 ID, PARTITION = "_id", "_partition"
 """Exact fields that the index adds to every document."""
+ACCESS = "_access"
+"""And the principals that it names, where access is by document."""
 
 
 class Indexed(IntEnum):

@@ -105,6 +105,12 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
         name = f"{copy.database}/{design_id}"
         try:
             await self._catch_up(index, copy, definition, name, progress)
+        except BadRequest as refusal:
+            if not copy.by_document:
+                raise
+            # The reason may name a document that the user who asks cannot see.
+            log.warning("the search index of %r cannot be built: %s", name, refusal.reason)
+            raise BadRequest("The index cannot be built. The server's log says why.") from None
         except IndexLost as failure:
             log.warning("the search index of %r is built again: %s", name, failure.reason)
             index.distrust()
@@ -133,14 +139,17 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
 
         async def record(changes: ChangeBatch, pieces: list[bytes], last: bool) -> None:
             nonlocal size, count
-            ready.append(FieldBatch(changes.ids, pieces, changes.gone))
+            audiences = [changes.audiences[each] for each in changes.ids] if copy.by_document else None
+            ready.append(FieldBatch(changes.ids, pieces, changes.gone, audiences))
             size, count = size + sum(map(len, pieces)), count + changes.count
             if last or size > COMMIT_BYTES or count > COMMIT_DOCUMENTS:
                 await self._commit(index, build, scope, definition, ready, changes.upto, last)
                 size = count = 0
                 ready.clear()
 
-        batches = change_batches(self._store.reads, source, index.state.mapped, progress)
+        batches = change_batches(
+            self._store.reads, source, index.state.mapped, progress, for_members=copy.by_document
+        )
         await map_and_record(batches, fields_of, record, self._parallelism, progress)
 
     async def _commit(

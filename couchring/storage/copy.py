@@ -9,6 +9,7 @@ from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp, T
 from couchring.errors import Misrouted
 from couchring.partition.ring import partition_of
 from couchring.storage import keys, records
+from couchring.storage.audiences import reindex
 from couchring.storage.disk import DiskReader, prefix_end
 from couchring.storage.journal import Journal
 from couchring.storage.ranks import Ranks
@@ -41,7 +42,12 @@ class ShardCopy(CopyReader):
         self.dropped = False
         self.led_in: tuple[int, int] | None = None
         """The view of the cluster and the shard map in which this copy last caught up to lead."""
-        self._journal, self._reads = journal, journal.disk.reads
+        self.by_document = False
+        """Whether it keeps an index of its documents by principal."""
+        self.concerned: list[str] = []
+        """The principals who gained, kept or lost a document in the last commit."""
+        self._concerned_next: list[str] = []
+        self._journal, self.reads = journal, journal.disk.reads
         self._partitioned = partitioned
         self._notify = notify
         self._moves: list[tuple[Document | None, Document]] | None = None
@@ -63,15 +69,15 @@ class ShardCopy(CopyReader):
 
     def attempt(self, read: Callable[[], T]) -> T | Awaitable[T]:
         """The result of a `read` of `cold_reads.py`, or, if the disk is slow, something to await for it."""
-        done = self._reads.on_loop(self.database_key, read)
+        done = self.reads.on_loop(self.database_key, read)
         return done[0] if done else self._read_in_thread(read)
 
     async def read(self, read: Callable[[], T]) -> T:
-        done = self._reads.on_loop(self.database_key, read)
+        done = self.reads.on_loop(self.database_key, read)
         return done[0] if done else await self._read_in_thread(read)
 
     async def _read_in_thread(self, read: Callable[[], T]) -> T:
-        result = await self._reads.in_thread(self.database_key, read)
+        result = await self.reads.in_thread(self.database_key, read)
         if self.dropped:
             # It may have been read half erased.
             raise Misrouted("The copy has left this node.")
@@ -151,15 +157,17 @@ class ShardCopy(CopyReader):
         self._check_writable()
         if new.is_local:
             return self._put_local(old, new)
-        if old is not None and old.tree == new.tree:
-            same = Document(old.id, old.seq, new.stamps, old.tree, old.revisions, new.modified)
+        if old is not None and old.tree == new.tree and old.readership == new.readership:
+            same = Document(
+                old.id, old.seq, new.stamps, old.tree, old.revisions, new.modified, old.readership
+            )
             self.stage(self.document_key(old.id), encode(same))
             return old.seq
         moves = self._begin()
         batch, base, meta = self._journal.staged, self.base, self.next
         winner = self._put_contents(old, new)
         meta.seq = seq = meta.seq + 1
-        stored = Document(new.id, seq, new.stamps, new.tree, winner, new.modified)
+        stored = Document(new.id, seq, new.stamps, new.tree, winner, new.modified, new.readership)
         leaves, name = new.tree.leaves, new.id.encode()
         batch[base + keys.DOCUMENT + name] = encode(stored)
         change = encode(Change(seq, new.id, leaves, new.stamps[0], via))
@@ -174,6 +182,8 @@ class ShardCopy(CopyReader):
             batch[base + keys.CONFLICTED + name] = b"" if change_in_conflict > 0 else None
             meta.conflict_count += change_in_conflict
         self._count(old, stored)
+        if self.by_document:
+            self._concerned_next += reindex(self._journal, base, old, stored)
         moves.append((old, stored))
         return seq
 
@@ -259,6 +269,7 @@ class ShardCopy(CopyReader):
         self.next.forgotten = max(self.next.forgotten, doc.seq)
         self.stage(self.document_key(doc.id), None)
         self.stage(self.base + keys.PURGED + doc.seq.to_bytes(8), None)
+        reindex(self._journal, self.base, doc, None)
 
     def forget_stale(self, size: int) -> None:
         """A compaction has freed this much."""
@@ -291,12 +302,13 @@ class ShardCopy(CopyReader):
 
     def _seal(self) -> Callable[[], None]:
         moves, self._moves = self._moves or [], None
+        concerned, self._concerned_next = self._concerned_next, []
         meta = shallow_copy(self.next)
         if not self.dropped:
             self._journal.staged[keys.META + self.prefix] = encode(meta)
 
         def committed() -> None:
-            self.committed = meta
+            self.committed, self.concerned = meta, concerned
             if self._ranks:
                 self._update_ranks(moves)
             if not self.dropped:
@@ -313,7 +325,7 @@ class ShardCopy(CopyReader):
                 return reader.disk, reader.meta().seq
 
             self._ranks[kind] = Ranks(
-                self._reads,
+                self.reads,
                 self.database_key,
                 start,
                 prefix_end(start),

@@ -8,6 +8,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -67,7 +68,13 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
             disks.append(LevelDisk(directory / name, on_trouble, watermark, reads, database_at, **tuning))
             opened.callback(disks[-1].close)
         opened.pop_all()
-    return Disks(disks[0], disks[1], disks[2], directory.absolute() / INDEXES / "search")
+    return Disks(
+        disks[0],
+        disks[1],
+        disks[2],
+        directory.absolute() / INDEXES / "search",
+        partial(_raise_format, directory),
+    )
 
 
 def percent_used(directory: Path) -> float:
@@ -201,11 +208,24 @@ def _format_of(directory: Path) -> str:
 
 
 def _check_format(directory: Path) -> None:
-    if (found := _format_of(directory)) not in ("", str(keys.FORMAT_VERSION)):
+    if (found := _format_of(directory)) not in (
+        "",
+        str(keys.FORMAT_VERSION),
+        str(keys.ACCESS_FORMAT_VERSION),
+    ):
         raise StartupError(
-            f"{directory} has data format {found[:20]}, and this release reads format "
-            f"{keys.FORMAT_VERSION}: run the release that wrote it, or a later one"
+            f"{directory} has data format {found[:20]}, and this release reads formats "
+            f"{keys.FORMAT_VERSION} and {keys.ACCESS_FORMAT_VERSION}: "
+            "run the release that wrote it, or a later one"
         )
+
+
+def _raise_format(directory: Path) -> None:
+    """One byte changes in place, which needs no room on the disk and cannot be torn."""
+    if _format_of(directory) != str(keys.ACCESS_FORMAT_VERSION):
+        with (directory / "FORMAT").open("r+b", buffering=0) as marker:
+            marker.write(b"%d" % keys.ACCESS_FORMAT_VERSION)
+            os.fsync(marker.fileno())
 
 
 def _write_format(directory: Path) -> None:

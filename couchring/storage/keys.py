@@ -1,6 +1,8 @@
 """The keys of the data LevelDB. docs/format.md describes their values."""
 
 FORMAT_VERSION = 1
+ACCESS_FORMAT_VERSION = 2
+"""Of a directory that has known a database with access by document. The first release refuses it."""
 
 CATALOG = b"c"
 NODE = b"n"
@@ -33,6 +35,15 @@ CHECKPOINT = b"C"
 SEQ_MAPS = b"H"
 SCHEDULE = b"E"
 """When documents expire and tombstones go."""
+MENTION = b"a"
+"""Then a principal and a sequence number: the documents that name it. This and the next three are written
+only where access is by document."""
+VISIBLE = b"i"
+"""Then a principal and an id: like LIVE, for the documents whose winner names it."""
+LOSS = b"l"
+"""Then a principal and the sequence number at which a document's winner ceased to name it."""
+LOSS_PLACE = b"p"
+"""Then a principal and an id, to that sequence number."""
 
 DATABASE_KEY_BYTES = 8
 

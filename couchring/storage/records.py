@@ -106,6 +106,8 @@ class _Outline(Struct, array_like=True, gc=False):
     stamps: Raw
     tree: _TreeOutline
     revisions: list[_RevisionOutline]
+    modified: int = 0
+    readership: tuple[Raw, ...] | None = None
 
 
 encode = msgpack.Encoder().encode
@@ -121,9 +123,9 @@ _decode_outline = msgpack.Decoder(_Outline).decode
 
 
 def is_self_contained(record: bytes) -> bool:
-    """Whether a stored document with one leaf has no purge and no attachment."""
+    """Whether a stored document with one leaf has no purge, no attachment and no readership to index."""
     outline = _decode_outline(record)
-    return not outline.tree.purges and not outline.revisions[0].attachments
+    return not (outline.tree.purges or outline.revisions[0].attachments or outline.readership)
 
 
 def renumbered(record: bytes, change: Change, seq: int) -> bytes:

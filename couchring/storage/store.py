@@ -1,7 +1,7 @@
 """Everything that a node keeps on disk, and the copies in it."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
 from pathlib import Path
@@ -37,6 +37,8 @@ class Disks:
     """Can be rebuilt from the data, so it is written without fsync."""
     search: Path | None = None
     """The folder of the search indexes. Disks that are only in memory have none."""
+    shut_out_first_release: Callable[[], None] = field(default=lambda: None)
+    """Gives the directory a format that the first release refuses."""
 
     def close(self) -> None:
         for disk in (self.data, self.attachments, self.indexes):
@@ -166,6 +168,7 @@ class Store:
                 raise Misrouted(f"An earlier copy of {db.name} is still being erased.")
             line = self._line_of(prefix)
             copy = ShardCopy(self.journal, prefix, db.name, db.partitioned, line, self._committed)
+            copy.by_document = bool(db.access_key)
             self._alive[prefix] = copy
         self._recent[prefix] = copy
         return copy

@@ -32,6 +32,13 @@ class Description(Struct, kw_only=True):
     limits: dict[str, int] = {}
     rules: dict[str, dict[str, Any]] = {}
     """For expiry and tombstones, by endpoint."""
+    access: dict[str, Any] | None = None
+    """The `_security` of a database with access by document. `security` then lets in only admins, since a
+    release that does not know this field restores a database in which members see everything."""
+
+    @property
+    def actual_security(self) -> dict[str, Any]:
+        return self.security if self.access is None else self.access
 
 
 class _Cluster(Struct):
@@ -40,6 +47,7 @@ class _Cluster(Struct):
 
 class _Props(Struct):
     partitioned: bool = False
+    access: bool = False
 
 
 class RemoteInfo(Struct):
@@ -66,6 +74,10 @@ class RemoteInfo(Struct):
     def partitioned(self) -> bool:
         return self.props is not None and self.props.partitioned
 
+    @property
+    def by_document(self) -> bool:
+        return self.props is not None and self.props.access
+
 
 async def info_of(db: Remote) -> RemoteInfo | None:
     answer = await db.request("GET", "")
@@ -89,6 +101,8 @@ async def describe(server: Server, db: Remote, name: str, info: RemoteInfo) -> D
         partitioned=info.partitioned,
         security=cloudant.marked(security) if server.is_cloudant else security,
     )
+    if info.by_document:
+        description.security, description.access = admins_only(), security
     for path in _LIMITS + _RULES:
         answer = await db.request("GET", path)
         # A server that lacks the endpoint takes it for a document's id.
@@ -133,6 +147,7 @@ async def create(
     asked = {"q": q or min(description.q or 0, MAX_Q), "n": n, "partitioned": description.partitioned}
     # Closed from its first moment, whatever the server's default. That of `_users` may be for good.
     asked["admin_only"] = description.name != "_users"
+    asked["access"] = description.access is not None
     params = {name: str(value).lower() for name, value in asked.items() if value}
     async with server.open() as root, server.open(description.name) as db:
         if (info := await info_of(db)) is None:
@@ -141,6 +156,9 @@ async def create(
                 raise answer.failure()
         elif info.partitioned != description.partitioned:
             raise Failed(f"{db.url} exists and is {'' if info.partitioned else 'not '}partitioned; delete it")
+        if description.access is not None or (info and info.by_document):
+            # A server that does not know the parameter ignores it.
+            check_access(db, info or await existing(db), description)
         secured = await _secure(db, description)
         for path in _LIMITS:
             if (limit := description.limits.get(path)) and await get(db, path, int) != limit:
@@ -148,10 +166,17 @@ async def create(
     return secured
 
 
+def check_access(db: Remote, info: RemoteInfo, description: Description) -> None:
+    if info.by_document != (description.access is not None):
+        has = "has" if info.by_document else "does not have"
+        raise Failed(f"{db.url} {has} access by document, unlike the original")
+
+
 async def _secure(db: Remote, description: Description) -> bool:
-    if await get(db, "_security", dict[str, Any]) != description.security:
+    security = description.actual_security
+    if await get(db, "_security", dict[str, Any]) != security:
         try:
-            await send(db, "PUT", "_security", description.security)
+            await send(db, "PUT", "_security", security)
         except CouchError as error:
             # Servers lock this one by default. The users must arrive all the same.
             if error.status != 403 or description.name != "_users":

@@ -130,7 +130,9 @@ class Migration:
             async for page in self._local_pages(source):
                 result.local_documents += len(page)
                 result.missing.add([row.id for row in await _unlike(target, page)])
-            result.same_security = await get(target, "_security", dict[str, Any]) == description.security
+            result.same_security = (
+                await get(target, "_security", dict[str, Any]) == description.actual_security
+            )
             info = await databases.existing(source)
             await self._review(source, info)
             result.documents, result.cannot_run = info.documents, self._designs.found

@@ -8,6 +8,7 @@ import click
 
 from tests.simulation.faults import NAMES as FAULTS
 from tests.simulation.run import simulate
+from tests.simulation.sharing import simulate_sharing
 from tests.simulation.topology import NAMES as CHANGES
 
 
@@ -24,11 +25,15 @@ def _names(text: str | None, known: tuple[str, ...]) -> list[str] | None:
 @click.option("--show", type=int, metavar="SEED", help="Print all that happens in one run.")
 @click.option("--faults", metavar="NAME,...", help="These kinds of fault, whatever the seed would choose.")
 @click.option("--changes", metavar="NAME,...", help="These changes of topology, in this order.")
-def main(first: int, seeds: int, show: int | None, faults: str | None, changes: str | None) -> None:
+@click.option("--sharing", is_flag=True, help="Members of a database with access by document instead.")
+def main(
+    first: int, seeds: int, show: int | None, faults: str | None, changes: str | None, sharing: bool
+) -> None:
     """Run whole clusters under faults, and check every promise."""
     only = _names(faults, FAULTS), _names(changes, CHANGES)
+    run = simulate_sharing if sharing else simulate
     if show is not None:
-        verdict = simulate(show, *only)
+        verdict = run(show, *only)
         click.echo("\n".join(verdict.history.transcript()))
         for name, found in verdict.findings.items():
             click.echo("\n".join(f"{name}: {each}" for each in found[:5]))
@@ -36,7 +41,7 @@ def main(first: int, seeds: int, show: int | None, faults: str | None, changes: 
     gc.freeze()
     failed = requests = 0
     for done, seed in enumerate(range(first, first + seeds), 1):
-        verdict = simulate(seed, *only)
+        verdict = run(seed, *only)
         requests += len(verdict.history.exchanges)
         if verdict.findings:
             failed += 1

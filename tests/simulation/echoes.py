@@ -22,6 +22,12 @@ def _member(name: str) -> Callable[[Exchange], object]:
     return lambda exchange: exchange.json.get(name)
 
 
+async def drop_design_of_users(cluster: Cluster) -> None:
+    """The server's own rules for users need no JavaScript worker, but this design document would."""
+    design = await cluster.demand("GET", "/_users/_design/_auth")
+    await cluster.demand("DELETE", f"/_users/_design/_auth?rev={design['_rev']}")
+
+
 class Echoes:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
@@ -31,9 +37,7 @@ class Echoes:
         self._notes: dict[str, tuple[Exchange, int]] = {}
 
     async def prepare(self) -> None:
-        """The server's own rules for users need no JavaScript worker, but this design document would."""
-        design = await self._cluster.demand("GET", "/_users/_design/_auth")
-        await self._cluster.demand("DELETE", f"/_users/_design/_auth?rev={design['_rev']}")
+        await drop_design_of_users(self._cluster)
 
     async def act(self) -> None:
         actions = [self.local_document, self.database, self.password]

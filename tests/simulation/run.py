@@ -106,10 +106,14 @@ def simulate(
         for module, name in _page_sizes() if plan.small_pages else ():
             patches.enter_context(patch.object(module, name, _SMALL_PAGE_ROWS))
         verdict = play(seed, lambda cluster: Storm(cluster, plan).run(), settings)
+    verdict.replay = replay_options(seed, only_faults, only_changes)
+    return verdict
+
+
+def replay_options(seed: int, only_faults: Sequence[str] | None, only_changes: Sequence[str] | None) -> str:
     given = {"faults": only_faults, "changes": only_changes}
     options = (f" --{name}={','.join(names)}" for name, names in given.items() if names is not None)
-    verdict.replay = f"--show {seed}{''.join(options)}"
-    return verdict
+    return f"--show {seed}{''.join(options)}"
 
 
 def _page_sizes() -> list[tuple[ModuleType, str]]:

@@ -1,18 +1,19 @@
 """`/{db}/_changes`, in its four forms."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from hashlib import md5
 
 from msgspec.structs import replace
 
 from couchring.api.databases.filters import FeedFilters
+from couchring.api.databases.member_changes import MemberChangesRoute
 from couchring.api.databases.pacing import Pace, pace_of
 from couchring.api.documents.reading import DocumentReads, Style
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.api.strict import is_strict
-from couchring.auth.access import Access
+from couchring.auth.access import Access, viewer_of
 from couchring.auth.security import is_member
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.peers import Peers
@@ -25,7 +26,7 @@ from couchring.feeds.changes import Feed, FeedRow, Feeds
 from couchring.feeds.lead_changes import FeedOptions
 from couchring.feeds.timeline import parse_time
 from couchring.feeds.times import Times
-from couchring.feeds.tokens import format_token, parse_token, token_of_seqs
+from couchring.feeds.tokens import format_token, is_signed, parse_token, token_of_seqs
 from couchring.http.request import signed_number
 from couchring.http.responses import JSON, AnyResponse, Stream, not_modified, resumed, streamed
 from couchring.partition.shardmap import Database
@@ -140,7 +141,9 @@ class ChangesRoutes:
         times: Times,
         filters: FeedFilters,
         reads: DocumentReads,
+        members: MemberChangesRoute,
     ) -> None:
+        self._members = members
         self._peers = peers
         self._catalog = catalog
         self._databases = databases
@@ -167,9 +170,12 @@ class ChangesRoutes:
         options = await self._options(request, db, style)
         last_event = request.header(b"last-event-id") if kind == "eventsource" else None
         since = last_event or query.get("last-event-id") or query.get("since", "0")
-        since = "0" if options.descending else await self._without_time(db, since)
+        viewer, timed = viewer_of(db, request.user), parse_time(since) is not None
+        # A member's token says nothing of what someone who sees all documents has had.
+        restart = options.descending or (viewer is None and is_signed(since))
+        since = "0" if restart else await self._without_time(db, since)
         headers = [(b"cache-control", b"no-cache")] if kind == "eventsource" else []
-        if since == "now" or (kind == "normal" and not options.filter):
+        if viewer is None and (since == "now" or (kind == "normal" and not options.filter)):
             now = token_of_seqs((await self._databases.info(db)).seqs)
             since = now if since == "now" else since
             # The tag is the leads' own place, which may be behind.
@@ -183,14 +189,16 @@ class ChangesRoutes:
                 if request.has_etag(etag):
                     return not_modified(etag)
                 headers.append((b"etag", etag))
-        feed = self._feeds.open(
-            db,
-            parse_token(since),
-            replace(options, docs=options.docs and not reread),
-            _limit_of(request),
-        )
+        wanted, limit = replace(options, docs=options.docs and not reread), _limit_of(request)
+        if viewer is None:
+            feed = self._feeds.open(db, parse_token(since), wanted, limit)
+        else:
+            feed = await self._members.open(request, db, viewer, since, timed, wanted, limit)
+        is_current = self._members.watch(request, db, viewer)
         form = _FORMS[kind]
-        pieces = self._follow(request, feed, kind, pace, _Writer(self._reads, request, db, form, reread))
+        pieces = self._follow(
+            request, feed, kind, pace, _Writer(self._reads, request, db, form, reread), is_current
+        )
         if kind == "normal" and not options.filter and "heartbeat" not in query:
             return await streamed(pieces, 200, headers)
         return Stream(resumed(await anext(pieces), pieces), 200, headers, form.content_type)
@@ -218,7 +226,13 @@ class ChangesRoutes:
         return replace(options, strict=is_strict(request), purged=purged and request.user.is_admin)
 
     async def _follow(
-        self, request: Request, feed: Feed, kind: str, pace: Pace, writer: _Writer
+        self,
+        request: Request,
+        feed: Feed,
+        kind: str,
+        pace: Pace,
+        writer: _Writer,
+        is_current: Callable[[], Awaitable[bool]],
     ) -> AsyncIterator[bytes]:
         form, waits = _FORMS[kind], kind != "normal" and not request.says("descending")
         opening: bytes | None = form.opening
@@ -242,7 +256,7 @@ class ChangesRoutes:
                 break
             async for _ in pace.wait(feed.changed):
                 yield form.heartbeat
-            if pace.is_over or not self._may_go_on(request):
+            if pace.is_over or not self._may_go_on(request) or not await is_current():
                 break
             await asyncio.sleep(0)
         yield form.closing(feed)

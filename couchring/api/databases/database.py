@@ -6,9 +6,10 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from couchring.access.tokens import token_at
 from couchring.api.request import Request
 from couchring.api.route import Route
-from couchring.auth.access import Access, require_database_admin
+from couchring.auth.access import Access, require_database_admin, viewer_of
 from couchring.auth.security import admins_only, default_security
 from couchring.cluster.catalog import Catalog
 from couchring.config.core import MAX_N, MAX_Q, N, Q, R, W
@@ -26,12 +27,14 @@ from couchring.query.listing import Lister, Listing
 from couchring.quorum.batches import Batches
 from couchring.quorum.leads import Leads
 from couchring.quorum.quorums import Quorum, parse_wanted
+from couchring.runtime.environment import Environment
 from couchring.storage.keys import FORMAT_VERSION
 
 
 class DatabaseRoutes:
     def __init__(
         self,
+        env: Environment,
         catalog: Catalog,
         leads: Leads,
         batches: Batches,
@@ -40,6 +43,7 @@ class DatabaseRoutes:
         databases: Databases,
         auditor: Auditor,
     ) -> None:
+        self._env = env
         self._catalog = catalog
         self._leads = leads
         self._batches = batches
@@ -79,7 +83,9 @@ class DatabaseRoutes:
 
     async def describe(self, request: Request, db: Database) -> dict[str, Any]:
         config = request.config
-        info = await self._databases.info(db)
+        viewer = viewer_of(db, request.user)
+        info = await self._databases.info(db, None, viewer)
+        access = {"access": True} if db.access_key else {}
         smallest = min(db.shards, key=lambda shard: len(shard.copies))
         r, w = (
             Quorum(parse_wanted("r", config[each])).need(smallest, self._leads.zone_of)[0] for each in (R, W)
@@ -88,9 +94,10 @@ class DatabaseRoutes:
             "instance_start_time": str(db.created),
             "db_name": db.name,
             "purge_seq": f"{info.purge_count}-r",
-            "update_seq": token_of_seqs(info.seqs),
+            "update_seq": token_at(db, viewer, token_of_seqs(info.seqs), self._env.now()),
             "sizes": {"file": info.file_size, "external": info.size, "active": info.active_size},
-            "props": {"partitioned": True} if db.partitioned else {},
+            "props": ({"partitioned": True} if db.partitioned else {}) | access,
+            **access,
             "doc_del_count": info.deleted_count,
             "doc_count": info.doc_count,
             "disk_format_version": FORMAT_VERSION,
@@ -115,7 +122,9 @@ class DatabaseRoutes:
             raise BadRequest("Invalid `partitioned` parameter")
         databases = self._databases
         security = admins_only() if request.flag("admin_only") else default_security(config)
-        await databases.create(name, q, min(n, MAX_N), security, partitioned == "true")
+        await databases.create(
+            name, q, min(n, MAX_N), security, partitioned == "true", request.flag("access")
+        )
         return json_response({"ok": True}, 201, [(b"location", request.url(name))])
 
     async def delete_database(self, request: Request) -> AnyResponse:
@@ -131,7 +140,7 @@ class DatabaseRoutes:
         db, partition = request.db, check_partition(request.params["partition"])
         if not db.partitioned:
             raise BadRequest("database is not partitioned")
-        info = await self._databases.info(db, partition)
+        info = await self._databases.info(db, partition, viewer_of(db, request.user))
         counts = {"doc_count": info.doc_count, "doc_del_count": info.deleted_count}
         sizes = {"active": info.active_size, "external": info.size}
         return json_response({"db_name": db.name, "sizes": sizes, "partition": partition, **counts})

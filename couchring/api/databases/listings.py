@@ -8,13 +8,14 @@ from typing import Any
 
 from msgspec import UNSET
 
+from couchring.access.tokens import token_at
 from couchring.api.databases.row_query import RowQuery, results_of, row_queries_of, row_query_of
 from couchring.api.databases.rows import Rows, RowsAnswer, begun_json
 from couchring.api.documents.reading import DocumentReads
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.api.strict import is_strict
-from couchring.auth.access import Access
+from couchring.auth.access import Access, viewer_of
 from couchring.cluster.pages import Page
 from couchring.config.core import PAGE_ROWS
 from couchring.documents.json import encode
@@ -26,6 +27,7 @@ from couchring.partition.shardmap import Database
 from couchring.query.listing import Lister, Listing, row_of
 from couchring.query.views import limit_of
 from couchring.quorum.reader import Want
+from couchring.runtime.environment import Environment
 from couchring.runtime.slices import in_slices
 from couchring.storage.reader import LAST_ID
 
@@ -80,10 +82,12 @@ class ListingAnswer(RowsAnswer):
         db: Database,
         space: _Space,
         query: RowQuery,
+        now: float,
     ) -> None:
         self._reads, self._request, self._db, self._space, self._query = reads, request, db, space, query
         self._reread = query.include_docs and reads.needs_rereading(request, db, query.style)
         self._within = space.prefix if query.partition is None else query.partition + ":"
+        self._viewer, self._began = viewer_of(db, request.user), now
         listing = Listing(
             *id_range(query),
             self._within,
@@ -92,6 +96,7 @@ class ListingAnswer(RowsAnswer):
             query.style.extras,
             conflicts=space.conflicts,
             strict=is_strict(request) and query.keys is None,
+            viewer=self._viewer,
         )
         skip, limit = (query.skip, query.limit) if query.keys is None else (0, 0)
         self._pages = lister.pages(db, listing, query.descending, skip, limit)
@@ -106,7 +111,9 @@ class ListingAnswer(RowsAnswer):
         head: dict[str, Any] = {"total_rows": first.total, "offset": offset}
         if self._space.local:
             head = dict.fromkeys(head)
-        return head | {"update_seq": token_of_seqs(first.seqs)} if query.update_seq else head
+        if query.update_seq:
+            head["update_seq"] = token_at(self._db, self._viewer, token_of_seqs(first.seqs), self._began)
+        return head
 
     async def _rows(self) -> AsyncIterator[Rows]:
         page: Page | None = self._first
@@ -157,7 +164,8 @@ class ListingAnswer(RowsAnswer):
 
 
 class ListingRoutes:
-    def __init__(self, lister: Lister, reads: DocumentReads) -> None:
+    def __init__(self, env: Environment, lister: Lister, reads: DocumentReads) -> None:
+        self._env = env
         self._lister = lister
         self._reads = reads
 
@@ -181,7 +189,9 @@ class ListingRoutes:
         ]
 
     def all_documents(self, request: Request, db: Database, query: RowQuery) -> RowsAnswer:
-        return ListingAnswer(self._lister, self._reads, request, db, _Space(), _check(request, db, query))
+        return ListingAnswer(
+            self._lister, self._reads, request, db, _Space(), _check(request, db, query), self._env.now()
+        )
 
     async def list_documents(self, space: _Space, request: Request) -> AnyResponse:
         db = request.db
@@ -202,4 +212,6 @@ class ListingRoutes:
         return await streamed(results_of(queries, partial(self._answer, request, db, space)))
 
     def _answer(self, request: Request, db: Database, space: _Space, query: RowQuery) -> AsyncIterator[bytes]:
-        return begun_json(ListingAnswer(self._lister, self._reads, request, db, space, query))
+        return begun_json(
+            ListingAnswer(self._lister, self._reads, request, db, space, query, self._env.now())
+        )

@@ -3,10 +3,12 @@
 from collections.abc import AsyncIterator
 from typing import Any
 
+from msgspec.structs import replace
+
 from couchring.api.documents.reading import DocumentReads
 from couchring.api.request import Request
 from couchring.api.route import Route
-from couchring.auth.access import Access
+from couchring.auth.access import Access, viewer_of
 from couchring.config.mango import DEFAULT_LIMIT, MAX_REQUEST_BYTES
 from couchring.documents.drafts import check_partition
 from couchring.documents.json import encode
@@ -38,6 +40,11 @@ async def _scoped_body(request: Request) -> dict[str, Any]:
         if "partition" in source and body.setdefault("partition", source["partition"]) != source["partition"]:
             raise BadRequest("Conflicting value for `partition` in the path, the query string or the body")
     return body
+
+
+def _for_user(request: Request, find: Find) -> Find:
+    viewer = viewer_of(request.db, request.user)
+    return find if viewer is None else replace(find, viewer=viewer)
 
 
 async def _query(request: Request) -> Find:
@@ -76,12 +83,13 @@ class MangoRoutes:
 
     async def find(self, request: Request) -> AnyResponse:
         self._refuse_if_guarded(request)
-        query = await _query(request)
+        query = _for_user(request, await _query(request))
         return await streamed(_answer(await self._mango.find(request.db, query)))
 
     async def aggregate(self, request: Request) -> AnyResponse:
         self._refuse_if_guarded(request)
         query = parse_aggregate(await _scoped_body(request))
+        query = replace(query, find=_for_user(request, query.find))
         return json_response(await self._aggregator.aggregate(request.db, query))
 
     def _refuse_if_guarded(self, request: Request) -> None:

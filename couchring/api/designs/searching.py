@@ -7,6 +7,7 @@ from typing import Any
 
 from couchring.api.documents.reading import BARE, DocumentReads
 from couchring.api.request import Request
+from couchring.auth.access import viewer_of
 from couchring.config.search import MAX_FACETS, MAX_SORTS
 from couchring.documents import json
 from couchring.documents.model import DESIGN
@@ -130,10 +131,14 @@ class SearchAnswers:
             # This tells a deleted document from a missing one.
             await self._reads.open_revision(request, db, design_id, None)
             raise NotFound("missing")
-        return SearchScope(db, design_id, definition, partition if in_path is None else in_path, update)
+        partition = partition if in_path is None else in_path
+        return SearchScope(db, design_id, definition, partition, update, viewer=viewer_of(db, request.user))
 
     def leads_add_docs(self, request: Request, include_docs: bool) -> bool:
-        return include_docs and not self._reads.needs_rereading(request, request.db, BARE)
+        db = request.db
+        return include_docs and not (
+            self._reads.needs_rereading(request, db, BARE) or viewer_of(db, request.user)
+        )
 
     async def hits(
         self,

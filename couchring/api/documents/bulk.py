@@ -28,7 +28,7 @@ from couchring.documents.revisions import generation, parse_many_revs, parse_rev
 from couchring.errors import BadRequest, CouchError, Forbidden
 from couchring.http.responses import AnyResponse, json_response, streamed
 from couchring.partition.shardmap import Database
-from couchring.quorum.reader import Reader, Want
+from couchring.quorum.reader import Want
 from couchring.quorum.writer import Writer
 from couchring.runtime.slices import in_slices
 
@@ -61,10 +61,7 @@ async def _parse_asked(request: Request, db: Database, entry: object, style: Sty
 
 
 class BulkRoutes:
-    def __init__(
-        self, reader: Reader, writer: Writer, multipart: MultipartDocuments, reads: DocumentReads
-    ) -> None:
-        self._reader = reader
+    def __init__(self, writer: Writer, multipart: MultipartDocuments, reads: DocumentReads) -> None:
         self._writer = writer
         self._multipart = multipart
         self._reads = reads
@@ -184,11 +181,11 @@ class BulkRoutes:
     async def _differences(
         self, request: Request, asked: dict[str, list[str]]
     ) -> AsyncIterator[tuple[str, dict[str, list[str]]]]:
-        db, quorum, ids = request.db, request.quorum("r"), iter(asked)
+        db, ids = request.db, iter(asked)
         guard = self._reads.guard_of(request, db)
         while wants := [Want(doc_id, bare=True) for doc_id in islice(ids, PAGE_ROWS)]:
             page = iter(wants)
-            async for doc in self._reader.read_many(db, wants, quorum):
+            async for doc in self._reads.read_unguarded(request, db, wants):
                 doc_id = next(page).id
                 if difference := _difference(_known_to(guard, doc), asked[doc_id]):
                     yield doc_id, difference

@@ -8,7 +8,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from couchring.api.request import Request
+from couchring.auth.access import viewer_of
 from couchring.auth.guards import Guard, Guards
+from couchring.documents.audience import Viewer, shown
 from couchring.documents.json import encode
 from couchring.documents.model import Attachment, Document, Revision
 from couchring.documents.render import PLAIN, Extras, describe, render
@@ -74,7 +76,10 @@ class DocumentReads:
         return None
 
     async def read(self, request: Request, db: Database, want: Want) -> Found:
-        found = await self._reader.read(db, want, request.quorum("r"))
+        viewer = viewer_of(db, request.user) if db.access_key else None
+        found = await self._reader.read(db, _stored(want, viewer) if viewer else want, request.quorum("r"))
+        if viewer:
+            found.doc = shown(found.doc, viewer)
         request.copies_read = found.copies
         if found.doc is not None and (guard := self.guard_of(request, db)):
             found.doc = guard(found.doc)
@@ -84,9 +89,18 @@ class DocumentReads:
         self, request: Request, db: Database, wants: Sequence[Want]
     ) -> AsyncGenerator[Document | None, None]:
         guard = self.guard_of(request, db)
-        async with aclosing(self._reader.read_many(db, wants, request.quorum("r"))) as docs:
+        async with aclosing(self.read_unguarded(request, db, wants)) as docs:
             async for doc in docs:
                 yield guard(doc) if guard and doc else doc
+
+    def read_unguarded(
+        self, request: Request, db: Database, wants: Sequence[Want]
+    ) -> AsyncGenerator[Document | None, None]:
+        """For a caller that applies the guard itself. Access by document holds all the same."""
+        if (viewer := viewer_of(db, request.user)) is None:
+            return self._reader.read_many(db, wants, request.quorum("r"))
+        docs = self._reader.read_many(db, [_stored(want, viewer) for want in wants], request.quorum("r"))
+        return _shown_to(viewer, docs)
 
     async def open_revision(
         self, request: Request, db: Database, doc_id: str, rev: str | None
@@ -148,6 +162,22 @@ class DocumentReads:
         async for doc in self.read_many(request, db, [want for _, want in rows]):
             row, want = next(remaining)
             yield one(row, doc, want)
+
+
+async def _shown_to(
+    viewer: Viewer, docs: AsyncGenerator[Document | None, None]
+) -> AsyncGenerator[Document | None, None]:
+    """Successive wants of one document share what was read, and so what is shown of it."""
+    last = visible = None
+    async with aclosing(docs):
+        async for doc in docs:
+            if doc is not last:
+                last, visible = doc, shown(doc, viewer)
+            yield visible
+
+
+def _stored(want: Want, viewer: Viewer) -> Want:
+    return replace(want, id=viewer.stored_id(want.id))
 
 
 def choose(doc: Document | None, rev: str | None, deleted_too: bool = False) -> tuple[Document, Revision]:

@@ -31,7 +31,7 @@ class Translator:
         best = await self._translate_alone(db, copy, piece)
         if not piece.seq or copy.own(Position(piece.line, piece.seq)):
             return best
-        if _has_passed_a_pair(copy, piece):
+        if paired_through(copy, piece):
             # A change that this copy made as lead since the pair does not say where it is on the other.
             for other in _authors(db, copy, piece):
                 best = [await self._past_seen_on(other, [piece], db, copy, each) for each in best]
@@ -96,8 +96,9 @@ def _along_maps(copy: ShardCopy, piece: Piece) -> list[tuple[Range, int, dict[in
     return seqmap.translate(stored.every_map(copy), piece) or []
 
 
-def _has_passed_a_pair(copy: ShardCopy, piece: Piece) -> bool:
-    return min((seq for _, seq, _ in _along_maps(copy, piece)), default=0) > 0
+def paired_through(copy: ShardCopy, piece: Piece) -> int:
+    """The reader has had all that this copy had by that number, as the maps alone say."""
+    return min((seq for _, seq, _ in _along_maps(copy, piece)), default=0)
 
 
 def _authors(db: Database, copy: ShardCopy, piece: Piece) -> list[Copy]:

@@ -5,6 +5,7 @@ from msgspec import Struct
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.pages import Cursor, Held
 from couchring.config.core import PAGE_ROWS
+from couchring.documents.audience import Viewer
 from couchring.documents.json import decode
 from couchring.mango.aggregates.groups import Group, Groups
 from couchring.mango.aggregates.request import Grouping
@@ -38,6 +39,7 @@ class AggregateCopies(DatabaseCall[PartialAggregate]):
     force_lead: bool
     scans: list[AggregateScan]
     grouping: Grouping
+    viewer: Viewer | None
 
 
 async def aggregate_copies(
@@ -46,12 +48,14 @@ async def aggregate_copies(
     groups, answer, slices = Groups(call.grouping), PartialAggregate([]), Slices()
     with Holding() as memory:
         for scan in call.scans:
-            count = await pages.count(copies, scan.index, scan.ranges) if scan.countable else None
+            # The stored counts are of everyone's documents.
+            countable = scan.countable and call.viewer is None
+            count = await pages.count(copies, scan.index, scan.ranges) if countable else None
             if count is not None:
                 groups.add_count(count)
                 continue
             cursor, held = Cursor(call.copies, None, PAGE_ROWS, False, 0, False, False), Held()
-            order = FindPage(db.name, db.map_id, cursor, scan.index, scan.ranges, scan.spec, 1)
+            order = FindPage(db.name, db.map_id, cursor, scan.index, scan.ranges, scan.spec, 1, call.viewer)
             while True:
                 page = await pages.page(db, copies, order, held)
                 answer.keys += page.counts[KEYS]

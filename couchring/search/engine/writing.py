@@ -12,7 +12,7 @@ from couchring.search.design import NOUVEAU, SearchDefinition
 from couchring.search.engine import schema
 from couchring.search.engine.files import failures_of_files
 from couchring.search.engine.schema import StoredFields, impact, prefix_of, sort_part
-from couchring.search.fields import ID, PARTITION, Indexed, SearchField
+from couchring.search.fields import ACCESS, ID, PARTITION, Indexed, SearchField
 from couchring.search.order import part_of
 from couchring.search.request import pack
 
@@ -31,6 +31,8 @@ class FieldBatch(Struct, array_like=True):
     fields: list[bytes]
     """JSON arrays that together have a list of fields for each of the ids."""
     gone: list[str]
+    audiences: list[tuple[str, ...]] | None = None
+    """For each of the ids, where access is by document."""
 
 
 def write(folder: str, fresh: bool, packed_definition: bytes, packed_batches: bytes) -> bytes:
@@ -41,6 +43,11 @@ def write(folder: str, fresh: bool, packed_definition: bytes, packed_batches: by
         changed.update(
             zip(batch.ids, (each for part in batch.fields for each in _decode_fields(part)), strict=True)
         )
+        if batch.audiences is not None:
+            for doc_id, audience in zip(batch.ids, batch.audiences, strict=True):
+                if own := [field for field in changed[doc_id] if field.name != ACCESS]:
+                    own += [SearchField(ACCESS, principal) for principal in audience]
+                changed[doc_id] = own
         changed.update((doc_id, []) for doc_id in batch.gone)
     with failures_of_files():
         if fresh:

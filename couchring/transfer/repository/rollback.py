@@ -46,8 +46,10 @@ async def roll_back(
             raise Failed(f"there is no database at {db.url}; 'couchring restore' makes it anew")
         if saved.description and info.partitioned != saved.description.partitioned:
             raise Failed(f"of {db.url} and the saved database, only one is partitioned")
-        if saved.description and await get(db, "_security", dict[str, Any]) != saved.description.security:
-            warn(f"The _security of {db.url} has changed since, and is left as it is.")
+        if saved.description:
+            databases.check_access(db, info, saved.description)
+            if await get(db, "_security", dict[str, Any]) != saved.description.actual_security:
+                warn(f"The _security of {db.url} has changed since, and is left as it is.")
         rollback = _Rollback(repository, db, done, tell)
         with IdTable() as present, progress(name, info.documents) as advance:
             # Listed before anything is written, so that a document that is made from here on is let be.
