@@ -6,14 +6,18 @@ from typing import Any
 from msgspec import Struct
 
 from couchring.documents.revisions import json_term
-from couchring.errors import BadRequest, Unavailable
+from couchring.errors import BadRequest
 from couchring.mango import options
-from couchring.mango.index import LANGUAGE, read_definition
+from couchring.mango.index import LANGUAGE, member, read_definition
 from couchring.mango.refusal import refuse
 from couchring.mango.selector import parse_selector, to_json
+from couchring.mango.text.definition import DIALECTS, stored_text_index
 
 Body = dict[str, Any]
 """A design document without `_id` and `_rev`."""
+
+MEMBERS = {"json": "views"} | DIALECTS
+"""Where a design document keeps each type of index."""
 
 _DEFAULT_W = 2
 
@@ -21,7 +25,8 @@ _DEFAULT_W = 2
 class NewIndex(Struct, frozen=True):
     design_id: str
     name: str
-    view: dict[str, Any]
+    kind: str
+    stored: dict[str, Any]
     partitioned: bool | None
     """None to follow the database."""
     w: int | None
@@ -35,14 +40,15 @@ def parse_new_index(body: dict[str, Any]) -> NewIndex:
         raise BadRequest("Index name or ddoc cannot be empty string", error="invalid_empty_string")
     w = options.positive(body, "w", _DEFAULT_W) if "w" in body else None
     partitioned = options.flag(body, "partitioned", False) if "partitioned" in body else None
-    if kind in ("text", "nouveau"):
-        raise Unavailable(kind, error="required index service unavailable")
-    if kind != "json":
+    if kind not in MEMBERS:
         raise BadRequest(f"Invalid type for index: {kind[:200]}", error="invalid_index")
-    view = {"map": _map_source(body["index"]), "reduce": "_count", "options": {"def": body["index"]}}
+    if kind == "json":
+        stored = {"map": _map_source(body["index"]), "reduce": "_count", "options": {"def": body["index"]}}
+    else:
+        stored = stored_text_index(body["index"], kind)
     digest = _generated_name(body)
     return NewIndex(
-        options.design_id(body.get("ddoc", digest)), body.get("name", digest), view, partitioned, w
+        options.design_id(body.get("ddoc", digest)), body.get("name", digest), kind, stored, partitioned, w
     )
 
 
@@ -82,26 +88,23 @@ def with_index(body: Body | None, new: NewIndex) -> Body:
     """`body` is None if there is no such design document yet."""
     if body is None:
         settings = {} if new.partitioned is None else {"options": {"partitioned": new.partitioned}}
-        return {"language": LANGUAGE, "views": {new.name: new.view}, **settings}
+        return {"language": LANGUAGE, MEMBERS[new.kind]: {new.name: new.stored}, **settings}
     if body.get("language") != LANGUAGE:
         raise refuse(
             "invalid_ddoc_lang", "Existing design doc has an invalid language:", body.get("language")
         )
-    if _member(body, "options").get("partitioned") != new.partitioned:
+    if member(body, "options").get("partitioned") != new.partitioned:
         raise BadRequest(
             f"Requested partitioned option does not match existing value on design document {new.design_id}",
             error="invalid_partitioned_option",
         )
-    return body | {"views": _member(body, "views") | {new.name: new.view}}
+    return body | {MEMBERS[new.kind]: member(body, MEMBERS[new.kind]) | {new.name: new.stored}}
 
 
-def without_index(body: Body, name: str) -> Body | None:
+def without_index(body: Body, kind: str, name: str) -> Body | None:
     """None if nothing is left that is worth a design document."""
-    views = {key: view for key, view in _member(body, "views").items() if key != name}
-    rest = body | {"views": views} if views else {key: value for key, value in body.items() if key != "views"}
+    others = {key: index for key, index in member(body, MEMBERS[kind]).items() if key != name}
+    rest = body | {MEMBERS[kind]: others}
+    if not others:
+        del rest[MEMBERS[kind]]
     return None if rest == {"language": LANGUAGE} else rest
-
-
-def _member(body: Body, key: str) -> dict[str, Any]:
-    value = body.get(key)
-    return value if type(value) is dict else {}

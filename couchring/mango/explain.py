@@ -1,5 +1,6 @@
 """The answer to `_explain`: the plan, and why each other index lost, in CouchDB's form."""
 
+from collections.abc import Callable
 from typing import Any
 
 from couchring.indexing.collation import sort_key
@@ -10,6 +11,7 @@ from couchring.mango.index import ALL_DOCS, MangoIndex
 from couchring.mango.planner import Plan, Planner, Scan, covers
 from couchring.mango.request import Find
 from couchring.mango.selector import Condition, conditions, conjuncts, to_json
+from couchring.mango.text.entries import is_indexed
 
 _MAX = "<MAX>"
 
@@ -19,7 +21,6 @@ _SETBACKS = ("unfavored_type", "excluded_by_user", "mismatch", "scope_mismatch",
 
 def explain(planner: Planner, database: str, partitioned: bool) -> dict[str, Any]:
     find, plan = planner.find, planner.plan()
-    names = {each.field: each.path in planner.demands.indexable for each in conditions(find.selector)}
     answer = {
         "dbname": database,
         "index": plan.scans[0].index.to_json() if plan else None,
@@ -31,19 +32,28 @@ def explain(planner: Planner, database: str, partitioned: bool) -> dict[str, Any
         "fields": find.fields,
         "index_candidates": _candidates(planner, plan),
         "selector_hints": [
-            {
-                "type": "json",
-                "indexable_fields": sorted(name for name in names if names[name]),
-                "unindexable_fields": sorted(name for name in names if not names[name]),
-            }
+            _hints("json", find, lambda path: path in planner.demands.indexable),
+            _hints("text", find, lambda path: path == ID or is_indexed(path)),
         ],
     }
-    if plan is not None:
+    if plan is not None and plan.scans[0].search is not None:
+        order = [("-" if find.descending else "") + name for name in find.sort]
+        answer |= {"partition": find.partition or None, "sort": order or "relevance"}
+    elif plan is not None:
         covering = all(covers(scan.index, find, find.selector) for scan in plan.scans)
         answer |= {"mrargs": _view_arguments(find, plan.scans[0], covering), "covering": covering}
         if sum(len(scan.ranges) for scan in plan.scans) > 1:
             answer["scans"] = [{"index": s.index.to_json(), "ranges": len(s.ranges)} for s in plan.scans]
     return answer
+
+
+def _hints(kind: str, find: Find, is_indexable: Callable[[Path], bool]) -> dict[str, Any]:
+    names = {each.field: is_indexable(each.path) for each in conditions(find.selector)}
+    return {
+        "type": kind,
+        "indexable_fields": sorted(name for name in names if names[name]),
+        "unindexable_fields": sorted(name for name in names if not names[name]),
+    }
 
 
 def _options(find: Find) -> dict[str, Any]:
@@ -84,7 +94,7 @@ def _candidates(planner: Planner, plan: Plan | None) -> list[dict[str, Any]]:
             "usable": planner.objections[index] is None,
             "reasons": [{"name": reasons[index]}],
             "ranking": ranking,
-            "covering": None if index is ALL_DOCS else covers(index, planner.find),
+            "covering": covers(index, planner.find) if index.kind == "json" else None,
         }
         listed.append({"index": index.to_json(), "analysis": analysis})
     return listed
@@ -95,8 +105,10 @@ def _reason(planner: Planner, index: MangoIndex) -> str:
         return objection
     if planner.named and index not in planner.named:
         return "excluded_by_user"
-    if index is ALL_DOCS:
+    if index is ALL_DOCS or index not in planner.ranked:
         return "unfavored_type"
+    if index.text is not None:
+        return "alphabetically_comes_after"
     demands, best = planner.demands, planner.ranked[0]
     if (
         leading(index, demands.indexable) < len(demands.indexable)

@@ -41,14 +41,14 @@ def lookup(value: Any, path: Path) -> Any:
             value = value.get(step, ABSENT)
             if value is ABSENT:
                 break
-        elif type(value) is list and _is_position(step) and int(step) < len(value):
+        elif type(value) is list and is_position(step) and int(step) < len(value):
             value = value[int(step)]
         else:
             return UNREACHABLE
     return value
 
 
-def _is_position(step: str) -> bool:
+def is_position(step: str) -> bool:
     return step.isascii() and step.isdigit() and len(step) < 19
 
 

@@ -1,6 +1,7 @@
 """Choosing the index, or the indexes, for a query.
 
-The choice is CouchDB's, except that `$in` and `$or` count too. Partial indexes aside, which serve only
+The choice is CouchDB's, except that `$in` and `$or` count too, and that a text index wins where a JSON index
+cannot look into arrays. Partial indexes aside, which serve only
 when named, it changes the cost and the order of the answer and never its documents.
 """
 
@@ -12,16 +13,23 @@ from msgspec import Struct
 
 from couchring.errors import BadRequest
 from couchring.mango.demands import Demands, demands_of
-from couchring.mango.fields import ID
+from couchring.mango.fields import ID, Path
 from couchring.mango.index import ALL_DOCS, MangoIndex
 from couchring.mango.options import design_id
-from couchring.mango.ranges import Span, is_whole, key_ranges
+from couchring.mango.ranges import WHOLE, Span, is_whole, key_ranges
 from couchring.mango.request import Find
-from couchring.mango.selector import And, Condition, Or, Selector, conditions, conjuncts
+from couchring.mango.selector import And, Condition, Everything, Or, Selector, conditions, conjuncts, texts_in
+from couchring.mango.text.candidates import ANYTHING, candidates
+from couchring.mango.text.definition import TextDefinition
+from couchring.mango.text.query import can_sort, search_for
+from couchring.search.request import SearchQuery
 
 _MOST_SCANS = 16
 _MOST_SPLITS = 4
 """Indexes in one plan, and the `$or`s of one selector that are tried as a way to split it."""
+
+_ON_ELEMENTS = ("$in", "$all", "$elemMatch", "$allMatch")
+_NAME_ONE = "You must specify an index with the `use_index` parameter."
 
 
 class Scan(Struct, frozen=True):
@@ -30,6 +38,8 @@ class Scan(Struct, frozen=True):
     selector: Selector
     earlier: Selector | None = None
     """The documents that an earlier scan of the plan returns, and this one must not."""
+    search: SearchQuery | None = None
+    """For a text index, in place of the ranges."""
 
 
 class Plan(Struct, frozen=True):
@@ -39,12 +49,17 @@ class Plan(Struct, frozen=True):
     @property
     def order(self) -> int:
         """Plans with the same number put rows in the same order, so that bookmarks carry over."""
-        keys = [None if scan.index is ALL_DOCS else scan.index.columns for scan in self.scans]
-        return zlib.crc32(ascii(keys).encode())
+        return zlib.crc32(ascii([_order_of(scan) for scan in self.scans]).encode())
 
     @property
     def unindexed(self) -> bool:
         return all(scan.index is ALL_DOCS for scan in self.scans)
+
+
+def _order_of(scan: Scan) -> object:
+    if scan.search is not None:
+        return "text", [(sort.field, sort.descending) for sort in scan.search.sorts], texts_in(scan.selector)
+    return None if scan.index is ALL_DOCS else scan.index.columns
 
 
 class Planner:
@@ -55,23 +70,65 @@ class Planner:
         # An empty list holds for every document as a part, but as the whole selector for none.
         self._vacant = isinstance(selector, And | Or) and not selector.parts
         self.demands.impossible |= self._vacant
+        self._has_text = bool(texts_in(selector))
         self.objections = {index: self._objection(index) for index in (ALL_DOCS, *indexes)}
         self.usable = [index for index, objection in self.objections.items() if objection is None]
         self.named = [index for index in self.usable if is_named(find, index)]
         offered = [index for index in self.named or self.usable if index is not ALL_DOCS]
-        self.ranked = sorted(offered, key=self.demands.rank) or self.usable
-        """Best first. ALL_DOCS is there only when nothing else is."""
+        keyed = sorted((index for index in offered if index.text is None), key=self.demands.rank)
+        texts = self._best_texts([index for index in offered if index.text is not None])
+        if texts and keyed and self._reads_all_arrays(keyed[0]):
+            keyed = []
+        self.ranked = keyed or texts or [index for index in self.usable if index is ALL_DOCS]
+        """Best first, and of one type. ALL_DOCS is there only when nothing else is."""
+
+    def _best_texts(self, offered: list[MangoIndex]) -> list[MangoIndex]:
+        find = self.find
+        if not (self.named or find.sort) and {each.path for each in conditions(find.selector)} == {ID}:
+            return []  # The documents themselves are in that order.
+        worded = [index for index in offered if index.text and index.text.has_words]
+        offered = worded if self._has_text and worded else offered
+        return [index for index in offered if index.kind == "text"] or offered
+
+    def _asks_about_elements(self) -> set[Path]:
+        tests = conditions(self.find.selector)
+        return {each.path for each in tests if each.operator in _ON_ELEMENTS and not each.negated} - {ID}
+
+    def _reads_all_arrays(self, index: MangoIndex) -> bool:
+        """Whether the selector asks about elements, which the index cannot tell apart."""
+        selector = self.find.selector
+        asked = self._asks_about_elements()
+        if not asked or self.find.sort or covers(index, self.find, selector):
+            return False
+        first = index.columns[0]
+        return (first in asked and first not in self.demands.indexable) or is_whole(
+            key_ranges(selector, index)
+        )
 
     def _objection(self, index: MangoIndex) -> str | None:
         if index.partial and not is_named(self.find, index):
             return "is_partial"
         if index is not ALL_DOCS and index.partitioned != bool(self.find.partition):
             return "scope_mismatch"
-        return self.demands.objection(index, self.find.sort_paths)
+        if index.text is not None:
+            return self._text_objection(index, index.text)
+        return "needs_text_search" if self._has_text else self.demands.objection(index, self.find.sort_paths)
+
+    def _text_objection(self, index: MangoIndex, text: TextDefinition) -> str | None:
+        find = self.find
+        if isinstance(find.selector, Everything) and not find.sort:
+            return "empty_selector"
+        if not can_sort(find, text):
+            return "sort_order_mismatch"
+        serves = text.listed is None or find.sort or is_named(find, index)
+        return None if serves or candidates(find.selector, text) != ANYTHING else "field_mismatch"
 
     def plan(self) -> Plan | None:
         """None if no index gives the order that the query asks for."""
         find, plans = self.find, self._plans()
+        if self._has_text and len(self.ranked) > 1:
+            # Each may have other fields and another analyzer, so the choice would decide the answer.
+            raise BadRequest(_NAME_ONE, error="multiple_text_indexes")
         plan = next(plans, None)
         if plan is not None and find.bookmark is not None and plan.order != find.bookmark.order:
             # An index made since the first page must not take over: it would start somewhere else.
@@ -91,20 +148,22 @@ class Planner:
             return
         best = self._single(self.ranked[0])
         wasteful = is_whole(best.scans[0].ranges)
-        if wasteful:
+        if wasteful and not (best.scans[0].search and self._asks_about_elements()):
             yield from self._unions()
         yield best
         yield from map(self._single, self.named or self.usable)
-        if not wasteful:
-            yield from self._unions()
+        yield from self._unions()
 
     def _single(self, index: MangoIndex) -> Plan:
         selector = self.find.selector
+        if index.text is not None:
+            search = search_for(self.find, index.text)
+            return Plan([Scan(index, [] if self._vacant else [WHOLE], selector, search=search)])
         return Plan([Scan(index, [] if self._vacant else key_ranges(selector, index), selector)])
 
     def _unions(self) -> Iterator[Plan]:
         """Plans that give each branch of one `$or`, or one `$in`, an index that bounds it."""
-        if self.find.sort or self.named:
+        if self.find.sort or self.named or self._has_text:
             return
         parts = conjuncts(self.find.selector)
         for part in islice(filter(_has_branches, parts), _MOST_SPLITS):
@@ -169,7 +228,7 @@ def is_named(find: Find, index: MangoIndex) -> bool:
 
 def covers(index: MangoIndex, find: Find, selector: Selector | None = None) -> bool:
     """Whether the index's keys hold all that the query returns, and all that the selector looks at."""
-    if index is ALL_DOCS or not find.field_paths:
+    if index is ALL_DOCS or index.text or not find.field_paths:
         return False
     needed = {*find.field_paths, *(each.path for each in conditions(selector or And([])))}
     # A map function is given these members, and a query is not.
@@ -183,7 +242,7 @@ def index_label(find: Find) -> str:
 
 
 def _no_fallback(find: Find) -> BadRequest:
-    reason = "You must specify an index with the `use_index` parameter."
+    reason = _NAME_ONE
     if find.use_index:
         reason = f"{index_label(find)} specified by `use_index` could not be found or it is not suitable."
     return BadRequest(reason, error="invalid_index")
@@ -191,6 +250,9 @@ def _no_fallback(find: Find) -> BadRequest:
 
 def no_sort_index(find: Find, partitioned_database: bool) -> BadRequest:
     kind = "partitioned " if find.partition else "global " if partitioned_database else ""
+    if texts_in(find.selector):
+        fields = " that has the sort fields" if find.sort else ""
+        return BadRequest(f"$text needs a {kind}text index{fields}.", error="no_usable_index")
     return BadRequest(
         f"No {kind}index exists for this sort, try indexing by the sort fields.", error="no_usable_index"
     )

@@ -82,7 +82,7 @@ def matches_nothing(condition: Condition) -> bool:
 class _Boxer:
     def __init__(self, index: MangoIndex) -> None:
         self._columns = index.columns
-        self._spans = _id_spans if index is ALL_DOCS else _value_spans
+        self._spans = _id_spans if index is ALL_DOCS else value_spans
         self._allowance = PLANNING_SPANS
 
     def boxes(self, selector: Selector) -> list[Box]:
@@ -183,7 +183,8 @@ def _value_span(value: Any) -> Span:
     return key, key + HIGHEST
 
 
-def _value_spans(condition: Condition) -> list[Span]:
+def value_spans(condition: Condition) -> list[Span]:
+    """Of the sort keys of the values that may meet it."""
     operator, argument = condition.operator, condition.argument
     if operator == "$in":
         # `$in` also looks inside an array, and those could hold anything.

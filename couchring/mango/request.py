@@ -53,7 +53,7 @@ def parse_find(body: dict[str, Any], default_limit: int) -> Find:
     sort = options.directions(body["sort"]) if "sort" in body else {}
     fields = body.get("fields", [])
     return Find(
-        selector=parse_selector(body["selector"]),
+        selector=parse_selector(body["selector"], text=True),
         use_index=options.index_name(body.get("use_index")),
         bookmark=read_bookmark(body.get("bookmark")),
         limit=options.count(body, "limit", default_limit),

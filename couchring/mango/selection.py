@@ -14,6 +14,9 @@ from couchring.mango.selector import And, Everything, Not, conditions, parse_sel
 
 _WITH_CONFLICTS = Extras(conflicts=True)
 
+MARKS = "_marks"
+"""The member under which a selector sees what a text index found out. No document can have one."""
+
 STEP_BYTES = 1000
 """Finding a row or a document takes about as long as matching this much of one."""
 
@@ -41,19 +44,21 @@ class DocumentSelection:
         self._matches, self._clock = matcher.matches, matcher.clock
         self._fields = spec.fields
         self._read = reader_of(paths) if paths else None
-        self._body_will_do = all(path in (ID, REV) or (path and path[0][:1] != "_") for path in paths)
+        self._body_will_do = all(
+            path in (ID, REV, (MARKS,)) or (path and path[0][:1] != "_") for path in paths
+        )
         self._extras = _WITH_CONFLICTS if spec.conflicts else PLAIN
         self._weight = 1 + (matcher.size + len(spec.fields)) // 8
         self._work = 0
         self._rested_at = 0.0
 
-    def document(self, doc: Document) -> bytes | None:
+    def document(self, doc: Document, marks: list[int] | None = None) -> bytes | None:
         winner = doc.winner
         self._work += len(winner.body) * self._weight
         if self._read is not None:
             parsed = self._read(winner.body if self._body_will_do else render(doc, None, self._extras))
             parsed["_id"], parsed["_rev"] = doc.id, winner.rev
-            if not self._matches(parsed):
+            if not self._matches(parsed if marks is None else parsed | {MARKS: marks}):
                 return None
             if self._fields:
                 return encode(project(parsed, self._fields))

@@ -17,6 +17,8 @@ from couchring.config.mango import (
     MAX_PATTERN_SIZE,
     MAX_SELECTOR_DEPTH,
 )
+from couchring.config.search import MAX_QUERY_CHARACTERS
+from couchring.documents.json import encode
 from couchring.errors import BadRequest
 from couchring.mango.fields import Path, parse_path
 from couchring.mango.patterns import compile_pattern
@@ -57,6 +59,9 @@ Selector = Condition | And | Or | Not | Everything
 
 NESTING = ("$elemMatch", "$allMatch", "$keyMapMatch")
 
+TEXT = "$text"
+"""Only a text index can test it. In the normal form it is a condition on the field `$default`."""
+
 _OPPOSITE = {"$lt": "$gte", "$lte": "$gt", "$eq": "$ne", "$in": "$nin"}
 _OPPOSITE |= {second: first for first, second in _OPPOSITE.items()}
 
@@ -72,21 +77,24 @@ _ARGUMENT_TYPES: dict[str, type | None] = {
 _UNSUPPORTED = ("$where", "$geoWithin", "$geoIntersects", "$near", "$nearSphere")
 
 
-def parse_selector(source: Any) -> Selector:
+def parse_selector(source: Any, *, text: bool = False) -> Selector:
+    """`text` allows `$text`."""
     if type(source) is not dict:
         raise refuse("invalid_selector_json", "Selector must be a JSON object, not:", source)
     if not source:
         return Everything()
-    selector = _push_negations(_Parser().parse(source, "", 0), False)
+    selector = _push_negations(_Parser(text).parse(source, "", 0), False)
     if isinstance(selector, Condition) and not selector.path:
         raise BadRequest("One or more conditions is missing a field name.", error="invalid_selector")
     return selector
 
 
 class _Parser:
-    def __init__(self) -> None:
+    def __init__(self, text: bool) -> None:
+        self._text = text
+        self._nesting = 0
         self._conditions = self._values = 0
-        self._pattern_size = self._field_size = 0
+        self._pattern_size = self._field_size = self._characters = 0
 
     def parse(self, source: Any, field: str, depth: int) -> Selector:
         if depth > MAX_SELECTOR_DEPTH:
@@ -99,6 +107,8 @@ class _Parser:
     def _entry(self, key: str, value: Any, field: str, depth: int) -> Selector:
         if not key.startswith("$"):
             return self.parse(value, f"{field}.{key}" if field else key, depth)
+        if key == TEXT and self._text:
+            return self._words(value, field)
         _check_argument(key, value)
         if key == "$not":
             return Not(self.parse(value, field, depth))
@@ -110,7 +120,24 @@ class _Parser:
             return And(parts) if key == "$and" else Or(parts)
         if key == "$regex":
             self._check_pattern(value)
-        return self._condition(field, key, self.parse(value, "", depth) if key in NESTING else value)
+        if key in NESTING:
+            self._nesting += 1
+            value = self.parse(value, "", depth)
+            self._nesting -= 1
+        return self._condition(field, key, value)
+
+    def _words(self, argument: Any, field: str) -> Condition:
+        if field or self._nesting:
+            raise BadRequest(
+                "$text searches the whole document, and cannot be under a field.", error="bad_field"
+            )
+        if type(argument) not in (str, int, float, bool):
+            raise refuse("bad_arg", "Bad argument for operator $text:", argument)
+        text = argument if type(argument) is str else encode(argument).decode()
+        self._characters += len(text)
+        if self._characters > MAX_QUERY_CHARACTERS:
+            raise _too_large(f"hold at most {MAX_QUERY_CHARACTERS} characters of $text")
+        return self._condition("$default", TEXT, text)
 
     def _condition(self, field: str, operator: str, argument: Any) -> Condition:
         self._count(_values_in(argument))
@@ -165,8 +192,8 @@ def _check_argument(operator: str, argument: Any) -> None:
 
 
 def _unknown(operator: str) -> BadRequest:
-    if operator == "$text":
-        return BadRequest("$text needs a text index, and this server has no search.", error="no_usable_index")
+    if operator == TEXT:
+        return BadRequest("$text needs a text index, so only a query can have it.", error="no_usable_index")
     if operator in _UNSUPPORTED:
         return BadRequest(f"Unsupported operator: {operator}", error="not_supported")
     return BadRequest(f"Invalid operator: {operator[:200]}", error="invalid_operator")
@@ -211,6 +238,11 @@ def conditions(selector: Selector) -> Iterator[Condition]:
     elif isinstance(selector, And | Or):
         for part in selector.parts:
             yield from conditions(part)
+
+
+def texts_in(selector: Selector) -> list[str]:
+    """The arguments of `$text`."""
+    return list(dict.fromkeys(each.argument for each in conditions(selector) if each.operator == TEXT))
 
 
 def conjuncts(selector: Selector) -> list[Selector]:

@@ -45,7 +45,10 @@ from couchring.feeds.times import Times
 from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.service import Handoff
 from couchring.javascript.engine import JavaScript
+from couchring.mango.pages import FindPages
 from couchring.mango.rows import mango_rows
+from couchring.mango.text.mapper import text_fields
+from couchring.mango.text.pages import TextPages
 from couchring.monitoring.disk_use import DiskUse
 from couchring.monitoring.metrics import Metrics
 from couchring.monitoring.queries import RunningQueries
@@ -54,6 +57,8 @@ from couchring.monitoring.vitals import Vitals
 from couchring.query.aggregate import Aggregator
 from couchring.query.designs import DesignCache
 from couchring.query.find import Mango
+from couchring.query.find_indexes import MangoIndexes
+from couchring.query.find_text import TextScans
 from couchring.query.index_copier import IndexCopier
 from couchring.query.listing import Lister
 from couchring.query.scatter import Scatter
@@ -194,11 +199,14 @@ class Node:
         trees = ViewIndexes(self.store, self.js, self.config, self.env, self.capacity, {MANGO: json_rows})
         self._index_copier = IndexCopier(self.env, self.store, self.peers, self.copies, trees)
         workers = SearchWorkers(self.js.parallelism)
-        field_mappers: dict[str, FieldMapper] = {SCRIPT_LANGUAGE: partial(script_fields, self.js)}
+        field_mappers: dict[str, FieldMapper] = {
+            SCRIPT_LANGUAGE: partial(script_fields, self.js),
+            MANGO: partial(text_fields, self.js.call),
+        }
         texts = SearchIndexes(
             self.store, self.env, self.capacity, workers, self.js.parallelism, field_mappers
         )
-        kinds = trees, texts
+        kinds, search_lead = (trees, texts), SearchLead(texts, workers)
         self.search = SearchCoordinator(
             self.config,
             self.releases,
@@ -208,7 +216,7 @@ class Node:
             self.designs,
             self.js,
             workers,
-            SearchLead(texts, workers),
+            search_lead,
         )
         self.upkeep = Upkeep(
             self.env, self.store, self.peers, self.catalog, self.copies, kinds, self.designs, self.notices
@@ -224,18 +232,12 @@ class Node:
             trees,
             self.upkeep,
         )
-        self.mango = Mango(
-            self.config,
-            self.env,
-            self.store,
-            self.reader,
-            self.writer,
-            self.scatter,
-            self.designs,
-            trees,
-        )
+        indexes = MangoIndexes(self.config, self.releases, self.reader, self.writer, self.designs)
+        pages = FindPages(self.store.disks.data, trees)
+        text_scans = TextScans(self.scatter, self.search, TextPages(self.store.reads, search_lead))
+        self.mango = Mango(self.config, self.env, self.reader, self.scatter, indexes, pages, text_scans)
         self.aggregator = Aggregator(
-            self.env, self.releases, self.copies, self.leads, self.mango.indexes, self.mango.pages
+            self.env, self.releases, self.copies, self.leads, indexes, pages, text_scans
         )
         self.databases = Databases(
             self.config, self.env, self.catalog, self.releases, self.copies, self.leads, self.compactor

@@ -26,6 +26,7 @@ from couchring.mango.selector import And, Condition, Selector, conjuncts
 from couchring.partition.shardmap import Database
 from couchring.query.find_indexes import Located, MangoIndexes
 from couchring.query.find_scans import check_scope, for_viewer, selection_of, source_of
+from couchring.query.find_text import TextScans
 from couchring.quorum.leads import Leads
 from couchring.runtime.environment import Environment
 from couchring.runtime.slices import Slices, give_way
@@ -43,9 +44,10 @@ class Aggregator:
         leads: Leads,
         indexes: MangoIndexes,
         pages: FindPages,
+        texts: TextScans,
     ) -> None:
         self._env, self._releases, self._copies, self._leads = env, releases, copies, leads
-        self._indexes, self._pages = indexes, pages
+        self._indexes, self._pages, self._texts = indexes, pages, texts
         copies.serve(AggregateCopies, self._on_aggregate)
 
     async def aggregate(self, db: Database, request: Aggregate) -> dict[str, Any]:
@@ -54,16 +56,7 @@ class Aggregator:
         check_scope(db, find)
         located = for_viewer(find, await self._indexes.located(db))
         plan = _plan(db, find, located)
-        scans = [
-            AggregateScan(
-                source_of(scan, find, located),
-                stored_ranges(scan.ranges, scan.index, find.partition),
-                selection_of(scan, find),
-                grouping.only_counts and _is_exact(scan),
-            )
-            for scan in plan.scans
-            if scan.ranges
-        ]
+        scans = [await self._for_leads(db, request, scan, located) for scan in plan.scans if scan.ranges]
         parts = await self._leads.ask(
             db,
             lambda db, ids, force: AggregateCopies(
@@ -83,10 +76,21 @@ class Aggregator:
             answer["warning"] = "\n".join(found)
         return answer
 
+    async def _for_leads(
+        self, db: Database, request: Aggregate, scan: Scan, located: Located
+    ) -> AggregateScan:
+        find, spec = request.find, selection_of(scan, request.find)
+        if scan.search is not None:
+            unranked = replace(scan, search=replace(scan.search, sorts=()))
+            return AggregateScan(None, [], spec, False, await self._texts.source(db, find, unranked, located))
+        ranges = stored_ranges(scan.ranges, scan.index, find.partition)
+        countable = request.grouping.only_counts and _is_exact(scan)
+        return AggregateScan(source_of(scan, find, located), ranges, spec, countable)
+
     async def _on_aggregate(self, db: Database, call: AggregateCopies, _sender: str) -> PartialAggregate:
         await give_way()
         copies = await self._leads.claim(db, call.copies, call.force_lead)
-        answer = await aggregate_copies(self._pages, db, copies, call)
+        answer = await aggregate_copies(self._pages, self._texts.lead, db, copies, call)
         # A copy that was dropped meanwhile may have been read half erased.
         self._copies.check(db)
         return answer
@@ -99,7 +103,7 @@ def _plan(db: Database, find: Find, located: Located) -> Plan:
     if plan is None:
         raise no_sort_index(find, db.partitioned)
     [first, *others], rank = plan.scans, planner.demands.rank
-    for index in () if others else planner.ranked:
+    for index in () if others or first.search else planner.ranked:
         as_narrow = is_whole(first.ranges) or rank(index)[0] <= rank(first.index)[0]
         if as_narrow and covers(index, find, find.selector):
             named = replace(find, use_index=[index.design_id, index.name])

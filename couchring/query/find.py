@@ -3,11 +3,13 @@
 from collections.abc import AsyncIterator
 from typing import Any
 
-from couchring.cluster.pages import Cursor, Row
+from msgspec.structs import replace
+
+from couchring.cluster.pages import Cursor, Page, Row
 from couchring.config.mango import MAX_PAGE_SLICES, QUORUM_BATCH, SCAN_WARNING_THRESHOLD
 from couchring.config.values import Config
 from couchring.documents.audience import shown
-from couchring.indexing.indexes import Indexes
+from couchring.documents.json import encode
 from couchring.mango.bookmark import NO_BOOKMARK, Bookmark
 from couchring.mango.explain import explain
 from couchring.mango.pages import DOCUMENTS, KEYS, MATCHES, FindPage, FindPages, IndexSource
@@ -16,17 +18,17 @@ from couchring.mango.ranges import stored_ranges
 from couchring.mango.report import ExecutionStats, warnings
 from couchring.mango.request import Find
 from couchring.mango.selection import DocumentSelection, SelectionSpec
+from couchring.mango.selector import to_json
+from couchring.mango.text.query import without_text
 from couchring.partition.shardmap import Database
-from couchring.query.designs import DesignCache
 from couchring.query.find_indexes import Located, MangoIndexes
 from couchring.query.find_scans import check_scope, for_viewer, selection_of, source_of
+from couchring.query.find_text import TextScans
 from couchring.query.scatter import Scatter
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Reader, Want
-from couchring.quorum.writer import Writer
 from couchring.runtime.environment import Environment
 from couchring.runtime.slices import take_turn
-from couchring.storage.store import Store
 
 
 class Mango:
@@ -34,29 +36,29 @@ class Mango:
         self,
         config: Config,
         env: Environment,
-        store: Store,
         reader: Reader,
-        writer: Writer,
         scatter: Scatter,
-        designs: DesignCache,
-        indexes: Indexes,
+        indexes: MangoIndexes,
+        pages: FindPages,
+        texts: TextScans,
     ) -> None:
         self._config, self._env, self._reader, self._scatter = config, env, reader, scatter
-        self.indexes = MangoIndexes(config, reader, writer, designs)
-        self.pages = FindPages(store.disks.data, indexes)
-        scatter.serve(FindPage, self.pages.page)
+        self.indexes, self._texts = indexes, texts
+        scatter.serve(FindPage, pages.page)
 
     async def explain(self, db: Database, find: Find) -> dict[str, Any]:
         check_scope(db, find)
-        return explain(Planner(find, await self.indexes.located(db)), db.name, db.partitioned)
+        return explain(Planner(find, await self.indexes.offered(db, find)), db.name, db.partitioned)
 
     async def find(self, db: Database, find: Find) -> "Search":
         check_scope(db, find)
-        located = for_viewer(find, await self.indexes.located(db))
+        located = for_viewer(find, await self.indexes.offered(db, find))
         plan = Planner(find, located).plan()
         if plan is None:
             raise no_sort_index(find, db.partitioned)
-        return Search(self._config, self._env, self._reader, self._scatter, db, find, plan, located)
+        return Search(
+            self._config, self._env, self._reader, self._scatter, self._texts, db, find, plan, located
+        )
 
 
 class Search:
@@ -68,6 +70,7 @@ class Search:
         env: Environment,
         reader: Reader,
         scatter: Scatter,
+        texts: TextScans,
         db: Database,
         find: Find,
         plan: Plan,
@@ -75,6 +78,7 @@ class Search:
     ) -> None:
         self._config, self._env, self._reader, self._scatter = config, env, reader, scatter
         self._db, self._find, self._plan, self._located = db, find, plan, located
+        self._texts = texts
         self._position = find.bookmark.after if find.bookmark else b""
         """The number of a scan, in one byte, and the last sort key used from it."""
         self._stats = ExecutionStats()
@@ -119,11 +123,31 @@ class Search:
 
     def _rows(self, scan: Scan, after: bytes | None, wanted: int) -> AsyncIterator[list[Row]]:
         find = self._find
+        if scan.search is not None:
+            return self._text_rows(scan, after, wanted)
         spec, source = selection_of(scan, find), source_of(scan, find, self._located)
         covering = covers(scan.index, find, find.selector)
         if covering or find.r == 1:
             return self._ask_leads(scan, source, spec, after, wanted)
         return self._reread(self._ask_leads(scan, source, None, after, None), DocumentSelection(spec))
+
+    def _text_rows(self, scan: Scan, after: bytes | None, wanted: int) -> AsyncIterator[list[Row]]:
+        find, spec = self._find, selection_of(scan, self._find)
+
+        async def rows(wanted: int | None) -> AsyncIterator[list[Row]]:
+            async for page in self._texts.pages(self._db, find, scan, self._located, spec, after, wanted):
+                yield self._counted(page)
+
+        if find.r == 1:
+            return rows(wanted)
+        rest = replace(spec, selector=encode(to_json(without_text(scan.selector))))
+        return self._reread(rows(None), DocumentSelection(rest))
+
+    def _counted(self, page: Page) -> list[Row]:
+        self._stats.total_keys_examined += page.counts.get(KEYS, 0)
+        self._stats.total_docs_examined += page.counts.get(DOCUMENTS, 0)
+        self._matches += page.counts.get(MATCHES, 0)
+        return page.rows
 
     async def _ask_leads(
         self,
@@ -133,7 +157,7 @@ class Search:
         after: bytes | None,
         wanted: int | None,
     ) -> AsyncIterator[list[Row]]:
-        find, stats, slices = self._find, self._stats, 1
+        find, slices = self._find, 1
         ranges = stored_ranges(scan.ranges, scan.index, find.partition)
 
         def make(db: Database, cursor: Cursor) -> FindPage:
@@ -145,12 +169,9 @@ class Search:
         async for page in self._scatter.pages(
             self._db, make, limit=wanted, reverse=find.descending, after=after, at=at
         ):
-            stats.total_keys_examined += page.counts.get(KEYS, 0)
-            stats.total_docs_examined += page.counts.get(DOCUMENTS, 0)
-            self._matches += page.counts.get(MATCHES, 0)
             # Short pages first, so that a node with no matches does not hold up those that have enough.
             slices = min(2 * slices, MAX_PAGE_SLICES)
-            yield page.rows
+            yield self._counted(page)
 
     async def _reread(
         self, pages: AsyncIterator[list[Row]], selection: DocumentSelection

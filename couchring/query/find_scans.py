@@ -5,13 +5,14 @@ import re
 from couchring.documents.drafts import check_partition
 from couchring.documents.json import encode
 from couchring.errors import QueryParseError
-from couchring.mango.index import ALL_DOCS
+from couchring.mango.index import ALL_DOCS, MangoIndex
 from couchring.mango.pages import IndexSource
 from couchring.mango.planner import Scan, covers
 from couchring.mango.ranges import ranges_suffice
 from couchring.mango.request import Find
 from couchring.mango.selection import SelectionSpec
-from couchring.mango.selector import to_json
+from couchring.mango.selector import texts_in, to_json
+from couchring.mango.text.query import with_marks
 from couchring.partition.shardmap import Database
 from couchring.query.find_indexes import Located
 from couchring.runtime.work import current_work
@@ -31,21 +32,27 @@ def for_viewer(find: Find, located: Located) -> Located:
     """A member's own documents are listed already, while an index has everyone's."""
     if find.viewer is None:
         return located
-    if not (find.sort or find.use_index):
+    if not (find.sort or find.use_index or texts_in(find.selector)):
         return {}
     return {index: place for index, place in located.items() if not _CONFLICTS.search(encode(index.source))}
 
 
 def selection_of(scan: Scan, find: Find) -> SelectionSpec:
     earlier = b"" if scan.earlier is None else encode(to_json(scan.earlier))
-    return SelectionSpec(encode(to_json(scan.selector)), earlier, find.field_paths, find.conflicts)
+    selector = scan.selector if scan.search is None else with_marks(scan.selector)
+    return SelectionSpec(encode(to_json(selector)), earlier, find.field_paths, find.conflicts)
+
+
+def note_index(index: MangoIndex) -> None:
+    """As that of the current request."""
+    if work := current_work.get():
+        work.index = "_all_docs" if index is ALL_DOCS else f"{index.design_id}/{index.name}"
 
 
 def source_of(scan: Scan, find: Find, located: Located) -> IndexSource | None:
-    """None for a scan by id. It also notes the index as that of the current request."""
+    """None for a scan by id."""
     index = scan.index
-    if work := current_work.get():
-        work.index = "_all_docs" if index is ALL_DOCS else f"{index.design_id}/{index.name}"
+    note_index(index)
     if index is ALL_DOCS:
         return None
     definition, view = located[index]

@@ -50,7 +50,7 @@ from couchring.search.syntax import Syntax, parse_lucene, parse_packed
 from couchring.search.tree import BooleanQuery, QueryTree, ValueQuery, weighed_leaves
 from couchring.search.workers import SearchWorkers
 
-_PROTOCOL = 2
+SEARCH_PROTOCOL = 2
 
 _unpack_tree: msgpack.Decoder[QueryTree] = msgpack.Decoder(QueryTree)
 
@@ -204,8 +204,15 @@ class SearchCoordinator:
         """For several searches whose scores are to be compared."""
         return await self._start(scope, self._checked(scope, query))
 
+    async def prepare(
+        self, scope: SearchScope, query: SearchQuery, place: SearchPlace | None
+    ) -> tuple[SearchQuery, SearchPlace]:
+        """For a caller that asks the leads itself: the query as they are to run it, and where they start."""
+        query = self._checked(scope, query)
+        return query, place or await self._start(scope, query)
+
     async def figures(self, scope: SearchScope) -> SearchFigures:
-        self._releases.require(_PROTOCOL, "Search")
+        self._releases.require(SEARCH_PROTOCOL, "Search")
         target = replace(scope.target, update=False)
         parts = await self._leads.ask(
             scope.db, lambda db, ids, _force: DescribeSearch(db.name, db.map_id, ids, target)
@@ -213,7 +220,7 @@ class SearchCoordinator:
         return SearchFigures(*map(sum, zip(*map(astuple, parts), strict=True)))
 
     def _checked(self, scope: SearchScope, query: SearchQuery) -> SearchQuery:
-        self._releases.require(_PROTOCOL, "Search")
+        self._releases.require(SEARCH_PROTOCOL, "Search")
         if scope.viewer is not None:
             named = BooleanQuery(should=tuple(ValueQuery(ACCESS, each) for each in scope.viewer.principals))
             query = replace(query, filters=(*query.filters, named))

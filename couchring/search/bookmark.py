@@ -25,16 +25,20 @@ def place_of(bookmark: object, query: SearchQuery) -> SearchPlace | None:
         place = msgpack.decode(urlsafe_b64decode(f"{bookmark}=="), type=SearchPlace)
         if place.after is None:
             return None
-        if _fits(place, place.after, query):
+        if fits(place, query):
             return place
     except (ValueError, DecodeError):
         pass
     raise BadRequest("Invalid bookmark: it is not from this server, or from another query or sort.")
 
 
-def _fits(place: SearchPlace, key: bytes, query: SearchQuery) -> bool:
-    sorts = total_order(query.sorts)
-    parts = split_key(key, sorts)
+def fits(place: SearchPlace, query: SearchQuery) -> bool:
+    """Whether a place that came from a client can be one in the query's order."""
+    sorts, key = total_order(query.sorts), place.after or b""
+    try:
+        parts = split_key(key, sorts)
+    except ValueError:
+        return False
     if sum(map(len, parts)) + len(parts) != len(key) or not all(map(_PART.fullmatch, parts)):
         return False
     scores = [value_of(part) for part, sort in zip(parts, sorts, strict=True) if sort.field == SCORE]

@@ -56,10 +56,11 @@ def parse_search_index(
     if not isinstance(source, str | dict):
         raise InvalidDesign(f"index `{name}` must have parameter `index`")
     try:
-        if dialect == NOUVEAU:
+        # Mango stores the analyzers of both its types in Clouseau's way.
+        if dialect == NOUVEAU and isinstance(source, str):
             analyzers = _nouveau_analyzers(index)
         else:
-            analyzers = clouseau_analyzers(index.get("analyzer", "standard"))
+            analyzers = clouseau_analyzers(index.get("analyzer", "standard"), dialect)
     except BadRequest as refusal:
         raise InvalidDesign(f"Search index `{name}`: {refusal.reason}") from None
     options, views = design.get("options"), design.get("views")
@@ -75,21 +76,23 @@ def parse_search_index(
     )
 
 
-def clouseau_analyzers(given: object) -> Analyzers:
+def clouseau_analyzers(given: object, dialect: str = CLOUSEAU) -> Analyzers:
     """From a name, `{"name", "stopwords"}`, or `{"name": "perfield", "default", "fields"}`."""
     if not isinstance(given, dict) or given.get("name") != "perfield":
-        return Analyzers(_clouseau_analyzer(given))
-    by_field = {name: _clouseau_analyzer(each) for name, each in _by_field(given, "fields").items()}
-    return Analyzers(_clouseau_analyzer(given.get("default", "standard")), by_field)
+        return Analyzers(_clouseau_analyzer(given, dialect))
+    by_field = {name: _clouseau_analyzer(each, dialect) for name, each in _by_field(given, "fields").items()}
+    return Analyzers(_clouseau_analyzer(given.get("default", "standard"), dialect), by_field)
 
 
-def _clouseau_analyzer(given: object) -> Analyzer:
+def _clouseau_analyzer(given: object, dialect: str) -> Analyzer:
     name, stopwords = (
         (given.get("name"), given.get("stopwords")) if isinstance(given, dict) else (given, None)
     )
     name = name.lower() if isinstance(name, str) else name
     # In Clouseau's older Lucene, the standard analyzer drops English stop words.
-    return named_analyzer("standard_with_stopwords" if name == "standard" else name, stopwords)
+    return named_analyzer(
+        "standard_with_stopwords" if (name, dialect) == ("standard", CLOUSEAU) else name, stopwords
+    )
 
 
 def _nouveau_analyzers(index: dict[str, Any]) -> Analyzers:

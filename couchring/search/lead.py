@@ -95,12 +95,10 @@ class SearchLead:
         cursor, ranked, run = call.cursor, held.get(_Ranked), HitRun()
         if not ranked.rows:
             place = call.place if cursor.after is None else SearchPlace(call.place.weights, cursor.after)
-            analyzers, limit = _definition_of(call.target.definition).analyzers, min(call.wanted, RUN_HITS)
-
-            def order(files: list[IndexFiles]) -> RunOrder:
-                return RunOrder(files, analyzers, call.query, place, limit, totals=cursor.after is None)
-
-            run = _unpack_run(await self._read(db, copies, call.target, reading.run, order))
+            limit = min(call.wanted, RUN_HITS)
+            run = await self.rank(
+                db, copies, call.target, call.query, place, limit, totals=cursor.after is None
+            )
             ranked.rows, ranked.more = deque(run.rows), run.more
         page = fill_page(
             _with_docs(db, copies, ranked.drain()) if call.docs else ranked.drain(), cursor.limit
@@ -108,6 +106,24 @@ class SearchLead:
         page.resume = page.rows[-1][0] if page.rows and (ranked.rows or ranked.more) else None
         page.total, page.counts = run.total, run.counts
         return page
+
+    async def rank(
+        self,
+        db: Database,
+        copies: list[ShardCopy],
+        target: SearchTarget,
+        query: SearchQuery,
+        place: SearchPlace,
+        limit: int,
+        *,
+        totals: bool,
+    ) -> HitRun:
+        analyzers = _definition_of(target.definition).analyzers
+
+        def order(files: list[IndexFiles]) -> RunOrder:
+            return RunOrder(files, analyzers, query, place, limit, totals)
+
+        return _unpack_run(await self._read(db, copies, target, reading.run, order))
 
     async def count_leaves(self, db: Database, copies: list[ShardCopy], call: CountLeaves) -> list[int]:
         analyzers = _definition_of(call.target.definition).analyzers

@@ -32,6 +32,8 @@ class SearchQuery(Struct, frozen=True, array_like=True):
     shown: tuple[str, ...] | None = None
     """The stored fields that hits have. None stands for all."""
     highlighting: Highlighting | None = None
+    marks: tuple[QueryTree, ...] = ()
+    """Each hit says which of these it matches too."""
 
 
 class SearchPlace(Struct, frozen=True, array_like=True):
@@ -49,6 +51,8 @@ class Hit(Struct, array_like=True, gc=False):
     """JSON, as are the rest."""
     highlights: bytes | None = None
     doc: bytes | None = None
+    marks: list[int] | None = None
+    """Positions in the query's `marks`, if it has any."""
 
 
 class IndexFiles(Struct, frozen=True, array_like=True):

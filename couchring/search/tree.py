@@ -30,6 +30,13 @@ class ValueQuery(_Node, frozen=True):
     value: str | float
 
 
+class ValueSetQuery(_Node, frozen=True):
+    """Any of these exact strings."""
+
+    field: str
+    values: tuple[str, ...]
+
+
 class SortValueQuery(_Node, frozen=True):
     """The documents that a sort on the field ties at this part of a sort key; see `order.py`."""
 
@@ -90,6 +97,7 @@ QueryTree = (
     AllQuery
     | TextQuery
     | ValueQuery
+    | ValueSetQuery
     | SortValueQuery
     | ExistsQuery
     | NumberRange

@@ -126,10 +126,10 @@ class MangoRoutes:
         if request.method != "DELETE":
             return error_response(MethodNotAllowed("Only DELETE allowed"), [(b"allow", b"DELETE")])
         design, kind, name = path
-        if kind != "json":
-            raise NotFound("missing")
         indexes = self._mango.indexes
-        await indexes.delete(request.db, options.design_id(design), name, request.user, request.quorum("w"))
+        await indexes.delete(
+            request.db, options.design_id(design), (kind, name), request.user, request.quorum("w")
+        )
         return ok()
 
     async def delete_indexes(self, request: Request) -> AnyResponse:

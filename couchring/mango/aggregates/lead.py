@@ -12,6 +12,7 @@ from couchring.mango.aggregates.request import Grouping
 from couchring.mango.pages import DOCUMENTS, KEYS, FindPage, FindPages, IndexSource
 from couchring.mango.ranges import Span
 from couchring.mango.selection import SelectionSpec
+from couchring.mango.text.pages import FindTextPage, TextPages, TextSource
 from couchring.partition.shardmap import Database
 from couchring.runtime.slices import Slices
 from couchring.runtime.work import Holding
@@ -24,6 +25,8 @@ class AggregateScan(Struct, frozen=True, array_like=True):
     spec: SelectionSpec
     countable: bool
     """Only the number of matches is wanted, and everything in the ranges matches."""
+    text: TextSource | None = None
+    """In place of the index and its ranges."""
 
 
 class PartialAggregate(Struct, array_like=True):
@@ -43,7 +46,7 @@ class AggregateCopies(DatabaseCall[PartialAggregate]):
 
 
 async def aggregate_copies(
-    pages: FindPages, db: Database, copies: list[ShardCopy], call: AggregateCopies
+    pages: FindPages, texts: TextPages, db: Database, copies: list[ShardCopy], call: AggregateCopies
 ) -> PartialAggregate:
     groups, answer, slices = Groups(call.grouping), PartialAggregate([]), Slices()
     with Holding() as memory:
@@ -55,9 +58,17 @@ async def aggregate_copies(
                 groups.add_count(count)
                 continue
             cursor, held = Cursor(call.copies, None, PAGE_ROWS, False, 0, False, False), Held()
-            order = FindPage(db.name, db.map_id, cursor, scan.index, scan.ranges, scan.spec, 1, call.viewer)
             while True:
-                page = await pages.page(db, copies, order, held)
+                if scan.text is None:
+                    order = FindPage(
+                        db.name, db.map_id, cursor, scan.index, scan.ranges, scan.spec, 1, call.viewer
+                    )
+                    page = await pages.page(db, copies, order, held)
+                else:
+                    search = FindTextPage(
+                        db.name, db.map_id, cursor, scan.text, scan.spec, False, 1, call.viewer
+                    )
+                    page = await texts.page(db, copies, search, held)
                 answer.keys += page.counts[KEYS]
                 answer.documents += page.counts[DOCUMENTS]
                 for _, row in page.rows:

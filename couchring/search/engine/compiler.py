@@ -125,6 +125,9 @@ class Compiler:
             case tree.ValueQuery():
                 part = part_of(query.value)
                 return any_of([_term(schema.VALUES, prefix + tag + part) for tag in ("", schema.FACET)])
+            case tree.ValueSetQuery():
+                terms = [prefix + part_of(each) for each in query.values]
+                return Query.term_set_query(SCHEMA, schema.VALUES, terms) if terms else _NOTHING
             case tree.SortValueQuery():
                 return sorting_at(query.field, query.part)
             case tree.ExistsQuery():

@@ -53,6 +53,14 @@ class Matches:
     def within(self, condition: Query) -> "Matches":
         return Matches([(searcher, all_of(query, [condition])) for searcher, query in self.queries])
 
+    def among(self, ids: list[str]) -> set[str]:
+        """Those of the ids that match."""
+        return {load(searcher, address).id for _, searcher, address in self._with_ids(ids)._best(len(ids))[0]}
+
+    def _with_ids(self, ids: Iterable[str]) -> "Matches":
+        terms = [prefix_of(ID) + part_of(each) for each in ids]
+        return self.within(Query.term_set_query(schema.SCHEMA, schema.VALUES, terms))
+
     def count(self) -> int:
         if self._count is None:
             self._best(1)
@@ -117,8 +125,7 @@ class Matches:
         limit = 2 * wanted + _SPARE
         while floor >= score:
             candidates = self.first(sorts[1:], after and after[1:], limit)
-            terms = [prefix_of(ID) + part_of(each.id) for each in candidates]
-            scored, _ = self.within(Query.term_set_query(schema.SCHEMA, schema.VALUES, terms))._best(limit)
+            scored, _ = self._with_ids(each.id for each in candidates)._best(limit)
             tied = [each for each in scored if each[0] == score]
             if len(tied) >= wanted or len(candidates) < limit:
                 return _sorted(tied, sorts, after, wanted)

@@ -30,18 +30,21 @@ def run(packed: bytes) -> bytes:
     order = _begin(packed)
     query, after = order.query, order.place.after
     with failures_of_files():
-        matches, sorts = _Copies(order).matches(query.tree), total_order(query.sorts)
+        copies, sorts = _Copies(order), total_order(query.sorts)
+        matches = copies.matches(query.tree)
         # One more than is wanted tells whether there is more.
         ranked = matches.first(
             sorts, split_key(after, sorts) if after else None, order.limit and order.limit + 1
         )
         highlighter = query.highlighting and Highlighter(query.tree, order.analyzers, query.highlighting)
         rows: list[tuple[bytes, bytes]] = []
+        marked_ids = [copies.matches(each).among([hit.id for hit in ranked]) for each in query.marks]
         size = 0
         for key, doc_id, searcher, address in ranked[: order.limit]:
             fields = load(searcher, address).fields if query.shown != () or highlighter else []
             marked = encode(highlighter.fragments(fields)) if highlighter else None
-            rows.append((key, pack(Hit(doc_id, _shown(fields, query.shown), marked))))
+            marks = [at for at, ids in enumerate(marked_ids) if doc_id in ids] if query.marks else None
+            rows.append((key, pack(Hit(doc_id, _shown(fields, query.shown), marked, None, marks))))
             if (size := size + len(key) + len(rows[-1][1])) > RUN_BYTES:
                 break
         answer = HitRun(rows, len(ranked) > len(rows))

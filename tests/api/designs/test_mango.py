@@ -68,7 +68,7 @@ def test_listing_and_deleting_indexes(db):
 @pytest.mark.parametrize(
     ("body", "status", "error"),
     [
-        ({"type": "text"}, 503, "required index service unavailable"),
+        ({"type": "text"}, 400, "invalid_index_fields_definition"),
         ({"type": "geo"}, 400, "invalid_index"),
         ({"index": []}, 400, "invalid_index"),
         ({"index": {"fields": ["a..b"]}}, 400, "invalid_field_name"),

@@ -1,0 +1,1 @@
+"""Mango indexes of the types `text` and `nouveau`, on the search engine."""
