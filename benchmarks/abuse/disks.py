@@ -104,7 +104,7 @@ def deleted_database(scene: Scene) -> Callable[[], None]:
 
     def megabytes() -> int:
         sizes = []
-        for path in scene.node.data_dir.glob("data/*.ldb"):
+        for path in scene.node.data.glob("data/*.ldb"):
             with suppress(FileNotFoundError):
                 sizes.append(path.stat().st_size)
         return sum(sizes) >> 20

@@ -31,7 +31,7 @@ from couchring.config.logs import ACCESS_LOG
 from couchring.config.values import Config
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
 from couchring.http.request import parse_query, split_path
-from couchring.http.responses import JSON, AnyResponse, Response, error_response, wrapped
+from couchring.http.responses import HEAD_SIZE, JSON, AnyResponse, Response, error_response, wrapped
 from couchring.http.router import Router
 from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.vitals import Vitals
@@ -184,6 +184,8 @@ class App:
         identity = await self._authenticator.identify(request.headers, client, scope["scheme"] == "https")
         request.user = identity.user
         request.work.user = identity.user.name or ""
+        if HEAD_SIZE in scope.get("state", ()):
+            request.work.hold(scope["state"][HEAD_SIZE])
         answer = await self.dispatch(request)
         if identity.set_cookie and not any(name == b"set-cookie" for name, _ in answer.raw_headers):
             answer.raw_headers.append((b"set-cookie", identity.set_cookie))

@@ -27,6 +27,8 @@ NONCE_BYTES = 16
 _OPENING_BYTES = len(_MAGIC) + NONCE_BYTES
 _PROOF_BYTES = 32
 _CALL, _REPLY, _ERROR = range(3)
+_PEERS = "_peers"
+"""In the budget. No user's name starts with an underscore."""
 
 
 UNREGISTERED = -1
@@ -147,6 +149,8 @@ class Link(asyncio.Protocol):
         self._stoppable: dict[int, asyncio.Future[Any]] = {}
         """The handlers of the peer's calls that may be cancelled."""
         self._last_number = 0
+        self._congested = False
+        self._unsent = 0
 
     def call(self, message: Call[R]) -> asyncio.Future[R]:
         reply: asyncio.Future[R] = self._loop.create_future()
@@ -172,6 +176,8 @@ class Link(asyncio.Protocol):
         if self._transport is not None and not self._transport.is_closing():
             frame = _encode(_Frame(*self._owner.standing(), items, hello))
             self._transport.write(len(frame).to_bytes(4) + frame)
+            if self._congested:
+                self._count_unsent(self._transport.get_write_buffer_size())
 
     def release(self) -> None:
         """Run the calls that have waited, in order."""
@@ -190,6 +196,7 @@ class Link(asyncio.Protocol):
         self.closed = True
         if self._transport is not None:
             self._transport.abort()
+        self._count_unsent(0)
         self._owner.lost(self)
         self.settled.set()
         for handler in self._stoppable.values():
@@ -208,6 +215,18 @@ class Link(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.close()
+
+    def pause_writing(self) -> None:
+        self._congested = True
+
+    def resume_writing(self) -> None:
+        self._congested = False
+        self._count_unsent(0)
+
+    def _count_unsent(self, size: int) -> None:
+        """The pages and documents that a peer has yet to read are memory held for requests, too."""
+        self._owner.capacity.budget.add(_PEERS, size - self._unsent)
+        self._unsent = size
 
     def data_received(self, data: bytes) -> None:
         inbox = self._inbox

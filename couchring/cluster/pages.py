@@ -1,6 +1,6 @@
 """A scan that is answered a page at a time, by whichever nodes lead the shards."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, cast
 
 from msgspec import Struct
@@ -47,6 +47,11 @@ class PageCall(DatabaseCall[Page], array_like=True):
 
     stoppable = True
     cursor: Cursor
+
+    @property
+    def queue(self) -> Hashable:
+        """A user's calls about one index wait for each other if this is equal."""
+        return self.wire_name
 
 
 class Held:

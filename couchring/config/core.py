@@ -27,6 +27,9 @@ MAX_QUERY_VALUES = 1_000_000
 MAX_QUERIES = 100_000
 """In one request to `/queries`. All are checked, and held, before the first is answered."""
 
+MAX_KEY_BYTES = 256 << 10
+"""The JSON of one key in a view query. It is collated in one go, on the event loop."""
+
 MAX_FEED_IDS = 100_000
 """In a feed's `doc_ids`, which go to every lead with every page."""
 
@@ -178,7 +181,8 @@ STALL_SECONDS = Setting(
     "stall_seconds",
     120.0,
     number,
-    "A client that stops in mid-request for so long is disconnected.",
+    "A client that stops in mid-request for so long is disconnected, as is one that stops reading "
+    "while memory is short.",
 )
 SHUTDOWN_GRACE = Setting(
     "chttpd",

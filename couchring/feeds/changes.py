@@ -5,14 +5,19 @@ from collections.abc import AsyncIterator
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.messages import DatabaseCall
-from couchring.config.core import PAGE_ROWS
+from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.feeds.lead_changes import FeedOptions, ReadChanges, Stretch
 from couchring.feeds.tokens import START, TokenMaker, format_token
 from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.shardmap import Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
+from couchring.runtime.fetches import Fetch
 from couchring.runtime.slices import take_turn
+from couchring.runtime.work import Holding, has_room
+
+_ROOM_SECONDS = 1.0
+"""How often a feed that waits for memory looks again."""
 
 FeedRow = tuple[str, bytes]
 """A row's token, and its JSON from after the `seq` member."""
@@ -35,6 +40,7 @@ class Feed:
         self._db, self._options = db, options
         self._position = START if options.descending else since
         self._pending: dict[int, int] = {}
+        self._begun = False
         self.left = limit
         """Rows until the limit, over all shards."""
         self.changed = asyncio.Event()
@@ -57,16 +63,38 @@ class Feed:
         attempts, unread, self._pending = Attempts(self._catalog), list(db.shards), {}
         while unread:
             try:
-                stretches = await self._ask(db, unread, watch, attempts.force_lead)
+                stretches = await self._ask_if_room(db, unread, watch, attempts.force_lead)
             except RETRYABLE as error:
                 db = self._db = await attempts.again(db, error)
                 unread, self._pending = list(db.shards), {}
                 continue
-            yield self._advance(stretches)
+            if stretches is None:
+                yield []
+                await asyncio.sleep(_ROOM_SECONDS)
+                continue
+            rows = self._advance(stretches)
             unread = [shard for shard, stretch in stretches if stretch.more and self.left != 0]
+            with Holding() as held:
+                held.resize(sum([len(token) + len(text) for token, text in rows]))
+                yield rows
+            del rows, stretches
             attempts = Attempts(self._catalog)
             if unread:
                 await take_turn()
+
+    async def _ask_if_room(
+        self, db: Database, shards: list[Shard], watch: bool, force_lead: bool
+    ) -> list[tuple[Shard, Stretch]] | None:
+        """One write wakes every feed, and it is too late to refuse them. So those with documents wait."""
+        if not self._options.docs:
+            return await self._ask(db, shards, watch, force_lead)
+        async with Fetch((self._options.filter, self._options.strict)) as fetch:
+            if self._begun and not has_room(PAGE_BYTES):
+                return None
+            self._begun = True
+            stretches = await self._ask(db, shards, watch, force_lead)
+            await fetch.brought(sum([len(each.rows[-1][1]) for _, each in stretches if each.rows]))
+            return stretches
 
     async def _ask(
         self, db: Database, shards: list[Shard], watch: bool, force_lead: bool

@@ -19,9 +19,7 @@ from couchring.partition.shardmap import Database
 from couchring.query.designs import DesignCache, DesignDocument
 from couchring.query.programs import program_of
 from couchring.quorum.reader import Reader, Want
-from couchring.runtime.slices import take_turn
-
-_MATCHES_PER_TURN = 200
+from couchring.runtime.slices import in_slices
 
 Candidates = list[tuple[Document, Revision]]
 
@@ -72,19 +70,12 @@ class Filters:
 
 
 @lru_cache(maxsize=64)
-def _compiled(selector: bytes) -> tuple[Callable[[bytes], bool], int]:
-    """The test, and how many documents it may take without a pause. A `$regex` can be slow on any one."""
-    matcher = compile_selector(json.decode(selector))
-    return matcher.for_text(), 1 if matcher.clock.used else _MATCHES_PER_TURN
+def _compiled(selector: bytes) -> Callable[[bytes], bool]:
+    return compile_selector(json.decode(selector)).for_text()
 
 
 async def _by_selector(_db: Database, description: bytes, candidates: Candidates) -> list[bool]:
     how = msgpack.decode(description, type=BySelector)
-    matches, per_turn = _compiled(how.selector)
+    matches = _compiled(how.selector)
     extras = Extras(conflicts=True) if how.conflicts else PLAIN
-    verdicts = []
-    for count, (doc, revision) in enumerate(candidates, 1):
-        verdicts.append(matches(render(doc, revision, extras)))
-        if count % per_turn == 0:
-            await take_turn()
-    return verdicts
+    return [matches(render(doc, revision, extras)) async for doc, revision in in_slices(candidates)]

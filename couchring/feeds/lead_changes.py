@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from functools import partial
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall
@@ -17,7 +18,7 @@ from couchring.handoff.translation.translator import Translator
 from couchring.mango.fields import parse_fields, project
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import Leads
-from couchring.runtime.slices import in_slices
+from couchring.runtime.slices import SLICE_BYTES, in_slices, take_turn
 from couchring.storage import keys
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
@@ -29,6 +30,9 @@ DocumentFilter = Callable[[Database, bytes, list[tuple[Document, Revision]]], Aw
 """Given a filter's own description and revisions of documents, which of them pass."""
 
 _LEAVES_PER_PAGE = 10 * PAGE_ROWS
+
+_ANSWER_BYTES = 4 * PAGE_BYTES
+"""Each copy gives at least one document, however large. Past this, the rest wait for the next call."""
 
 MAX_LOOKUPS = 1000
 """A feed for more ids than this reads the sequence, and one for fewer looks each id up."""
@@ -95,10 +99,13 @@ class LeadChanges:
             self._wakeups.note_interest(db, sender)
         if call.options.strict:
             await self._leads.gather(db, copies)
-        stretches = []
-        for copy, (_, pieces) in zip(copies, call.asked, strict=True):
+        stretches, room = [], _ANSWER_BYTES
+        ids = None if call.options.ids is None else frozenset(call.options.ids)
+        async for copy, (_, pieces) in in_slices(zip(copies, call.asked, strict=True)):
             start = await self.start_of(db, copy, pieces, call.options.descending)
-            stretches.append(await self._stretch(db, copy, start, call))
+            stretches.append(await self._stretch(db, copy, start, call, ids, call.limit if room > 0 else 0))
+            if call.options.docs:
+                room -= sum(len(row) for _, row in stretches[-1].rows)
         self._copies.check(db)
         return stretches
 
@@ -112,13 +119,21 @@ class LeadChanges:
             Piece(*db.shard_of_copy[copy.id].range, copy.committed.line, own.seq if own else copy.seq + 1)
         ]
 
-    async def _stretch(self, db: Database, copy: ShardCopy, start: list[Piece], call: ReadChanges) -> Stretch:
+    async def _stretch(
+        self,
+        db: Database,
+        copy: ShardCopy,
+        start: list[Piece],
+        call: ReadChanges,
+        ids: frozenset[str] | None,
+        limit: int,
+    ) -> Stretch:
         options, edge = call.options, min(piece.seq for piece in start)
         if not options.descending and edge >= copy.seq and copy.next.seq == copy.seq:
             return Stretch(start, copy.committed.line, [], edge, False, 0)
         reader = copy.snapshot()
         filtered = options.filter or options.ids is not None or options.designs_only or len(start) > 1
-        look_at = PAGE_ROWS if filtered and call.limit else call.limit
+        look_at = PAGE_ROWS if filtered and limit else limit
         named = None
         if options.ids is not None and len(options.ids) <= MAX_LOOKUPS:
             lookups = (partial(_change_of, reader, doc_id) for doc_id in dict.fromkeys(options.ids))
@@ -127,9 +142,11 @@ class LeadChanges:
             db.key, lambda: (reader.meta(), _page(_candidates(reader, edge, options, named), look_at))
         )
         budget = PAGE_BYTES // len(call.asked)
+        if ids is not None:
+            options = replace(options, ids=[change.id for change in changes if change.id in ids])
         rows, looked_at = await self.rows(db, reader, changes, start, options, budget)
-        if len(rows) > call.limit:
-            rows, looked_at = rows[: call.limit], rows[call.limit - 1][0]
+        if len(rows) > limit:
+            rows, looked_at = rows[:limit], rows[limit - 1][0]
         if changes and looked_at != changes[-1].seq:
             more = True
         reached = (looked_at or edge) if more else (1 if options.descending else max(head.seq, edge))
@@ -150,6 +167,8 @@ class LeadChanges:
         if options.docs or options.filter:
             changes = _within(budget, changes)
             looked_at = changes[-1].seq if changes else 0
+            if changes and any(leaf.size > SLICE_BYTES for leaf in changes[-1].leaves):
+                await take_turn()
         if len(start) > 1:
             changes = [change for change in changes if _is_unread(db, change, start)]
         if options.ids is not None:

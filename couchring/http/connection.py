@@ -5,22 +5,38 @@ from typing import Any
 
 import httptools
 from starlette.types import Scope
+from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol, RequestResponseCycle
 
+from couchring.documents.json import encode
 from couchring.http.crowd import SPARE_CONNECTIONS, Crowd
 from couchring.http.departure import note_departure
-from couchring.http.responses import OVER_THE_LIMIT, SEND_WHOLE, Response
+from couchring.http.responses import HEAD_SIZE, OVER_THE_LIMIT, SEND_WHOLE, Response
+from couchring.runtime.fairness import NOBODY
+from couchring.runtime.slices import Slices, stopwatch
+from couchring.runtime.work import Capacity
 
-_BUSY = b'{"error":"service_unavailable","reason":"This node has too many open connections."}\n'
 _TURNED_AWAY = (
     b"HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\n"
-    b"connection: close\r\ncontent-length: %d\r\n\r\n%b" % (len(_BUSY), _BUSY)
+    b"connection: close\r\ncontent-length: %d\r\n\r\n%b"
 )
 _LINGER_SECONDS = 1
 """Closing at once on a request that is unread would reset the connection, and lose the answer."""
 
 MAX_HEAD_BYTES = 1 << 20
 """A request line and its headers, which uvicorn would collect without end."""
+MAX_HEADERS = 1000
+"""As in CouchDB."""
+_TOO_MANY_HEADERS = f"The request has over {MAX_HEADERS} headers."
+_LONG_HEAD_BYTES = 16 << 10
+"""The rest of such a head is parsed in turn with other long work."""
+_FEW_HEADERS = 100
+_BYTES_PER_HEADER, _BYTES_PER_REQUEST = 200, 2500
+_HEAD_COPIES = 3
+"""A URL is kept as it came, in its parts, and decoded."""
+
+_PIECE_BYTES = 4096
+"""The parser cannot stop within a piece, which may hold a request for every 18 bytes."""
 
 # A design function may choose any status of three digits, and uvicorn's table ends at 599.
 STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600, 1000)})
@@ -29,28 +45,45 @@ _CONTROL_BYTES = bytes([*range(9), *range(10, 32), 127])
 _join_header = b": ".join
 
 
+class _Flow(FlowControl):
+    """Nothing is read while some of what has been read is still to be parsed."""
+
+    unparsed = b""
+
+    def resume_reading(self) -> None:
+        if self.read_paused and not self.unparsed:
+            super().resume_reading()
+
+
 class Connection(HttpToolsProtocol):
+    flow: _Flow
+    _advanced = False
+    """The piece that is being parsed has ended a head or a request, or has had some of a body."""
     _head_bytes = 0
+    """Since the last such piece. They are of a request's line and headers, or of its trailers."""
+    _counted = 0
+    """The memory of what the application has yet to be given. It counts as an anonymous request's."""
+    _unsent = 0
+    """At the last `close_if_not_reading`, unless the client has read it since."""
     _heard = True
     _turned_away = False
     _declining = False
     _answered_at = 0.0
     _answering: RequestResponseCycle | None = None
 
-    def __init__(self, crowd: Crowd, **options: Any) -> None:
+    def __init__(self, crowd: Crowd, capacity: Capacity, **options: Any) -> None:
         super().__init__(app_state={SEND_WHOLE: self._send_whole}, **options)
         self._crowd, self._silent = crowd, crowd.silent
+        self._budget, self._slices = capacity.budget, capacity.slices
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.flow = _Flow(transport)
         limit, now = self._crowd.limit(), self.loop.time()
         if len(self.connections) > limit:
             self._crowd.make_room(now)
         if len(self.connections) > limit + SPARE_CONNECTIONS:
-            self._turned_away = True
-            self.connections.discard(self)
-            transport.write(_TURNED_AWAY)
-            self.loop.call_later(_LINGER_SECONDS, transport.close)
+            self._turn_away("This node has too many open connections.")
             return
         self._silent[self] = now
         if len(self.connections) > limit:
@@ -59,6 +92,8 @@ class Connection(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._silent.pop(self, None)
+        self._count(0)
+        self.flow.unparsed = b""
         # uvicorn tells only the last of pipelined requests, and not the one that is being answered.
         cycle, self._answering = self._answering, None
         if cycle is not None and not cycle.response_complete:
@@ -75,13 +110,23 @@ class Connection(HttpToolsProtocol):
         # too, but to CouchDB that is one more method that no route has.
         self._declining = self.parser.should_upgrade() and self.parser.get_method() != b"CONNECT"
         if not self._declining:
+            if len(self.headers) > MAX_HEADERS:
+                raise httptools.HttpParserError
+            if self._head_bytes or len(self.headers) > _FEW_HEADERS:
+                self.scope["state"][HEAD_SIZE] = self._head_size()
+            self._advanced = True
             super().on_headers_complete()
             if not self.pipeline:
                 self._answering = self.cycle
             if OVER_THE_LIMIT in self.app_state:
                 self.cycle.keep_alive = False
 
+    def on_body(self, body: bytes) -> None:
+        self._advanced = True
+        super().on_body(body)
+
     def on_message_complete(self) -> None:
+        self._advanced = True
         if not self._declining:
             super().on_message_complete()
             # uvicorn stops reading after a large body, and so would not see the client go.
@@ -93,9 +138,15 @@ class Connection(HttpToolsProtocol):
         if self.pipeline:
             self._answering = self.pipeline[-1][0]
             super().on_response_complete()
+            if self.flow.unparsed and not self.pipeline:
+                self.loop.call_soon(self._parse_more)
         elif not self.transport.is_closing():
             self.flow.resume_reading()
             self._silent[self] = self._answered_at
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._unsent = 0
 
     def evict(self) -> bool:
         if self.flow.read_paused:
@@ -117,23 +168,97 @@ class Connection(HttpToolsProtocol):
             self.transport.abort()
         self._heard = False
 
+    def close_if_not_reading(self) -> None:
+        """Close if the client has read nothing since the last call, and others may need the memory."""
+        before, self._unsent = self._unsent, self.transport.get_write_buffer_size()
+        if before == self._unsent and self.flow.write_paused and self._budget.is_tight:
+            self.transport.abort()
+
     def data_received(self, data: bytes) -> None:
-        if self._turned_away:
-            return
         self._heard = True
+        if self.flow.unparsed:
+            self.flow.unparsed += data
+        elif len(data) > _PIECE_BYTES or self.pipeline:
+            self.flow.unparsed = data
+            self._parse_more()
+        elif not self._turned_away:
+            self._take(data)
+
+    def _parse_more(self, turn: object = None) -> None:
+        """As far as a request that has to wait for an earlier one, or for a slice of time."""
+        flow, slices, at = self.flow, Slices(), 0
+        data, flow.unparsed = flow.unparsed, b""
+        while at < len(data):
+            if self._turned_away or self.transport.is_closing():
+                return
+            if self.pipeline or slices.due() or (self._head_bytes > _LONG_HEAD_BYTES and not turn):
+                flow.unparsed = data[at:]
+                flow.pause_reading()
+                if self.pipeline:
+                    self._hold(len(flow.unparsed) + _BYTES_PER_REQUEST * len(self.pipeline))
+                else:
+                    self._hold(len(flow.unparsed) + self._head_size())
+                    self._slices.turn(NOBODY, stopwatch.get()).add_done_callback(self._parse_more)
+                return
+            self._take(data[at : at + _PIECE_BYTES])
+            at += _PIECE_BYTES
+        cycle = self.cycle
+        # A request that has some of its body to take resumes when it asks for more.
+        waits = cycle and cycle.more_body and cycle.body and not cycle.response_complete
+        if not (waits or self.pipeline or self.transport.is_closing()):
+            flow.resume_reading()
+
+    def _take(self, data: bytes) -> None:
+        self._advanced = False
         try:
             self._parse(data)
         except httptools.HttpParserError:
-            self.send_400_response("The request is not valid HTTP.")
+            crowded = len(self.headers or ()) > MAX_HEADERS
+            self.send_400_response(_TOO_MANY_HEADERS if crowded else "The request is not valid HTTP.")
             return
         cycle = self.cycle
-        in_head = cycle is None or cycle.scope is not self.scope
         self._silent.pop(self, None)
         if cycle is None or cycle.response_complete or (cycle.more_body and not self.pipeline):
             self._silent[self] = self.loop.time()
-        self._head_bytes = self._head_bytes + len(data) if in_head else 0
+        if not self._advanced:
+            self._head_bytes += len(data)
+            self._check_head()
+        elif self._counted:
+            self._head_bytes = 0
+            self._count(0)
+
+    def _check_head(self) -> None:
         if self._head_bytes > MAX_HEAD_BYTES:
             self.send_400_response(f"The request's line and headers are over {MAX_HEAD_BYTES} bytes.")
+        elif len(self.headers or ()) > MAX_HEADERS:
+            self.send_400_response(_TOO_MANY_HEADERS)
+        else:
+            self._hold(self._head_size())
+
+    def _hold(self, size: int) -> None:
+        if reason := self._budget.refusal("", self._counted, size - self._counted):
+            self._turn_away(reason)
+        else:
+            self._count(size)
+
+    def _head_size(self) -> int:
+        return _HEAD_COPIES * self._head_bytes + _BYTES_PER_HEADER * len(self.headers or ())
+
+    def _count(self, size: int) -> None:
+        if size != self._counted:
+            self._budget.add("", size - self._counted)
+            self._counted = size
+
+    def _turn_away(self, reason: str) -> None:
+        self._turned_away = True
+        self.connections.discard(self)
+        if self.cycle and not self.cycle.response_complete:
+            # A refusal would land in the middle of the answer to an earlier request.
+            self.transport.abort()
+            return
+        body = encode({"error": "service_unavailable", "reason": reason}) + b"\n"
+        self.transport.write(_TURNED_AWAY % (len(body), body))
+        self.loop.call_later(_LINGER_SECONDS, self.transport.close)
 
     def _send_whole(self, scope: Scope, response: Response) -> bool:
         """Answer in one write, which saves a quarter of a read's cost. False leaves it to the ASGI way."""

@@ -17,6 +17,7 @@ from couchring.errors import StartupError
 from couchring.http.acceptor import Acceptor
 from couchring.http.connection import Connection
 from couchring.http.crowd import Crowd
+from couchring.runtime.work import Capacity
 
 IDLE_SECONDS = 120
 """At the least. It is longer than balancers keep an idle connection, so this side never closes one in use."""
@@ -52,7 +53,13 @@ def _listen(host: str, port: int, backlog: int) -> socket.socket:
 
 class HttpListener:
     def __init__(
-        self, app: ASGIApp, host: str, port: int, config: Config, tls: ssl.SSLContext | None
+        self,
+        app: ASGIApp,
+        host: str,
+        port: int,
+        config: Config,
+        capacity: Capacity,
+        tls: ssl.SSLContext | None,
     ) -> None:
         self._config = config
         options = uvicorn.Config(
@@ -70,7 +77,7 @@ class HttpListener:
         options.load()
         self._server = _Server(options)
         crowd = Crowd(lambda: config[MAX_CONNECTIONS])
-        connect = partial(Connection, crowd, config=options, server_state=self._server.server_state)
+        connect = partial(Connection, crowd, capacity, config=options, server_state=self._server.server_state)
         self._acceptor = Acceptor(_listen(host, port, BACKLOG), connect, tls)
         self._serving = asyncio.create_task(self._server.serve([]))
         self._sweeping = asyncio.create_task(self._sweep())
@@ -89,4 +96,5 @@ class HttpListener:
             for connection in list(self._server.server_state.connections):
                 if isinstance(connection, Connection):
                     connection.close_if_stalled()
+                    connection.close_if_not_reading()
                     connection.close_if_idle(loop.time() - IDLE_SECONDS)

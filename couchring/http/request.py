@@ -175,7 +175,11 @@ class HttpRequest:
 
     def json_parameter(self, name: str) -> Any:
         """None if it is absent."""
-        return json.parse(self.query[name]) if name in self.query else None
+        if name not in self.query:
+            return None
+        if len(text := self.query[name]) > _SAMPLE_BYTES:
+            self.work.hold(parsed_size(text.encode()))
+        return json.parse(text)
 
     # The body
 
@@ -249,6 +253,10 @@ class HttpRequest:
         """Like `json`, for a body that may be large because of its attachments."""
         body = self._to_parse(await self.body())
         return await json.parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
+
+    def parse_stored(self, text: bytes) -> Any:
+        """A stored document that the request is to change, which counts as if it were its body."""
+        return json.decode(self._to_parse(text))
 
     async def json_object(self) -> dict[str, Any]:
         value = await self.json()

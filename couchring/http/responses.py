@@ -27,7 +27,12 @@ SEND_WHOLE = "send_whole"
 OVER_THE_LIMIT = "over_the_limit"
 """In the scope's state if the request came on a spare connection, beyond `max_connections`."""
 
+HEAD_SIZE = "head_size"
+"""In the scope's state if the request's line and headers are large: the memory that they take."""
+
 _SEND_BYTES = 64 << 10
+_FEW_PIECES = 8
+"""An answer of no more than these never rests, although waiting for its peers may have used up its slice."""
 
 
 class Response(starlette.responses.Response):
@@ -137,7 +142,8 @@ async def streamed(
     Its start is made before anything is sent. So an early failure still gets its own status, and a short body
     goes out in one piece, with its length.
     """
-    part = await _gather(pieces)
+    slices = Slices()
+    part = await _gather(pieces, slices)
     if len(part) < _SEND_BYTES:
         return Response(part, status, headers, content_type)
     held = Holding()
@@ -147,13 +153,12 @@ async def streamed(
         nonlocal part
         # From here on the stream counts it.
         held.resize(0)
-        slices = Slices()
         while part:
             yield part
             # Nothing else makes it wait if the client keeps up and the pieces come from memory.
             if slices.due():
                 await slices.rest()
-            part = await _gather(pieces)
+            part = await _gather(pieces, slices)
 
     return Stream(whole(), status, headers, content_type)
 
@@ -161,13 +166,17 @@ async def streamed(
 async def resumed(first: bytes, rest: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
     """A body whose first piece was made early, so that a failure there could have its own status."""
     yield first
+    del first
     async for piece in rest:
         yield piece
 
 
-async def _gather(pieces: AsyncIterator[bytes]) -> bytes:
-    gathered, size = [], 0
+async def _gather(pieces: AsyncIterator[bytes], slices: Slices) -> bytes:
+    gathered: list[bytes] = []
+    size = 0
     async for piece in pieces:
+        if len(gathered) >= _FEW_PIECES and slices.due():
+            await slices.rest()
         gathered.append(piece)
         size += len(piece)
         if size >= _SEND_BYTES:

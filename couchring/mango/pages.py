@@ -55,6 +55,10 @@ class FindPage(PageCall):
     """The most work to do for this page, however few rows it finds."""
     viewer: Viewer | None = None
 
+    @property
+    def queue(self) -> tuple[str, bool]:
+        return self.wire_name, self.index is not None and self.index.update
+
 
 class _Named(Struct, gc=False):
     id: str

@@ -113,7 +113,8 @@ class Lifecycle:
         await node.start(options.admin, options.announce)
         ports = [(config[TLS_PORT], server_context(config))] if config[TLS_ENABLE] else []
         for port, tls in [*ports, (options.port, None)]:
-            stack.push_async_callback(HttpListener(app, options.profile.bind, port, config, tls).stop)
+            listener = HttpListener(app, options.profile.bind, port, config, node.capacity, tls)
+            stack.push_async_callback(listener.stop)
         return node
 
 

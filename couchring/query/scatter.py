@@ -22,7 +22,8 @@ from couchring.mango.pages import KEYS
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.runtime.environment import Environment
-from couchring.runtime.slices import give_way, take_turn
+from couchring.runtime.fetches import Fetch
+from couchring.runtime.slices import give_way, take_turn, turn_for
 from couchring.runtime.work import Holding, current_work
 from couchring.storage.copy import ShardCopy
 
@@ -83,6 +84,7 @@ class Scatter:
             self._copies.check(db)
             if page.resume is not None and not (cursor.last and len(page.rows) >= cursor.limit):
                 self._keep(name, held)
+            await turn_for(len(page.rows[-1][1]) if page.rows else 0)
             return page
 
         self._copies.serve(kind, answer)
@@ -121,7 +123,10 @@ class Scatter:
                 calls = [
                     (stream.node, make(db, cursor)) for stream, cursor in zip(hungry, cursors, strict=True)
                 ]
-                answers = await self._leads.call_each(calls)
+                async with Fetch(calls[0][1].queue if calls else None) as fetch:
+                    answers = await self._leads.call_each(calls)
+                    # A row that is larger than a page ends its page.
+                    await fetch.brought(sum([len(each.rows[-1][1]) for each in answers if each.rows]))
             except RETRYABLE as error:
                 db, streams = await attempts.again(db, error), []
                 continue

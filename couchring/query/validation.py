@@ -1,7 +1,5 @@
 """The write check that runs each design document's `validate_doc_update`: a function, or a Mango selector."""
 
-import asyncio
-
 from couchring.cluster.releases import Releases
 from couchring.config.core import PAGE_BYTES
 from couchring.config.javascript import REVS_LIMIT
@@ -15,6 +13,7 @@ from couchring.query.programs import program_of, selector_of, validates_by_selec
 from couchring.quorum.quorums import Quorum
 from couchring.quorum.reader import Want
 from couchring.quorum.writer import Write
+from couchring.runtime.slices import in_slices
 
 _FIRST_STEP = 16
 _LARGEST_STEP = 500
@@ -61,7 +60,7 @@ class Validation:
             edits[at] = draft_json(draft, previous[1] if previous else None), old
         size = sum(len(new) + len(old or b"") for new, old in edits.values())
         user = user_context(write.db.name, write.user)
-        for design in judges:
+        async for design in in_slices(judges):
             if validates_by_selector(design.fields):
                 verdicts = await _match(design, list(edits.values()))
             else:
@@ -78,14 +77,12 @@ class Validation:
 async def _match(design: DesignDocument, edits: list[Edit]) -> list[CouchError | None]:
     matches = selector_of(design)
     verdicts: list[CouchError | None] = []
-    for new, old in edits:
+    async for new, old in in_slices(edits):
         try:
             valid = matches(b'{"newDoc":%b,"oldDoc":%b}' % (new, old or b"null"))
             verdicts.append(None if valid else Forbidden("document is not valid"))
         except BadRequest as timeout:
             verdicts.append(timeout)
-        # A selector may take long over each document, and runs on the event loop.
-        await asyncio.sleep(0)
     return verdicts
 
 

@@ -1,6 +1,5 @@
 """Views at the coordinator: ask the leads, merge their rows or groups, and look after the indexes."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from functools import partial
 from itertools import groupby
@@ -168,9 +167,7 @@ class Views:
                 db.name, db.map_id, cursor, target, number, selection, reduce, query.update, docs
             )
 
-        for scan, selection in enumerate(selections(query, view, len(db.shards))):
-            if scan:
-                await asyncio.sleep(0)
+        async for selection in selections(query, view, len(db.shards)):
             after = None
             # The scatter counts a group once for each node that has a part, so it may stop too soon.
             while True:

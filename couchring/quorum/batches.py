@@ -16,11 +16,13 @@ class Batches:
         self._unfinished: dict[asyncio.Task[Any], None] = {}
         self._tasks = Tasks()
 
-    async def add(self, write: Coroutine[Any, Any, object]) -> None:
+    async def add(self, write: Coroutine[Any, Any, object], wait: bool = False) -> None:
         await self._room.acquire()
         task = self._tasks.spawn(write)
         self._unfinished[task] = None
         task.add_done_callback(self._finished)
+        if wait:
+            await asyncio.wait([task])
 
     async def drain(self) -> None:
         if self._unfinished:

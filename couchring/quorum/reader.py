@@ -24,6 +24,7 @@ from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import DEFAULT, MissedQuorums, Quorum, missed
+from couchring.runtime.fetches import Fetch
 from couchring.runtime.slices import Slices, in_slices, take_turn
 from couchring.runtime.work import Holding
 from couchring.storage.copy import ShardCopy
@@ -97,7 +98,12 @@ class Reader:
                     return Found(await _load(db, self._copies.open(db, shard.copies[0].id), want), 1)
                 copies, needed = self._choose(shard, quorum)
                 found = await self._read_agreed(db, want, copies[:needed]) if len(copies) >= needed else None
-                return found or await self._read_all(db, want, shard, quorum)
+                if found:
+                    return found
+                async with Fetch((shard.begin, quorum)) as fetch:
+                    found = await self._read_all(db, want, shard, quorum)
+                    await fetch.brought(found.doc.weight if found.doc else 0)
+                    return found
             except RETRYABLE as error:
                 attempts = attempts or Attempts(self._catalog)
                 db = await attempts.again(db, error)

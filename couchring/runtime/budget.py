@@ -8,6 +8,7 @@ SMALL_BYTES = 64 << 10
 """A request that holds no more than this is never refused, so large ones cannot shut out the rest."""
 
 _USER_SHARE = 3 / 4
+_TIGHT_SHARE = 1 / 2
 _QUIET_SHARE = 1 / 8
 """While the others hold less of the budget than this, a request may go over it, or it could never succeed."""
 
@@ -20,16 +21,25 @@ class Budget:
         self._limit = limit
         self._by_user: dict[str, int] = {}
 
+    @property
+    def is_tight(self) -> bool:
+        return self.used > self._limit() * _TIGHT_SHARE
+
     def check(self, user: str, held: int, more: int) -> None:
         """Raise unless a request that has `held` bytes may have `more`."""
+        if reason := self.refusal(user, held, more):
+            raise Unavailable(reason)
+
+    def refusal(self, user: str, held: int, more: int) -> str | None:
         limit = self._limit()
         if held + more <= SMALL_BYTES or self.used - held < limit * _QUIET_SHARE:
-            return
+            return None
         if self.used + more > limit:
-            raise Unavailable("This node has too many large requests at once.")
+            return "This node has too many large requests at once."
         users = self._by_user.get(user, 0)
         if users > held and users + more > limit * _USER_SHARE:
-            raise Unavailable("This user has too many large requests at once.")
+            return "This user has too many large requests at once."
+        return None
 
     def add(self, user: str, size: int) -> None:
         """A negative size gives bytes back."""

@@ -2,13 +2,17 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 Owner = tuple[str, str]
 """A group and a part of it, such as a user and a database. Groups take turns, and so do each one's parts."""
 
 NOBODY: Owner = ("", "")
+
+_LONG_SLICE_SECONDS = 0.02
+_PAUSE_SHARE = 1 / 3
+_LONGEST_PAUSE_SECONDS = 0.03
 
 _Waiters = OrderedDict[asyncio.Future[None], None]
 
@@ -76,19 +80,35 @@ class SliceQueue:
     """Lets one slice of long work run in each turn of the event loop, however many wait.
 
     A quick request needs about ten turns, so it waits for ten slices, and not for ten of every long request.
+    A slice cannot end within one large document. After such a one there is a pause, which has many turns.
     """
 
     def __init__(self) -> None:
         self._waiting = FairQueue()
         self.busy = False
+        self._began = 0.0
 
-    def turn(self, owner: Owner) -> asyncio.Future[None]:
+    def turn(self, owner: Owner, stopwatch: Callable[[], float]) -> asyncio.Future[None]:
         if not self.busy:
             self.busy = True
-            asyncio.get_running_loop().call_soon(self._next)
+            asyncio.get_running_loop().call_soon(self._next, stopwatch)
         return self._waiting.join(owner)
 
-    def _next(self) -> None:
+    def _next(self, stopwatch: Callable[[], float]) -> None:
+        loop = asyncio.get_running_loop()
+        # These two run just before and just after the slice.
+        loop.call_soon(self._begin, stopwatch)
         self.busy = self._waiting.wake()
         if self.busy:
-            asyncio.get_running_loop().call_soon(self._next)
+            loop.call_soon(self._end, stopwatch)
+
+    def _begin(self, stopwatch: Callable[[], float]) -> None:
+        self._began = stopwatch()
+
+    def _end(self, stopwatch: Callable[[], float]) -> None:
+        if (seconds := stopwatch() - self._began) < _LONG_SLICE_SECONDS:
+            self._next(stopwatch)
+        else:
+            # The loop's clock stands still during a turn, so the pause is set in the next.
+            loop, pause = asyncio.get_running_loop(), min(seconds * _PAUSE_SHARE, _LONGEST_PAUSE_SECONDS)
+            loop.call_soon(loop.call_later, pause, self._next, stopwatch)

@@ -15,11 +15,13 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from contextvars import ContextVar
 from typing import TypeVar
 
-from couchring.runtime.work import current_work
+from couchring.runtime.work import Holding, current_work
 
 T = TypeVar("T")
 
 SLICE_SECONDS = 0.003
+SLICE_BYTES = 2 << 20
+"""Copying so much a few times over takes a slice."""
 
 stopwatch: ContextVar[Callable[[], float]] = ContextVar("stopwatch", default=time.perf_counter)
 """The event loop's own clock stands still during a turn. A simulation sets one that repeats with its seed."""
@@ -57,7 +59,15 @@ async def take_turn() -> None:
         await asyncio.sleep(0)
     else:
         work.heavy = True
-        await work.capacity.slices.turn((work.user, work.db))
+        await work.capacity.slices.turn((work.user, work.db), stopwatch.get())
+
+
+async def turn_for(size: int) -> None:
+    """Before passing on so many bytes: many large answers must not all go in one turn of the loop."""
+    if size > SLICE_BYTES:
+        with Holding() as held:
+            held.resize(size)
+            await take_turn()
 
 
 async def give_way() -> None:

@@ -4,9 +4,10 @@ The work follows the request's task in a context variable, so code at any depth 
 `hold` or `Holding`, and share the event loop with `runtime/slices.py`. Outside a request nothing is counted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from typing import Self
+from typing import Any, Self
+from weakref import WeakValueDictionary
 
 from couchring.runtime.budget import Budget
 from couchring.runtime.fairness import NOBODY, Owner, SliceQueue
@@ -20,6 +21,8 @@ class Capacity:
         self.budget = Budget(max_bytes)
         self.places = Places(max_requests)
         self.slices = SliceQueue()
+        self.windows: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+        """For `fetches.py`."""
 
 
 class Work:
@@ -83,6 +86,12 @@ def hold(size: int) -> None:
     """Count bytes until the request ends, or raise Unavailable. So call it before anything is written."""
     if work := current_work.get():
         work.hold(size)
+
+
+def has_room(size: int) -> bool:
+    """Whether `hold` would take so many bytes."""
+    work = current_work.get()
+    return work is None or not work.capacity.budget.refusal(work.user, work.held, size)
 
 
 class Holding:

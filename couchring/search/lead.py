@@ -47,6 +47,10 @@ class SearchPage(PageCall):
     """Hits that the whole scan may take."""
     docs: bool
 
+    @property
+    def queue(self) -> SearchTarget:
+        return self.target
+
 
 class CountLeaves(DatabaseCall[list[int]]):
     wire_name = "CountLeaves"

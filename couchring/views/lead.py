@@ -1,6 +1,6 @@
 """A lead's side of a view query: one page over the copies that this node leads."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -42,6 +42,10 @@ class QueryView(PageCall):
     update: str
     docs: Extras | None
     """How to show each row's document, if at all."""
+
+    @property
+    def queue(self) -> Hashable:
+        return self.wire_name, self.update
 
 
 class RowOrigin(Struct, gc=False):

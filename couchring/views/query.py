@@ -1,16 +1,21 @@
 """What a client asks of a view, checked against the view and turned into ranges of row keys. No I/O."""
 
-from collections.abc import Iterator
+from collections.abc import AsyncIterator
 from typing import Any, Literal
 
 from msgspec import UNSET, Struct
 
+from couchring.config.core import MAX_KEY_BYTES, PAGE_BYTES
 from couchring.config.views import SEEKS_PER_SCAN
-from couchring.errors import QueryParseError
+from couchring.documents.json import encode
+from couchring.errors import QueryParseError, TooLarge
 from couchring.indexing.collation import HIGHEST, text_key
 from couchring.indexing.definition import Definition, View
 from couchring.indexing.rows import collation_of
+from couchring.runtime.slices import in_slices
 from couchring.views.pages import EXACT, Selection
+
+_KEYS_AT_ONCE = 500
 
 
 class Query(Struct, kw_only=True):
@@ -51,8 +56,17 @@ class Query(Struct, kw_only=True):
 
 
 def check_query(query: Query, definition: Definition, view: View) -> None:
+    bounds = query.start_key, query.end_key, query.start_key_doc_id, query.end_key_doc_id
+    _check_sizes([each for each in bounds if each is not UNSET] + (query.keys or []))
     if reason := _fault(query, definition, view):
         raise QueryParseError(reason)
+
+
+def _check_sizes(keys: list[Any]) -> None:
+    for at in range(0, len(keys), _KEYS_AT_ONCE):
+        some = keys[at : at + _KEYS_AT_ONCE]
+        if len(encode(some)) > MAX_KEY_BYTES and max(map(len, map(encode, some))) > MAX_KEY_BYTES:
+            raise TooLarge(f"A key in a query may have at most {MAX_KEY_BYTES} bytes of JSON.")
 
 
 def _fault(query: Query, definition: Definition, view: View) -> str | None:
@@ -83,14 +97,20 @@ def _fault(query: Query, definition: Definition, view: View) -> str | None:
     return None
 
 
-def selections(query: Query, view: View, shards: int) -> Iterator[Selection]:
+async def selections(query: Query, view: View, shards: int) -> AsyncIterator[Selection]:
     """One for each scan that the answer takes, and at least one."""
     head = b"" if query.partition is None else text_key(query.partition)
     key = collation_of(view).key
 
     def span(start_key: Any, end_key: Any) -> tuple[bytes, bytes]:
         first = (head, False) if start_key is UNSET else (head + key(start_key), True)
-        last = (head, False) if end_key is UNSET else (head + key(end_key), True)
+        last = (
+            first
+            if end_key is start_key
+            else (head, False)
+            if end_key is UNSET
+            else (head + key(end_key), True)
+        )
         start = _edge(*first, query.start_key_doc_id, after=query.descending)
         end = _edge(
             *last, query.end_key_doc_id, after=(query.inclusive_end or end_key is UNSET) != query.descending
@@ -103,9 +123,15 @@ def selections(query: Query, view: View, shards: int) -> Iterator[Selection]:
     # As in CouchDB, `descending` reverses the order of the keys for rows, but not for groups.
     keys = query.keys[::-1] if query.descending and not query.reduces(view) else query.keys
     step = max(1, SEEKS_PER_SCAN // shards)
-    for at in range(0, len(keys) or 1, step):
-        ranges = [span(each, each) for each in keys[at : at + step]]
-        yield Selection(ranges, query.descending, head, query.level)
+    ranges: list[tuple[bytes, bytes]] = []
+    size = 0
+    async for each in in_slices(keys):
+        if len(ranges) == step or size > PAGE_BYTES:
+            yield Selection(ranges, query.descending, head, query.level)
+            ranges, size = [], 0
+        ranges.append(span(each, each))
+        size += len(ranges[-1][0])
+    yield Selection(ranges, query.descending, head, query.level)
 
 
 def _edge(prefix: bytes, keyed: bool, doc_id: str | None, after: bool) -> bytes:

@@ -12,6 +12,7 @@ from couchring.config.values import Config
 from couchring.http import listener
 from couchring.http.acceptor import Acceptor
 from couchring.http.responses import Response
+from couchring.runtime.work import Capacity
 from tests.harness import eventually, ok
 from tests.harness.endpoint import ADMIN
 
@@ -72,7 +73,8 @@ async def test_an_idle_connection_is_closed_and_one_that_awaits_its_answer_is_no
 
     monkeypatch.setattr(listener, "IDLE_SECONDS", 0)
     port = listener.reserve("127.0.0.1", 0)
-    http = listener.HttpListener(app, "127.0.0.1", port, Config({"chttpd": {"stall_seconds": "0.3"}}), None)
+    config, capacity = Config({"chttpd": {"stall_seconds": "0.3"}}), Capacity(lambda: 1 << 20, lambda: 10)
+    http = listener.HttpListener(app, "127.0.0.1", port, config, capacity, None)
     with ExitStack() as stack:
         async with asyncio.timeout(60):
             slow, quick = await ask(b"/slow"), await ask(b"/quick")

@@ -109,8 +109,10 @@ class _Writer:
         lead_in = between if self.count else b""
         self.count += len(rows)
         if self._reread is None:
-            texts = (start + text + end for (start, end), (_, text) in zip(frames, rows, strict=True))
-            yield lead_in + between.join(texts)
+            pairs = zip(frames, rows, strict=True)
+            parts = [part for (start, end), (_, text) in pairs for part in (between, start, text, end)]
+            parts[0] = lead_in
+            yield b"".join(parts)
             return
         wanted = [(text, Want(json.decode(b"{" + text)["id"])) for _, text in rows]
         async for pieces in self._reads.with_documents(
@@ -254,6 +256,9 @@ class ChangesRoutes:
                 break
             if not waits or feed.left == 0 or (kind == "longpoll" and writer.count):
                 break
+            # While the feed waits, neither this nor what passes its pieces on may keep the last page.
+            rows, piece = [], b""
+            yield piece
             async for _ in pace.wait(feed.changed):
                 yield form.heartbeat
             if pace.is_over or not self._may_go_on(request) or not await is_current():

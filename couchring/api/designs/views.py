@@ -1,6 +1,5 @@
 """Querying views, and looking after their indexes."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from hashlib import blake2b
@@ -182,7 +181,6 @@ class ViewRoutes:
 
         async def run(_query: RowQuery) -> AsyncIterator[bytes]:
             answer = next(answers)
-            await asyncio.sleep(0)
             await answer.begin()
             async for piece in answer.json():
                 yield piece

@@ -209,7 +209,7 @@ class AttachmentRoutes:
         except NotFound:
             raise CouchError("missing_rev", error="not_found", status=409) from None
         stubs = [replace(each, blob=b"") for each in revision.attachments]
-        return Draft(doc_id, json.decode(revision.body), [rev], False, stubs)
+        return Draft(doc_id, request.parse_stored(revision.body), [rev], False, stubs)
 
 
 def _accepts_gzip(request: Request) -> bool:

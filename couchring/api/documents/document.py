@@ -40,6 +40,7 @@ from couchring.quorum.attachments import Attachments
 from couchring.quorum.batches import Batches
 from couchring.quorum.reader import Want
 from couchring.quorum.writer import Writer
+from couchring.runtime.budget import SMALL_BYTES
 
 PATTERNS = ("/{db}/{id}", "/{db}/_design/{design}", "/{db}/_local/{local}")
 
@@ -141,7 +142,7 @@ class DocumentRoutes:
         path = [parse_rev(target_rev)] if target_rev is not None else []
         doc, revision = await self._reads.open_revision(request, db, request.doc_id, stated_rev(request))
         attachments = [] if target.startswith(LOCAL) else list(revision.attachments)
-        draft = Draft(target, json.decode(revision.body), path, revision.deleted, attachments)
+        draft = Draft(target, request.parse_stored(revision.body), path, revision.deleted, attachments)
         with self._attachments.pinned() as pins:
             await self._attachments.hold(db, doc.id, attachments, pins)
             return await self._writes.save(
@@ -203,7 +204,9 @@ class DocumentRoutes:
         if request.query.get("batch") == "ok" and not draft.attachments:
             await seal(draft, replicated, request.config[MAX_DOCUMENT_SIZE])
             await self._batches.add(
-                self._writer.write(db, [draft], request.user, quorum, replicated, validate)
+                self._writer.write(db, [draft], request.user, quorum, replicated, validate),
+                # Its memory counts only for as long as its request lasts.
+                wait=request.work.held > SMALL_BYTES,
             )
             return json_response({"ok": True, "id": draft.id}, 202)
         written = await self._writer.write(db, [draft], request.user, quorum, replicated, validate)

@@ -8,7 +8,6 @@ from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.auth.access import Access
 from couchring.config.core import MAX_DOCUMENT_SIZE, REQUEST_TIMEOUT
-from couchring.documents import json
 from couchring.documents.drafts import Draft
 from couchring.documents.model import Attachment, Revision
 from couchring.documents.patches import Patch, json_patch, merge_patch, union
@@ -93,7 +92,7 @@ class MergeRoutes:
         draft = (
             self._writes.draft_of(request, db, body["doc"], doc.id)
             if "doc" in body
-            else await _union_of(doc.id, leaves)
+            else await _union_of(request, doc.id, leaves)
         )
         draft.path = [leaves[0].rev]
         _borrow_attachments(draft, leaves)
@@ -107,7 +106,7 @@ class MergeRoutes:
         doc, revision = choose((await self._reads.read(request, db, Want(request.doc_id))).doc, None)
         if required not in (None, revision.rev):
             raise Conflict
-        value = await patch(json.decode(render(doc)))
+        value = await patch(request.parse_stored(render(doc)))
         if isinstance(value, dict) and (value.pop("_id", doc.id), value.pop("_rev", revision.rev)) != (
             doc.id,
             revision.rev,
@@ -126,9 +125,10 @@ class MergeRoutes:
             )
 
 
-async def _union_of(doc_id: str, leaves: list[Revision]) -> Draft:
+async def _union_of(request: Request, doc_id: str, leaves: list[Revision]) -> Draft:
     names = dict.fromkeys(each.name for leaf in leaves for each in leaf.attachments)
-    fields = await union(json.decode(leaves[0].body), (json.decode(leaf.body) for leaf in leaves[1:]))
+    bodies = (request.parse_stored(leaf.body) for leaf in leaves)
+    fields = await union(next(bodies), bodies)
     return Draft(doc_id, fields, attachments=[Attachment(name, "", 0) for name in names])
 
 

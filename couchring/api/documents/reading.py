@@ -20,6 +20,8 @@ from couchring.errors import NotFound
 from couchring.partition.shardmap import Database
 from couchring.quorum.attachments import Attachments
 from couchring.quorum.reader import Found, Reader, Want
+from couchring.runtime.slices import SLICE_BYTES, turn_for
+from couchring.storage.reader import body_bytes
 
 COPIES_HEADER = b"x-couchring-copies"
 
@@ -81,6 +83,9 @@ class DocumentReads:
         if viewer:
             found.doc = shown(found.doc, viewer)
         request.copies_read = found.copies
+        if (size := body_bytes(found.doc)) > SLICE_BYTES:
+            request.work.capacity.budget.check(request.work.user, request.work.held, size)
+            await turn_for(size)
         if found.doc is not None and (guard := self.guard_of(request, db)):
             found.doc = guard(found.doc)
         return found
