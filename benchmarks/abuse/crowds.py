@@ -112,6 +112,24 @@ def stalled_readers(scene: Scene) -> Callable[[], None]:
 
 
 @case
+def woken_feeds(scene: Scene) -> Callable[[], None]:
+    """One write wakes 5,000 continuous feeds."""
+    ok(scene.db.as_user(MEMBER).get(""))
+    feeds = []
+    for _ in range(5000):
+        feeds.append(scene.ask_unread("GET", "_changes?feed=continuous&heartbeat=true"))
+        feeds[-1].recv(65536)
+
+    def abuse() -> None:
+        scene.db.save({"_id": "news"})
+        for feed in feeds:
+            with feed.makefile("rb") as lines:
+                assert any(b"news" in line for line in lines)
+
+    return abuse
+
+
+@case
 def stalled_feeds(scene: Scene) -> Callable[[], None]:
     """200 continuous feeds with `include_docs` that nobody reads, and then a 7 MB document."""
     ok(scene.db.as_user(MEMBER).get(""))

@@ -12,7 +12,7 @@ from couchring.feeds.wakeups import Wakeups
 from couchring.handoff.translation.seqmap import Piece
 from couchring.partition.shardmap import Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
-from couchring.runtime.fetches import Fetch
+from couchring.runtime.fetches import PacedFetch
 from couchring.runtime.slices import take_turn
 from couchring.runtime.work import Holding, has_room
 
@@ -88,7 +88,7 @@ class Feed:
         """One write wakes every feed, and it is too late to refuse them. So those with documents wait."""
         if not self._options.docs:
             return await self._ask(db, shards, watch, force_lead)
-        async with Fetch((self._options.filter, self._options.strict)) as fetch:
+        async with PacedFetch((self._options.filter, self._options.strict)) as fetch:
             if self._begun and not has_room(PAGE_BYTES):
                 return None
             self._begun = True

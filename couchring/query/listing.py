@@ -44,6 +44,10 @@ class ListDocuments(PageCall):
     wire_name = "ListDocuments"
     listing: Listing
 
+    @property
+    def queue(self) -> tuple[str, bool]:
+        return self.wire_name, self.listing.strict
+
 
 def mark_of(db: Database, copy: ShardCopy) -> ShardSeq:
     return *db.shard_of_copy[copy.id].range, copy.committed.line, copy.seq

@@ -22,7 +22,7 @@ from couchring.mango.pages import KEYS
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.runtime.environment import Environment
-from couchring.runtime.fetches import Fetch
+from couchring.runtime.fetches import PacedFetch
 from couchring.runtime.slices import give_way, take_turn, turn_for
 from couchring.runtime.work import Holding, current_work
 from couchring.storage.copy import ShardCopy
@@ -123,7 +123,7 @@ class Scatter:
                 calls = [
                     (stream.node, make(db, cursor)) for stream, cursor in zip(hungry, cursors, strict=True)
                 ]
-                async with Fetch(calls[0][1].queue if calls else None) as fetch:
+                async with PacedFetch(calls[0][1].queue if calls else None) as fetch:
                     answers = await self._leads.call_each(calls)
                     # A row that is larger than a page ends its page.
                     await fetch.brought(sum([len(each.rows[-1][1]) for each in answers if each.rows]))

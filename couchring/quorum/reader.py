@@ -24,7 +24,7 @@ from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import DEFAULT, MissedQuorums, Quorum, missed
-from couchring.runtime.fetches import Fetch
+from couchring.runtime.fetches import PacedFetch
 from couchring.runtime.slices import Slices, in_slices, take_turn
 from couchring.runtime.work import Holding
 from couchring.storage.copy import ShardCopy
@@ -33,6 +33,7 @@ from couchring.storage.reader import CopyReader
 _IDS_PER_CALL = 250
 _SINGLE_READS_AT_ONCE = 8
 _ANSWER_WEIGHT = 4 * PAGE_BYTES
+_LEAVES_WEIGHT = 8 * PAGE_BYTES
 _UNWRITTEN: Stamp = (-1, 0)
 
 
@@ -48,6 +49,8 @@ class Want(Struct, array_like=True, gc=False):
     """No content at all."""
     pooled: bool = False
     """It stands for several wants of one document, and may get only as many of `revs` as fit an answer."""
+    first_leaves: bool = False
+    """With `leaves`, it may get only as many as are fit to hold, the best first, and those in `revs`."""
 
     @property
     def is_plain(self) -> bool:
@@ -100,7 +103,7 @@ class Reader:
                 found = await self._read_agreed(db, want, copies[:needed]) if len(copies) >= needed else None
                 if found:
                     return found
-                async with Fetch((shard.begin, quorum)) as fetch:
+                async with PacedFetch((shard.begin, quorum)) as fetch:
                     found = await self._read_all(db, want, shard, quorum)
                     await fetch.brought(found.doc.weight if found.doc else 0)
                     return found
@@ -225,7 +228,7 @@ class Reader:
         needed, nodes = quorum.need(shard, self._leads.zone_of)
         needed = min(needed, len(nodes))
         # The merged tree's winner may be a leaf that wins on no single copy.
-        want = replace(want, leaves=not want.bare)
+        want = replace(want, leaves=not want.bare, first_leaves=want.first_leaves or not want.leaves)
         calls = {
             peers.send(copy.node, ReadDocuments(db.name, db.map_id, [(copy.id, want)])): copy
             for copy in shard.copies
@@ -240,7 +243,12 @@ class Reader:
             if theirs is not None and not includes(ours.stamps if ours else [], theirs.stamps[0]):
                 listed = [(want.id, theirs.stamps[0])]
                 peers.notify(target.node, Repair(db.name, db.map_id, target.id, source.id, listed))
-        return Found(_merged([doc for doc in answers.values() if doc], db.revs_limit), len(answers))
+        merged = _merged([doc for doc in answers.values() if doc], db.revs_limit)
+        if merged and merged.tree.leaves and want.first_leaves and not want.bare:
+            winner = merged.revision(merged.tree.leaves[0].rev)
+            if not (winner and winner.body):
+                return await self._read_all(db, replace(want, leaves=True, first_leaves=False), shard, quorum)
+        return Found(merged, len(answers))
 
     async def _collect(
         self, calls: dict[asyncio.Future[list[Document | None]], Copy], needed: int, nodes: list[str]
@@ -331,9 +339,12 @@ async def _load(db: Database, copy: ShardCopy, want: Want) -> Document | None:
     def revision(rev: str) -> Awaitable[Revision | None]:
         return copy.read(partial(snapshot.revision, want.id, rev))
 
+    named = set(want.revs)
     async for rev in in_slices([*leaves, *want.revs]):
         if want.pooled and weight > _ANSWER_WEIGHT and rev not in leaves:
             break
+        if want.first_leaves and weight > _LEAVES_WEIGHT and (want.pooled or rev not in named):
+            continue
         if rev in parents and rev not in loaded and (stored := await revision(rev)):
             loaded[rev] = stored
             weight += stored.weight
@@ -369,6 +380,7 @@ def _pooled(wants: Sequence[Want]) -> Sequence[Want]:
         other.leaves |= want.leaves
         other.history |= want.history
         other.bare &= want.bare
+        other.first_leaves &= want.first_leaves
     return list(pool.values())
 
 
@@ -404,7 +416,7 @@ def _merged(docs: list[Document], revs_limit: int) -> Document | None:
         if revision.body or revision.rev not in contents:
             contents[revision.rev] = revision
     leaves = merged.tree.leaves
-    winner = [contents.pop(leaves[0].rev)] if contents and leaves else []
+    winner = [contents.pop(leaves[0].rev)] if leaves and leaves[0].rev in contents else []
     revisions = winner + list(contents.values())
     return Document(merged.id, merged.seq, merged.stamps, merged.tree, revisions, 0, merged.readership)
 

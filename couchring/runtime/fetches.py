@@ -18,7 +18,7 @@ class _Window(asyncio.Semaphore):
     size = FIRST_AT_ONCE
 
 
-class Fetch:
+class PacedFetch:
     """A place among a user's calls to one database or index.
 
     Calls of one `kind` wait for each other, so they must all need the same things, such as an index update.

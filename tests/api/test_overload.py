@@ -149,3 +149,53 @@ def test_a_far_too_large_document_is_refused_unparsed(lab):
     refused(
         db.post("_bulk_docs", content=b'{"docs":[%b]}' % huge, headers=headers), 413, "document_too_large"
     )
+
+
+def test_heads_count_toward_the_budget_whether_or_not_they_are_complete(lab, connect):
+    node = node_with(lab, max_buffered_bytes=4_000_000)
+    long = b"GET /open/_changes?feed=continuous&heartbeat=true HTTP/1.1\r\nLong: " + b"x" * 500_000
+    first, second = connect(node), connect(node)
+    first.sendall(long)
+    eventually(lambda: buffered(node) > 1_400_000, "the head to be counted")
+    first.sendall(b"\r\n\r\n")
+    assert first.recv(12) == b"HTTP/1.1 200"
+    assert 1_400_000 < buffered(node) < 2_000_000
+    second.sendall(long + b"x" * 500_000)
+    assert second.recv(12) == b"HTTP/1.1 503"
+    for each in (first, second):
+        each.close()
+    eventually(lambda: buffered(node) == 0, "every byte to be given back")
+
+
+def test_feeds_that_nobody_reads_wait_for_memory(lab, connect):
+    node = node_with(lab, max_buffered_bytes=32_000_000)
+    stalled = [connect(node) for _ in range(12)]
+    for feed in stalled:
+        feed.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        feed.sendall(b"GET /open/_changes?feed=continuous&heartbeat=true&include_docs=true HTTP/1.1\r\n\r\n")
+        assert feed.recv(65536).startswith(b"HTTP/1.1 200")
+    node.db("open").save({"text": "x" * 7_000_000})
+    eventually(lambda: buffered(node) > 24_000_000, "the budget to fill")
+    assert max(buffered(node) for _ in range(20)) < 4 * 14_100_000
+    for feed in stalled:
+        feed.close()
+    eventually(lambda: buffered(node) == 0, "every byte to be given back")
+
+
+def test_a_reader_that_has_stalled_is_disconnected_only_when_memory_is_short(lab, connect):
+    node = node_with(lab, max_buffered_bytes=24_000_000, stall_seconds=0.2)
+    node.db("open").save({"_id": "a", "text": "x" * 7_000_000})
+
+    def stalled_reader():
+        reader = connect(node)
+        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        reader.sendall(b"GET /open/a HTTP/1.1\r\n\r\n")
+        assert reader.recv(12) == b"HTTP/1.1 200"
+
+    stalled_reader()
+    for _ in range(2):
+        # This shows that the node has looked at its connections twice.
+        assert connect(node).recv(1) == b""
+    assert buffered(node) > 7_000_000
+    stalled_reader()
+    eventually(lambda: buffered(node) < 12_000_000, "a reader to be disconnected")

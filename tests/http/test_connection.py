@@ -44,6 +44,46 @@ def test_pipelined_requests_are_answered_in_order(server):
     assert [body.count(b",") + 1 for body in bodies] == [3, 1, 2]
 
 
+def test_too_many_headers_or_endless_trailers_are_refused(server):
+    for count, status in ((999, b"200"), (1000, b"400"), (5000, b"400")):
+        with connect(server) as connection:
+            connection.sendall(b"GET / HTTP/1.1\r\nHost: x\r\n%b\r\n" % (b"a:b\r\n" * count))
+            assert connection.recv(12)[9:] == status
+    with connect(server) as connection, pytest.raises(ConnectionError):
+        start = b"POST /_session HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n"
+        connection.sendall(start + b"Long: " + b"x" * (64 << 20))
+
+
+@pytest.mark.anyio
+async def test_a_long_pipeline_is_parsed_as_its_turn_comes_and_answered_whole():
+    capacity, waiting, held = Capacity(lambda: 1 << 30, lambda: 10), [], []
+
+    async def app(scope, receive, send):
+        [connection] = http._server.server_state.connections
+        waiting.append(len(connection.pipeline))
+        held.append(capacity.budget.used)
+        size, more = 0, True
+        while more:
+            message = await receive()
+            size, more = size + len(message["body"]), message["more_body"]
+        await Response(b"<%d>" % size)(scope, receive, send)
+
+    sizes = [300_000 if number % 500 == 499 else number % 7 for number in range(2000)]
+    requests = [b"PUT / HTTP/1.1\r\nContent-Length: %d\r\n\r\n%b" % (size, b"x" * size) for size in sizes]
+    port = listener.reserve("127.0.0.1", 0)
+    http = listener.HttpListener(app, "127.0.0.1", port, Config({}), capacity, None)
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    writer.write(b"".join(requests) + b"GET / HTTP/1.1\r\nConnection: close\r\n\r\n")
+    async with asyncio.timeout(60):
+        answers = await reader.read()
+    writer.close()
+    await http.stop()
+    assert list(map(int, re.findall(rb"<(\d+)>", answers))) == [*sizes, 0]
+    assert max(waiting) < 120
+    assert 100_000 < max(held) < 1_000_000
+    assert capacity.budget.used == 0
+
+
 def test_a_node_out_of_file_handles_accepts_again_when_it_has_some(lab):
     node = lab.server()
     resource.prlimit(node.process.pid, resource.RLIMIT_NOFILE, (100, 100))

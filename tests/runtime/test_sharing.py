@@ -10,7 +10,8 @@ from couchring.documents.json import decode, encode
 from couchring.errors import Unavailable
 from couchring.http.request import parsed_size
 from couchring.runtime.fairness import FairSemaphore
-from couchring.runtime.slices import SLICE_SECONDS, Slices, stopwatch, take_turn
+from couchring.runtime.fetches import FIRST_AT_ONCE, MOST_AT_ONCE, PacedFetch
+from couchring.runtime.slices import SLICE_BYTES, SLICE_SECONDS, Slices, stopwatch, take_turn
 from couchring.runtime.work import Capacity, Holding, Work, current_work
 
 MB = 1 << 20
@@ -95,6 +96,46 @@ async def test_a_turn_of_the_loop_has_one_slice_however_many_wait():
         await asyncio.sleep(0)
     assert 0 < len(done) <= 10
     await everyone
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(("seconds", "pauses"), [(SLICE_SECONDS, False), (0.1, True)])
+async def test_a_slice_that_ran_long_leaves_the_loop_to_others_for_some_turns(seconds, pauses):
+    capacity, clock, turns, ran_in = Capacity(lambda: MB, lambda: 10), [0.0], count(), []
+
+    async def heavy():
+        current_work.set(work_of(capacity, "ann"))
+        stopwatch.set(lambda: clock[0])
+        for _ in range(4):
+            await take_turn()
+            clock[0] += seconds
+            ran_in.append(turn)
+
+    task = asyncio.create_task(heavy())
+    while not task.done():
+        turn = next(turns)
+        await asyncio.sleep(0)
+    assert (ran_in[-1] - ran_in[0] > 6) == pauses
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(("size", "most"), [(0, MOST_AT_ONCE), (SLICE_BYTES + 1, FIRST_AT_ONCE)])
+async def test_small_answers_let_more_calls_go_at_once_and_large_ones_do_not(size, most):
+    capacity, running, counts = Capacity(lambda: MB, lambda: 10), [], []
+
+    async def call(user):
+        current_work.set(work_of(capacity, user))
+        async with PacedFetch("page") as fetch:
+            running.append(user)
+            counts.append((user, running.count(user)))
+            await asyncio.sleep(0)
+            await fetch.brought(size)
+            running.remove(user)
+
+    await asyncio.gather(*(call(user) for user in ["ann"] * 200 + ["bob"]))
+    assert counts[FIRST_AT_ONCE] == ("bob", 1)
+    assert max(each for _, each in counts) == most
+    assert not capacity.windows
 
 
 @pytest.mark.anyio

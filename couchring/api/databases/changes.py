@@ -31,12 +31,17 @@ from couchring.http.request import signed_number
 from couchring.http.responses import JSON, AnyResponse, Stream, not_modified, resumed, streamed
 from couchring.partition.shardmap import Database
 from couchring.quorum.reader import Want
+from couchring.runtime.fairness import FairSemaphore
+from couchring.runtime.work import current_owner
 
 _PARAMETERS = frozenset(
     {"feed", "since", "last-event-id", "limit", "descending", "style", "filter", "seq_interval"}
     | {"heartbeat", "timeout", "include_docs", "conflicts", "attachments", "att_encoding_info"}
 )
 """CouchDB reads these names in any case."""
+
+_WOKEN_AT_ONCE = 32
+"""One write may wake thousands of feeds. So many go on in one turn of the loop."""
 
 
 class _Form:
@@ -153,6 +158,7 @@ class ChangesRoutes:
         self._times = times
         self._filters = filters
         self._reads = reads
+        self._waking = FairSemaphore(_WOKEN_AT_ONCE)
 
     def routes(self) -> list[Route]:
         return [Route("GET POST", "/{db}/_changes", self.changes, Access.MEMBER)]
@@ -263,7 +269,8 @@ class ChangesRoutes:
                 yield form.heartbeat
             if pace.is_over or not self._may_go_on(request) or not await is_current():
                 break
-            await asyncio.sleep(0)
+            async with self._waking.held(current_owner()):
+                await asyncio.sleep(0)
         yield form.closing(feed)
 
     def _may_go_on(self, request: Request) -> bool:

@@ -22,6 +22,7 @@ from couchring.mango.refusal import refuse
 from couchring.mango.request import Find, parse_find
 from couchring.query.aggregate import Aggregator
 from couchring.query.find import Mango, Search
+from couchring.runtime.slices import in_slices
 
 
 async def _body(request: Request) -> dict[str, Any]:
@@ -142,7 +143,7 @@ class MangoRoutes:
             )
         quorum = request.quorum("w", options.positive(body, "w", 1) if "w" in body else None)
         success, fail = [], []
-        for design_id in map(options.design_id, names):
+        async for design_id in in_slices(map(options.design_id, names)):
             try:
                 await self._mango.indexes.delete(request.db, design_id, None, request.user, quorum)
             except Unavailable:

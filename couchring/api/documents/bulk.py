@@ -41,6 +41,9 @@ class _Asked(Struct):
     style: Style = Style()
     error: dict[str, Any] | None = None
 
+    def failure(self, rev: object) -> dict[str, Any]:
+        return self.error or {"id": self.id, "rev": rev, "error": "not_found", "reason": "missing"}
+
 
 async def _parse_asked(request: Request, db: Database, entry: object, style: Style) -> _Asked:
     fields = entry if isinstance(entry, dict) else {}
@@ -85,12 +88,14 @@ class BulkRoutes:
         async def as_object() -> AsyncIterator[bytes]:
             yield b'{"results":['
             comma = b""
-            async for asked, doc, found in results:
+            async for asked, found in results:
                 yield b'%b{"id":%b,"docs":[' % (comma, encode(asked.id))
-                for at, one in enumerate(found):
-                    yield b"," if at else b""
-                    if isinstance(one, dict) or doc is None:
-                        yield encode({"error": one})
+                between = b""
+                async for doc, one in found:
+                    yield between
+                    between = b","
+                    if isinstance(one, str) or doc is None:
+                        yield encode({"error": asked.failure(one)})
                         continue
                     yield b'{"ok":'
                     async for piece in self._reads.as_json(request, db, doc, one, asked.style):
@@ -101,10 +106,10 @@ class BulkRoutes:
             yield b"]}\n"
 
         async def as_parts(boundary: bytes) -> AsyncIterator[bytes]:
-            async for asked, doc, found in results:
-                for one in found:
-                    if isinstance(one, dict) or doc is None:
-                        yield multipart.json_part(boundary, encode(one), error=True)
+            async for asked, found in results:
+                async for doc, one in found:
+                    if isinstance(one, str) or doc is None:
+                        yield multipart.json_part(boundary, encode(asked.failure(one)), error=True)
                         continue
                     related = self._multipart.related(
                         db, doc, one, Style(style.extras, True, asked.style.since)
@@ -150,33 +155,29 @@ class BulkRoutes:
 
     async def _bulk_results(
         self, request: Request, db: Database, entries: list[Any], style: Style
-    ) -> AsyncIterator[tuple[_Asked, Document | None, list[Revision | dict[str, Any]]]]:
+    ) -> AsyncIterator[tuple[_Asked, AsyncIterator[tuple[Document | None, Revision | str]]]]:
         latest, opened = request.says("latest"), OpenRevs(None)
-        missing = {"error": "not_found", "reason": "missing"}
+        history = style.extras.revs_info
         async for start in in_slices(range(0, len(entries), PAGE_ROWS)):
             page = entries[start : start + PAGE_ROWS]
             asked = [await _parse_asked(request, db, entry, style) for entry in page]
             wants = [
-                Want(each.id, [each.rev] if each.rev else [], latest or not each.rev, style.extras.revs_info)
+                Want(
+                    each.id,
+                    [each.rev] if each.rev else [],
+                    latest or not each.rev,
+                    history,
+                    first_leaves=True,
+                )
                 for each in asked
                 if not each.error
             ]
             async with aclosing(self._reads.read_many(request, db, wants)) as docs:
                 for each in asked:
-                    if each.error:
-                        yield each, None, [each.error]
-                        continue
-                    if (doc := await anext(docs)) is not opened.doc:
+                    if (doc := None if each.error else await anext(docs)) is not opened.doc:
                         opened = OpenRevs(doc)
                     found = opened.find([each.rev] if each.rev else None, latest) or ["undefined"]
-                    yield (
-                        each,
-                        doc,
-                        [
-                            {"id": each.id, "rev": one, **missing} if isinstance(one, str) else one
-                            for one in found
-                        ],
-                    )
+                    yield each, self._reads.completed(request, db, doc, found, history)
 
     async def _differences(
         self, request: Request, asked: dict[str, list[str]]

@@ -152,19 +152,20 @@ class DocumentRoutes:
     async def _get_open_revs(
         self, request: Request, db: Database, style: Style, revs: list[str] | None
     ) -> AnyResponse:
-        doc = (
-            await self._reads.read(
-                request, db, Want(request.doc_id, revs or [], True, style.extras.revs_info)
-            )
-        ).doc
-        results = OpenRevs(doc).find(revs, request.says("latest"))
-        if revs is None and not results:
+        want = Want(request.doc_id, revs or [], True, style.extras.revs_info, first_leaves=True)
+        first = (await self._reads.read(request, db, want)).doc
+        found = OpenRevs(first).find(revs, request.says("latest"))
+        if revs is None and not found:
             raise NotFound("missing")
+        request.work.hold(first.weight if first else 0)
+        results = self._reads.completed(request, db, first, found, want.history)
 
         async def as_array() -> AsyncIterator[bytes]:
             yield b"["
-            for at, result in enumerate(results):
-                yield b"," if at else b""
+            comma = b""
+            async for doc, result in results:
+                yield comma
+                comma = b","
                 if isinstance(result, str) or doc is None:
                     yield json.encode({"missing": result})
                     continue
@@ -175,7 +176,7 @@ class DocumentRoutes:
             yield b"]\n"
 
         async def as_parts(boundary: bytes) -> AsyncIterator[bytes]:
-            for result in results:
+            async for doc, result in results:
                 if isinstance(result, str) or doc is None:
                     yield multipart.json_part(boundary, json.encode({"missing": result}), error=True)
                     continue

@@ -112,6 +112,27 @@ class DocumentReads:
     ) -> tuple[Document, Revision]:
         return choose((await self.read(request, db, Want(doc_id, [rev] if rev else []))).doc, rev)
 
+    async def completed(
+        self, request: Request, db: Database, doc: Document | None, found: list[Revision | str], history: bool
+    ) -> AsyncIterator[tuple[Document | None, Revision | str]]:
+        """What `OpenRevs` has found, with the leaves that a want's `first_leaves` left out, as they come."""
+        missing = [each for each in found if isinstance(each, str)]
+        left_out = {leaf.rev for leaf in doc.tree.leaves}.intersection(missing) if doc and missing else ()
+        if doc is None or not left_out:
+            for each in found:
+                yield doc, each
+            return
+        wants = [Want(doc.id, [rev], history=history) for rev in missing if rev in left_out]
+        opened = OpenRevs(None)
+        async with aclosing(self.read_many(request, db, wants)) as docs:
+            for each in found:
+                if not isinstance(each, str) or each not in left_out:
+                    yield doc, each
+                    continue
+                if (again := await anext(docs)) is not opened.doc:
+                    opened = OpenRevs(again)
+                yield again, opened.find([each], latest=False)[0]
+
     async def as_json(
         self, request: Request, db: Database, doc: Document, revision: Revision, style: Style
     ) -> AsyncIterator[bytes]:
