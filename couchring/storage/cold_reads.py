@@ -55,10 +55,13 @@ class ColdReads:
     uses nothing that the loop changes, and computes no more than a page takes.
     """
 
-    def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self, now: Callable[[], float] = time.monotonic, preempted: Callable[[], float] = lambda: 0.0
+    ) -> None:
+        """`preempted` says how long other processes have had the loop's core since it was last asked."""
         self.debt = 0.0
         """How long the latest reads on the loop have waited, beyond their allowance."""
-        self._now = now
+        self._now, self._preempted = now, preempted
         self._cold_until: dict[bytes, float] = {}
         self._thread = _Thread()
         self._threads = ThreadPoolExecutor(THREADS, "leveldb-read")
@@ -71,7 +74,7 @@ class ColdReads:
         if thread.unwanted is not None:
             if thread.unwanted.is_set() or self._closed:
                 raise _Interrupt
-        elif seconds <= SLOW_SECONDS:
+        elif seconds <= SLOW_SECONDS or (seconds := seconds - self._preempted()) <= SLOW_SECONDS:
             self.debt = max(0.0, self.debt - allowance)
         else:
             self.debt = min(self.debt + min(seconds, _MOST_OF_ONE_READ), 2 * _DEBT_SECONDS)
@@ -129,8 +132,11 @@ class ColdReads:
 
     def on_loop(self, database: bytes, read: Callable[[], T]) -> tuple[T] | None:
         """The result, or None if the database is cold or turns out to be."""
-        if self.is_cold(database):
+        if self._cold_until and self.is_cold(database):
             return None
+        if self.debt:
+            # Asking now leaves the loop's own sleeps out of the next answer.
+            self._preempted()
         self._thread.interruptible = True
         try:
             return (read(),)

@@ -15,6 +15,7 @@ from pathlib import Path
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.storage import keys
 from couchring.storage.cold_reads import ColdReads
+from couchring.storage.preemption import Preemption
 from couchring.storage.disk import LevelDisk, salvage
 from couchring.storage.inspection import TornTails, inspect, was_made, was_written
 from couchring.storage.store import Disks
@@ -54,7 +55,7 @@ def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None
     with _taken(directory), ExitStack() as opened:
         _mend_tails(_inspect_stores(directory, on_trouble) | _inspect_indexes(directory))
         _write_format(directory)
-        disks, reads = [], ColdReads()
+        disks, reads = [], ColdReads(preempted=Preemption().seconds)
         for name, tuning in (
             (DATA, data_tuning),
             (ATTACHMENTS, _ATTACHMENT_TUNING),
