@@ -1,6 +1,7 @@
 """A scan that is answered a page at a time, by whichever nodes lead the shards."""
 
 from collections.abc import Callable, Hashable, Iterable
+from operator import itemgetter
 from typing import Any, TypeVar, cast
 
 from msgspec import Struct
@@ -12,6 +13,8 @@ T = TypeVar("T")
 
 Row = tuple[bytes, bytes]
 """A sort key and a payload. The key must be the same on every copy, so that a scan can go on anywhere."""
+
+payload_of: Callable[[Row], bytes] = itemgetter(1)
 
 ShardSeq = tuple[int, int, int, int]
 """A copy's range, line and sequence number: its part of an `update_seq`."""
@@ -78,4 +81,19 @@ def fill_page(rows: Iterable[Row], limit: int) -> Page:
             size += len(row[1])
             if len(taken) == limit or size > PAGE_BYTES:
                 return Page(taken, row[0])
+    return Page(taken)
+
+
+def fill_page_from_runs(runs: Iterable[list[Row]], limit: int) -> Page:
+    """The same page as `fill_page` makes, and faster, of rows that come some at a time."""
+    taken: list[Row] = []
+    size = 0
+    for run in runs if limit else ():
+        run = run[: limit - len(taken)]
+        taken += run
+        size += sum(map(len, map(payload_of, run)))
+        if size > PAGE_BYTES:
+            return fill_page(taken, limit)
+        if len(taken) == limit:
+            return Page(taken, taken[-1][0])
     return Page(taken)

@@ -1,13 +1,25 @@
 """Reading one view of one copy: a B+-tree whose inner blocks hold counts and partial reductions."""
 
-from bisect import bisect_left, bisect_right, insort
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import chain
+from operator import itemgetter
 
 from couchring.indexing.blocks import Block, Blocks
 from couchring.storage.disk import DiskReader
 
 Place = tuple[int, Block, int]
 """A row's rank in its tree, its leaf, and where it is in the leaf."""
+
+Pair = tuple[bytes, bytes]
+"""A key and its row."""
+
+_Head = tuple[bytes, int, int, Block, int]
+"""A tree's next key, the tree's number, and the place of that key."""
+
+_LEAVES_PER_RUN = 8
+
+_key = itemgetter(0)
 
 
 class IndexTree:
@@ -77,29 +89,46 @@ class IndexTree:
                 self._cover(self._blocks.get(self._disk, block.children[last]), None, stop, rows, partials)
 
 
-def merged(
-    trees: Sequence[IndexTree], start: bytes, stop: bytes, reverse: bool = False
-) -> Iterator[tuple[bytes, bytes]]:
+def merged(trees: Sequence[IndexTree], start: bytes, stop: bytes, reverse: bool = False) -> Iterator[Pair]:
     """The keys and rows of all the trees, in order. A tree that gives no row costs only one descent."""
-    step, end = (-1, -1) if reverse else (1, 0)
-    heads = []
+    return chain.from_iterable(merged_runs(trees, start, stop, reverse))
+
+
+def merged_runs(
+    trees: Sequence[IndexTree], start: bytes, stop: bytes, reverse: bool = False
+) -> Iterator[list[Pair]]:
+    """The same in runs, each made of slices of a few leaves, so that a row costs no step of Python."""
+    heads: list[_Head] = []
     for number, tree in enumerate(trees):
         rank, leaf, at = tree.seek(stop if reverse else start)
         if reverse and rank:
             rank, leaf, at = tree.locate(rank - 1)
         elif reverse or rank == tree.total:
             continue
-        heads.append((leaf.keys[at], number, rank, leaf, at))
-    heads.sort()
+        if start <= leaf.keys[at] < stop:
+            heads.append((leaf.keys[at], number, rank, leaf, at))
     while heads:
-        key, number, rank, leaf, at = heads.pop(end)
-        if not start <= key < stop:
-            return
-        yield key, leaf.items[at]
-        rank += step
-        at += step
-        if not 0 <= at < len(leaf.keys):
-            if not 0 <= rank < trees[number].total:
-                continue
-            rank, leaf, at = trees[number].locate(rank)
-        insort(heads, (leaf.keys[at], number, rank, leaf, at))
+        heads.sort(reverse=reverse)
+        taken, heads = heads[:_LEAVES_PER_RUN], heads[_LEAVES_PER_RUN:]
+        # The run ends where one of its leaves does, or where a tree that is left out begins.
+        ends = [leaf.keys[0 if reverse else -1] for _, _, _, leaf, _ in taken]
+        if heads:
+            ends.append(heads[0][0])
+        bound = max(start, *ends) if reverse else min(stop, min(ends) + b"\0")
+        run: list[Pair] = []
+        moved = []
+        for _, number, rank, leaf, at in taken:
+            edge = bisect_left(leaf.keys, bound)
+            part = slice(edge, at + 1) if reverse else slice(at, edge)
+            run += zip(leaf.keys[part], leaf.items[part], strict=True)
+            to = min(at, edge - 1) if reverse else max(at, edge)
+            moved.append((number, rank + to - at, leaf, to))
+        run.sort(key=_key, reverse=reverse)
+        yield run
+        for number, rank, leaf, at in moved:
+            if not 0 <= at < len(leaf.keys):
+                if not 0 <= rank < trees[number].total:
+                    continue
+                rank, leaf, at = trees[number].locate(rank)
+            if start <= leaf.keys[at] < stop:
+                heads.append((leaf.keys[at], number, rank, leaf, at))

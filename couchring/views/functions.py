@@ -35,7 +35,7 @@ class _ScriptReducer:
         return partial
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class ViewFunctions:
     js: JavaScript
     mappers: Mapping[str, Mapper]

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Iterator
 from functools import lru_cache, partial
+from itertools import chain
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from couchring.cluster.pages import Held, Page, PageCall, Row, fill_page
+from couchring.cluster.pages import Held, Page, PageCall, Row, fill_page, fill_page_from_runs
 from couchring.cluster.peers import Peers
 from couchring.documents.render import PLAIN, Extras, render
 from couchring.errors import Unavailable
@@ -118,10 +119,12 @@ class ViewPages:
 
 
 def _rows(db: Database, copies: list[ShardCopy], trees: list[IndexTree], call: QueryView) -> Page:
-    rows = pages.rows(trees, call.selection, call.cursor.after)
-    if call.docs is not None:
-        rows = _with_docs(db, copies, rows, PLAIN if call.docs == PLAIN else call.docs)
-    page = fill_page(rows, call.cursor.limit)
+    runs = pages.rows(trees, call.selection, call.cursor.after)
+    if call.docs is None:
+        page = fill_page_from_runs(runs, call.cursor.limit)
+    else:
+        rows = _with_docs(db, copies, chain.from_iterable(runs), PLAIN if call.docs == PLAIN else call.docs)
+        page = fill_page(rows, call.cursor.limit)
     if call.cursor.after is None:
         page.total, page.offset = pages.position(trees, call.selection)
     return page

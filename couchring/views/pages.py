@@ -14,7 +14,7 @@ from couchring.config.views import PAGE_GROUPS
 from couchring.documents.json import encode
 from couchring.indexing.collation import HIGHEST, Collation
 from couchring.indexing.functions import Reducer
-from couchring.indexing.tree import IndexTree, merged
+from couchring.indexing.tree import IndexTree, merged_runs
 
 EXACT = -1
 """The group level at which every distinct key is a group."""
@@ -80,10 +80,11 @@ def position(trees: Sequence[IndexTree], selection: Selection) -> tuple[int, int
     return high - low, high - before(stop) if selection.descending else before(start) - low
 
 
-def rows(trees: Sequence[IndexTree], selection: Selection, after: bytes | None) -> Iterator[Pair]:
+def rows(trees: Sequence[IndexTree], selection: Selection, after: bytes | None) -> Iterator[list[Pair]]:
+    """Some at a time."""
     for tag, start, stop in _remaining(selection, after, b"\0"):
-        found = merged(trees, start, stop, selection.descending)
-        yield from ((tag + key, row) for key, row in found) if tag else found
+        for run in merged_runs(trees, start, stop, selection.descending):
+            yield [(tag + key, row) for key, row in run] if tag else run
 
 
 def groups(

@@ -6,6 +6,7 @@ from itertools import groupby
 
 import pytest
 
+from couchring.cluster.pages import fill_page_from_runs
 from couchring.documents.json import decode, encode
 from couchring.errors import DiskError
 from couchring.indexing import index as index_module
@@ -111,7 +112,7 @@ async def check_queries(rng, copies):
     assert pages.position(trees, selection) == (len(every), ahead)
 
     async def row_page(after, size):
-        page = list(pages.rows(trees, selection, after))[:size]
+        page = fill_page_from_runs(pages.rows(trees, selection, after), size).rows
         assert page == sorted(page, reverse=descending)
         return page
 
@@ -150,6 +151,18 @@ def test_rows_offsets_and_groups_follow_the_model(disk, seed):
                     copy.reopen()
             for _ in range(3):
                 await check_queries(rng, copies)
+
+    asyncio.run(story())
+
+
+def test_more_trees_than_make_one_run_follow_the_model(disk):
+    async def story():
+        rng = random.Random(0)
+        copies = [Copy(disk, number) for number in range(20)]
+        for copy in copies[1:]:
+            await copy.write(some_changes(rng, f"{copy.prefix[0]}-"))
+        for _ in range(20):
+            await check_queries(rng, copies)
 
     asyncio.run(story())
 

@@ -16,7 +16,7 @@ from couchring.api.documents.reading import (
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.auth.access import Access
-from couchring.cluster.pages import Page
+from couchring.cluster.pages import Page, payload_of
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, LOCAL
 from couchring.errors import BadRequest, CouchError, NotFound
@@ -67,7 +67,7 @@ class ViewAnswer(RowsAnswer):
     async def _rows(self) -> AsyncIterator[Rows]:
         page: Page | None = self.first
         while page is not None:
-            rows = [row for _, row in page.rows]
+            rows = list(map(payload_of, page.rows))
             if self._lack_documents(rows):
                 async for pieces in self._with_documents(rows):
                     yield pieces
