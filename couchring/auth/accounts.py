@@ -6,13 +6,13 @@ import math
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
-from cachetools import FIFOCache
 from msgspec import Struct
 
 from couchring.auth.passwords import PasswordHash
 from couchring.config import auth as settings
 from couchring.config.values import Config
 from couchring.errors import BadRequest, Unavailable
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Accounts:
         self._now = now
         self._find_user = find_user
         self._tasks = Tasks()
-        self._cached: FIFOCache[str, tuple[float, Account | None]] = FIFOCache(settings.CACHED_USERS)
+        self._cached: BoundedDict[str, tuple[float, Account | None]] = BoundedDict(settings.CACHED_USERS)
         self._loading: dict[str, asyncio.Task[Account | None]] = {}
         self._source = self._read_source()
         self.on_forget: Callable[[str | None], None] = lambda _: None

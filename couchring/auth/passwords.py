@@ -10,13 +10,13 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
-from cachetools import FIFOCache
 from msgspec import Struct
 from msgspec.structs import replace
 
 from couchring.config import auth as settings
 from couchring.config.values import Config
 from couchring.errors import BadRequest, Unavailable
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.fairness import FairSemaphore, Owner
 from couchring.runtime.work import current_owner
 
@@ -105,7 +105,7 @@ class Passwords:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._fast_key = secrets.token_bytes(32)
-        self._passed: FIFOCache[PasswordHash, bytes] = FIFOCache(settings.CACHED_USERS)
+        self._passed: BoundedDict[PasswordHash, bytes] = BoundedDict(settings.CACHED_USERS)
         self._running: dict[tuple[PasswordHash, bytes], asyncio.Future[str]] = {}
         self._free_threads = FairSemaphore(settings.HASHING_THREADS)
         self._asking: Counter[Owner] = Counter()

@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from cachetools import FIFOCache
 from msgspec import Struct
 
 from couchring.cluster.tables import IDENTITY, SELF, Identity, T, Table
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.tasks import Signal
 from couchring.storage import keys
 from couchring.storage.disk import prefix_end
@@ -33,7 +33,7 @@ class Mirror:
         self.journal = journal
         self.epoch = int.from_bytes(journal.get(_EPOCH) or b"")
         self.advanced = Signal()
-        self._decoded: FIFOCache[str, Any] = FIFOCache(DECODED_RECORDS)
+        self._decoded: BoundedDict[str, Any] = BoundedDict(DECODED_RECORDS)
         self._recent: deque[tuple[int, str]] = deque()
         self._remembered_since = self.epoch
         self._listeners: list[tuple[Table[Any], Callable[[str, Any, Any], None]]] = []

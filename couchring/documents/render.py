@@ -37,6 +37,8 @@ def render(
     available if the document carries its content.
     """
     revision = revision or doc.revisions[0]
+    if extras is PLAIN and not (revision.deleted or revision.attachments) and len(revision.body) > 2:
+        return b'{"_id":%b,"_rev":%b,%b' % (encode(doc.id), encode(revision.rev), revision.body[1:])
     members: dict[str, Any] = {}
     if revision.deleted:
         members["_deleted"] = True

@@ -183,11 +183,11 @@ class Receiver:
 def _absorb(copy: ShardCopy, theirs: Document, line: int, revs_limit: int) -> bool:
     """Stage another copy's state. False if it has a leaf whose content neither it nor this copy carries."""
     ours = copy.staged(theirs.id)
-    merged = reconcile(ours, theirs, revs_limit, copy.next_stamp())
+    merged = theirs if ours is None else reconcile(ours, theirs, revs_limit, copy.next_stamp())
     if merged is None:
         return True
     leaves = merged.tree.leaves
-    if len(leaves) != 1 or not theirs.revision(leaves[0].rev):
+    if len(leaves) != 1 or not theirs.revisions or theirs.revisions[0].rev != leaves[0].rev:
         at_hand = {each.rev for each in theirs.revisions}
         at_hand.update(leaf.rev for leaf in (ours.tree.leaves if ours else ()))
         if any(leaf.rev not in at_hand for leaf in leaves):

@@ -25,7 +25,8 @@ from couchring.runtime.budget import SMALL_BYTES
 from couchring.runtime.work import Work
 
 _CHARSET = re.compile(r'charset="?([\w.:-]+)', re.IGNORECASE)
-_PARAMETER_END = re.compile(rb"[&;]")
+_WHOLE_NUMBER = re.compile(r"[+-]?[0-9]{1,30}")
+_UNESCAPED = re.compile(r"[A-Za-z0-9_.~:-]*")
 _OBJECT_BYTES = (b",", 50), (b"{", 180), (b"[", 80)
 _SAMPLES, _SAMPLE_BYTES = 256, 1024
 _NO_QUALITY = re.compile(r";\s*q=0(\.0*)?\s*$")
@@ -42,18 +43,24 @@ def unescape(text: bytes, plus_is_space: bool = True) -> str:
 
 def split_path(raw: bytes, plus_is_space: bool = True) -> list[str]:
     if raw.isascii() and b"%" not in raw and b"+" not in raw:
-        return [segment for segment in raw.decode().split("/") if segment]
+        return list(filter(None, raw.decode().split("/")))
     return [unescape(segment, plus_is_space) for segment in raw.split(b"/") if segment]
 
 
 def parse_query(raw: bytes) -> dict[str, str]:
-    pairs = (pair.partition(b"=") for pair in _PARAMETER_END.split(raw) if pair)
-    return {unescape(name): unescape(value) for name, _, value in pairs}
+    query = {}
+    for pair in filter(None, raw.replace(b";", b"&").replace(b"+", b" ").split(b"&")):
+        name, _, value = pair.partition(b"=")
+        if pair.isascii() and b"%" not in pair:
+            query[name.decode()] = value.decode()
+        else:
+            query[unescape(name)] = unescape(value)
+    return query
 
 
 def whole_number(name: str, value: object) -> int:
     """A count, from a query string or a JSON body."""
-    if isinstance(value, str) and re.fullmatch(r"[+-]?[0-9]{1,30}", value):
+    if isinstance(value, str) and _WHOLE_NUMBER.fullmatch(value):
         value = int(value)
     if type(value) is not int:
         raise QueryParseError(f"Invalid value for integer: {_shown(value)} (`{name}`)")
@@ -158,7 +165,8 @@ class HttpRequest:
         )
         secure = b"https" in (headers.get(b"x-forwarded-proto"), self.scope["scheme"].encode())
         scheme = b"https" if secure or headers.get(b"x-forwarded-ssl") == b"on" else b"http"
-        path = "/".join(each if each.isalnum() and each.isascii() else quote(each, ":") for each in segments)
+        plain = _UNESCAPED.fullmatch("".join(segments))
+        path = "/".join(segments if plain else [quote(each, ":") for each in segments])
         return b"%b://%b/%b" % (scheme, host, path.encode())
 
     # Parameters

@@ -34,6 +34,21 @@ class Router(Generic[R]):
     def find(self, path: list[str]) -> tuple[dict[str, tuple[R, list[str]]], list[str]] | None:
         """The routes for the path, by method, and the values of their parameters."""
         values: list[str] = []
+        branch: _Branch[R] | None
+        branch = self._root
+        # The first way that `_walk` would try is nearly always the right one, and needs no recursion.
+        for segment in path:
+            if segment in branch.literals:
+                branch = branch.literals[segment]
+            elif branch.one:
+                branch = branch.one
+                values.append(segment)
+            else:
+                break
+        else:
+            if branch.routes:
+                return branch.routes, values
+        values.clear()
         branch = _walk(self._root, path, 0, values)
         return (branch.routes, values) if branch else None
 

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 
 from msgspec import Struct
 
@@ -95,7 +96,7 @@ async def change_batches(
         seq, next_id = meta.seq, b""
 
     def by_id(last: Document | None) -> Iterator[Document]:
-        return (doc for _, doc in source.documents(last.id.encode() + b"\0" if last else next_id or b""))
+        return map(itemgetter(1), source.documents(last.id.encode() + b"\0" if last else next_id or b""))
 
     def by_seq(last: Document | None) -> Iterator[Document]:
         return filter(None, (source.document(each.id) for each in source.changes(last.seq if last else seq)))

@@ -11,11 +11,10 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
-from cachetools import FIFOCache
-
 from couchring.config.views import OPEN_INDEXES, RETRY_SECONDS
 from couchring.errors import BadRequest, CouchError, InsufficientStorage, Misrouted
 from couchring.indexing.changes import BuildProgress
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.environment import Environment
 from couchring.runtime.tasks import Tasks
 from couchring.runtime.work import Capacity, Work, current_owner, current_work
@@ -87,7 +86,7 @@ class IndexKind(ABC, Generic[D, X]):
         self._updating: dict[OpenIndex[X], ShardCopy] = {}
         self._store, self._env, self._capacity, self._parallelism = store, env, capacity, parallelism
         self._tasks = Tasks()
-        self._recent: FIFOCache[bytes, OpenIndex[X]] = FIFOCache(OPEN_INDEXES)
+        self._recent: BoundedDict[bytes, OpenIndex[X]] = BoundedDict(OPEN_INDEXES)
         # An index that has left the cache may still be in use, and it must never have two writers.
         self._alive: WeakValueDictionary[bytes, OpenIndex[X]] = WeakValueDictionary()
         self._turns: WeakValueDictionary[bytes, asyncio.Semaphore] = WeakValueDictionary()

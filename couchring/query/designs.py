@@ -3,7 +3,6 @@
 import asyncio
 from typing import Any
 
-from cachetools import FIFOCache
 from msgspec import Struct
 
 from couchring.cluster.catalog import Catalog
@@ -14,6 +13,7 @@ from couchring.errors import Unavailable
 from couchring.partition.shardmap import Database
 from couchring.query.listing import Lister, Listing
 from couchring.quorum.notices import Notices
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.tasks import Tasks
 
 CACHED_DATABASES = 10_000
@@ -43,9 +43,9 @@ class _Entry(Struct):
 class DesignCache:
     def __init__(self, catalog: Catalog, lister: Lister, notices: Notices) -> None:
         self._lister = lister
-        self._entries: FIFOCache[str, _Entry] = FIFOCache(CACHED_DATABASES)
+        self._entries: BoundedDict[str, _Entry] = BoundedDict(CACHED_DATABASES)
         self._tasks = Tasks()
-        notices.watch(_design_ids, self._forget, self._doubt)
+        notices.watch(design_ids, self._forget, self._doubt)
         catalog.on_change(DATABASES, self._on_database)
 
     async def get(self, db: Database) -> Designs:
@@ -102,5 +102,6 @@ class DesignCache:
             self._remember(name, _Entry(new.id, last={}))
 
 
-def _design_ids(_db: str, ids: list[str]) -> list[str]:
-    return [doc_id for doc_id in ids if doc_id.startswith(DESIGN)]
+def design_ids(_db: str, ids: list[str]) -> list[str]:
+    """Asked of every write and every commit, which one search of all the ids nearly always settles."""
+    return [doc_id for doc_id in ids if doc_id.startswith(DESIGN)] if DESIGN in "".join(ids) else []

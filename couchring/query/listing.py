@@ -1,7 +1,6 @@
 """`_all_docs` and its relatives: documents in order of id."""
 
 from collections.abc import AsyncIterator, Iterable, Iterator
-from functools import partial
 from heapq import merge
 
 from msgspec import Raw, Struct
@@ -148,11 +147,14 @@ def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse
             winner, *losers = (leaf.rev for leaf in doc.tree.leaves if not leaf.deleted)
             row = {"id": doc.id, "key": doc.id, "winner": winner, "losers": losers}
             yield key, encode(row | {"doc": Raw(render(doc, None, listing.extras))} if listing.docs else row)
-    elif listing.docs or listing.local:
+    elif listing.local:
+        for key, doc in copy.documents(start, stop, reverse, local=True):
+            body = render(doc, None, listing.extras) if listing.docs and doc.live else None
+            yield key, row_of(doc, body) if doc.live else b""
+    elif listing.docs:
         extras = PLAIN if listing.extras == PLAIN else listing.extras
-        scan = partial(copy.documents, local=True) if listing.local else copy.live_documents
-        for key, doc in scan(start, stop, reverse):
-            yield key, row_of(doc, render(doc, None, extras) if listing.docs else None) if doc.live else b""
+        for key, doc in copy.live_documents(start, stop, reverse):
+            yield key, row_of(doc, render(doc, None, extras))
     else:
         for key, rev in copy.live(start, stop, reverse):
             name = encode(key.decode())

@@ -13,7 +13,6 @@ from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.config.views import SWEEP_COPIES, WARM_DATABASES, WARM_SECONDS
-from couchring.documents.model import DESIGN
 from couchring.errors import CouchError, Misrouted, Unavailable
 from couchring.indexing.kind import IndexKind, Signed
 from couchring.partition.ring import range_name
@@ -57,7 +56,7 @@ class Upkeep:
         self._turns = asyncio.Semaphore(WARM_DATABASES)
         self._wanted = Signal()
         self._tasks = Tasks()
-        notices.watch(_design_ids, lambda name, _ids: self._note(name, True), lambda: None)
+        notices.watch(designs.design_ids, lambda name, _ids: self._note(name, True), lambda: None)
         copies.serve(CleanIndexes, lambda db, _call, _sender: self.clean_soon(db))
 
     def start(self) -> None:
@@ -202,10 +201,6 @@ class Upkeep:
             for _, meta in page:
                 self._note(meta.database, True)
             await asyncio.sleep(WARM_SECONDS)
-
-
-def _design_ids(_db: str, ids: list[str]) -> list[str]:
-    return [doc_id for doc_id in ids if doc_id.startswith(DESIGN)]
 
 
 BuildIndexes = Callable[[Database, list[ShardCopy]], Awaitable[None]]

@@ -1,5 +1,6 @@
 """Ids that the server makes up."""
 
+from random import Random
 from string import ascii_lowercase, digits
 from uuid import UUID
 
@@ -17,6 +18,8 @@ class Ids:
     def __init__(self, config: Config, env: Environment) -> None:
         self._config, self._env = config, env
         self._prefix, self._counter = "", _COUNTER_END
+        self._steps = Random(0)
+        """Of the counter. The system's randomness would cost each id a system call."""
         self._last_moment = 0
 
     def new(self) -> str:
@@ -25,7 +28,8 @@ class Ids:
             # Rising ids land next to each other on disk, which is much cheaper than scattering them.
             if self._counter >= _COUNTER_END:
                 self._prefix, self._counter = random.randbytes(13).hex(), 0
-            self._counter += 1 + random.getrandbits(11)
+                self._steps.seed(random.getrandbits(128))
+            self._counter += 1 + self._steps.getrandbits(11)
             return f"{self._prefix}{self._counter:06x}"
         if algorithm == "random":
             return random.randbytes(16).hex()

@@ -139,7 +139,7 @@ class LeadWrites:
         return written
 
     async def _claim(self, db: Database, call: WriteEdits) -> dict[int, ShardCopy]:
-        ids = list(dict.fromkeys(copy_id for copy_id, _ in call.edits))
+        ids = list(dict(call.edits))
         return dict(zip(ids, await self._leads.claim(db, ids, call.force_lead), strict=True))
 
     async def _write_part(

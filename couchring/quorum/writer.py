@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from couchring import errors
 from couchring.cluster.catalog import Catalog
@@ -54,8 +55,10 @@ class Write:
 
     def standing(self) -> list[int]:
         """The places of the drafts that no check has refused, local documents aside."""
-        places = (at for at in range(len(self.drafts)) if at not in self.refused)
-        return [at for at in places if not self.drafts[at].id.startswith(LOCAL)]
+        refused = self.refused
+        return [
+            at for at, draft in enumerate(self.drafts) if not (at in refused or draft.id.startswith(LOCAL))
+        ]
 
     async def previous(self, places: list[int]) -> list[tuple[Document, Revision] | None]:
         """What each of those drafts replaces: its parent or, if replicated, its nearest stored ancestor.
@@ -90,6 +93,8 @@ class Write:
         return (doc, revision) if revision else None
 
 
+_uploads_of = attrgetter("uploads")
+
 WriteCheck = Callable[[Write], Awaitable[None]]
 
 
@@ -119,7 +124,7 @@ class Writer:
         validate: bool = True,
     ) -> Written:
         """One outcome for each draft. Attachments that are not inline must be stored and pinned here."""
-        if not any(draft.uploads for draft in drafts):
+        if not any(map(_uploads_of, drafts)):
             return await self.commit(db, await self.prepare(db, drafts, user, replicated, validate), quorum)
         with self._attachments.pinned() as pins:
             await self.store_uploads(db, drafts, pins)

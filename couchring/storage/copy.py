@@ -5,7 +5,7 @@ from copy import copy as shallow_copy
 from functools import cached_property
 from typing import TypeVar
 
-from couchring.documents.model import DESIGN, Document, Leaf, Revision, Stamp, Tree
+from couchring.documents.model import DESIGN, LOCAL, Document, Leaf, Revision, Stamp, Tree
 from couchring.errors import Misrouted
 from couchring.partition.ring import partition_of
 from couchring.storage import keys, records
@@ -155,8 +155,12 @@ class ShardCopy(CopyReader):
         `new` carries the contents of the leaves that `old` does not have.
         """
         self._check_writable()
-        if new.is_local:
+        if new.id.startswith(LOCAL):
             return self._put_local(old, new)
+        if old is None and len(new.tree.leaves) == len(new.revisions) == 1:
+            plain = not (new.revisions[0].attachments or new.tree.purges or new.readership)
+            if plain and not (self._partitioned or self.by_document):
+                return self._put_first(new, via)
         if old is not None and old.tree == new.tree and old.readership == new.readership:
             same = Document(
                 old.id, old.seq, new.stamps, old.tree, old.revisions, new.modified, old.readership
@@ -185,6 +189,22 @@ class ShardCopy(CopyReader):
         if self.by_document:
             self._concerned_next += reindex(self._journal, base, old, stored)
         moves.append((old, stored))
+        return seq
+
+    def _put_first(self, new: Document, via: Stamp) -> int:
+        """What is left of `put` for the commonest write: a new document of one leaf and nothing else."""
+        moves, meta = self._moves, self.next
+        if moves is None or meta.line != self.line:
+            moves = self._begin()
+        batch, base, leaves, name = self._journal.staged, self.base, new.tree.leaves, new.id.encode()
+        meta.seq = seq = meta.seq + 1
+        stored = Document(new.id, seq, new.stamps, new.tree, new.revisions, new.modified)
+        batch[base + keys.DOCUMENT + name] = encode(stored)
+        batch[base + keys.CHANGE + seq.to_bytes(8)] = encode(Change(seq, new.id, leaves, new.stamps[0], via))
+        if not leaves[0].deleted:
+            batch[base + keys.LIVE + name] = leaves[0].rev.encode()
+        meta.add(leaves, 1)
+        moves.append((None, stored))
         return seq
 
     def put_stored(self, change: Change, record: bytes, line: int) -> bool:

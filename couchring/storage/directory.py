@@ -15,9 +15,9 @@ from pathlib import Path
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.storage import keys
 from couchring.storage.cold_reads import ColdReads
-from couchring.storage.preemption import Preemption
 from couchring.storage.disk import LevelDisk, salvage
 from couchring.storage.inspection import TornTails, inspect, was_made, was_written
+from couchring.storage.preemption import Preemption
 from couchring.storage.store import Disks
 from couchring.storage.watermark import Watermark, watermark_path
 

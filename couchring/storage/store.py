@@ -7,11 +7,10 @@ from hashlib import blake2b
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from cachetools import FIFOCache
-
 from couchring.errors import DiskError, Misrouted
 from couchring.partition.ring import partition_of
 from couchring.partition.shardmap import Database, is_hint
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.chores import Chores
 from couchring.runtime.tasks import Signal
 from couchring.storage import keys, records
@@ -61,7 +60,7 @@ class Store:
         """Why no index may be updated. The disk monitor sets both."""
         self._run = run
         self._drops = 0
-        self._recent: FIFOCache[bytes, ShardCopy] = FIFOCache(OPEN_COPIES)
+        self._recent: BoundedDict[bytes, ShardCopy] = BoundedDict(OPEN_COPIES)
         # A copy that has left the cache may still be in use, and two of one copy would number writes twice.
         self._alive: WeakValueDictionary[bytes, ShardCopy] = WeakValueDictionary()
         self._commit_listeners: list[Committed] = []

@@ -2,19 +2,21 @@
 
 import asyncio
 import threading
+import time
 
 import pytest
 
 from couchring.errors import Interrupted
 from couchring.storage.cold_reads import LOOKUP_ALLOWANCE, THREADS, ColdReads
+from couchring.storage.preemption import Preemption
 
 CACHED, SLOW = 4e-6, 0.008
 
 
 class Device:
     def __init__(self):
-        self.now, self.on_loop = 0.0, 0
-        self.reads = ColdReads(lambda: self.now)
+        self.now, self.on_loop, self.preempted = 0.0, 0, 0.0
+        self.reads = ColdReads(lambda: self.now, lambda: self.preempted)
 
     def get(self, seconds, database=b"a"):
         self.on_loop += threading.current_thread() is threading.main_thread()
@@ -37,6 +39,19 @@ def device():
 
 def test_cached_reads_stay_on_the_loop_though_the_process_loses_its_core_at_times(device):
     assert device.run(([CACHED] * 200 + [0.05]) * 10) == 2010
+
+
+def test_time_that_other_processes_had_the_core_is_no_wait_for_the_disk(device):
+    device.preempted = SLOW
+    assert device.run([SLOW] * 500) == 500
+    assert device.run([2 * SLOW] * 500) == 3
+
+
+def test_a_sleep_is_never_taken_for_preemption():
+    preemption = Preemption()
+    assert preemption.seconds() == 0
+    time.sleep(0.02)
+    assert preemption.seconds() == 0
 
 
 def test_a_cold_database_leaves_the_loop_alone_and_comes_back(device):

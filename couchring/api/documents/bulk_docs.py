@@ -1,6 +1,7 @@
 """`_bulk_docs`. Documents are parsed a few at a time, so a large request does not hold up the loop."""
 
 from collections.abc import AsyncIterator, Iterator
+from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -75,7 +76,7 @@ class BulkDocsRoutes:
             # A replicator takes an error in a row for a final verdict, and would never send the attachment.
             if outcome.error and outcome.error[2] == "missing_stub":
                 raise errors.unpack(outcome.error)
-        status = 202 if any(outcome.short for outcome in written.outcomes) else 201
+        status = 202 if any(map(attrgetter("short"), written.outcomes)) else 201
         results = _results(named, written.outcomes, replicated)
         return await streamed(results, status, [(COPIES_HEADER, b"%d" % written.copies)])
 
