@@ -1,16 +1,13 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t couchring .
 
 FROM python:3.12-bookworm AS build
-# plyvel is compiled against Debian's LevelDB, since the one in its wheels stalls. See docs/operations.md.
-RUN apt-get update && apt-get install -y --no-install-recommends libleveldb-dev
 COPY pyproject.toml README.md LICENSE /source/
 COPY couchring /source/couchring
 RUN python -m venv /usr/local/lib/couchring \
-    && /usr/local/lib/couchring/bin/pip install --no-cache-dir --no-binary plyvel /source
+    && /usr/local/lib/couchring/bin/pip install --no-cache-dir /source
 
 FROM python:3.12-slim-bookworm
-RUN apt-get update && apt-get install -y --no-install-recommends libleveldb1d && rm -rf /var/lib/apt/lists/* \
-    && useradd --system --uid 5984 couchring && install -d -o couchring -m 700 /data
+RUN useradd --system --uid 5984 couchring && install -d -o couchring -m 700 /data
 COPY --from=build /usr/local/lib/couchring /usr/local/lib/couchring
 ENV PATH=/usr/local/lib/couchring/bin:$PATH PYTHONUNBUFFERED=1
 USER couchring

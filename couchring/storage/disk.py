@@ -21,7 +21,7 @@ from couchring.storage.gaps import Gap, Gaps
 from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.watermark import Watermark
 
-if sys.version_info < (3, 13):
+if sys.version_info < (3, 12):
     import plyvel
 else:
     import plyvel_next as plyvel

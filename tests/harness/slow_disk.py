@@ -101,7 +101,7 @@ def main() -> None:
     seconds, cache_bytes, log = sys.argv[1:4]
     del sys.argv[1:4]
     device = Device(float(seconds), int(cache_bytes), log)
-    plyvel = import_module("plyvel" if sys.version_info < (3, 13) else "plyvel_next")
+    plyvel = import_module("plyvel" if sys.version_info < (3, 12) else "plyvel_next")
     real = plyvel.DB
     plyvel.DB = lambda *arguments, **options: SlowReader(real(*arguments, **options), device)
     runpy.run_module("couchring", run_name="__main__")
