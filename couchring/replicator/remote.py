@@ -87,6 +87,11 @@ class Answer:
             return "", ""
         return str(said.error)[:_REASON_CHARACTERS], str(said.reason)[:_REASON_CHARACTERS]
 
+    def because(self) -> str:
+        """The server's reason, to end a sentence with."""
+        reason = self.complaint()[1]
+        return f" ({reason})" if reason else ""
+
     def failure(self) -> ReplicationError:
         text = " ".join(
             filter(
@@ -144,7 +149,7 @@ class Remote:
                 answer = await self.request("GET", "")
         if answer.status in (401, 403):
             error = "unauthorized" if answer.status == 401 else "forbidden"
-            reason = f"{error} to access or create database {self.url}"
+            reason = f"{error} to access or create database {self.url}{answer.because()}"
             raise ReplicationError(reason, error=error, status=answer.status)
         if answer.status == 404:
             raise ReplicationError(f"could not open {self.url}", error="db_not_found", status=404)

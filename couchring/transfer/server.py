@@ -95,10 +95,15 @@ async def locate(url: str, variables: str = "COUCHDB") -> tuple[Server, str | No
             return replace(above, is_cloudant=_is_cloudant(answer)), unquote(name)
     answer = await _greet(Server(root))
     if answer.status in (401, 403):
-        advice = f"give the login in the URL, or in {variables}_USER and {variables}_PASSWORD"
-        raise Failed(f"{root.url} refused the login: {advice}")
+        refusal = f"{root.url} refused the login{answer.because()}"
+        # A 403, as in a lockout, is not mended by another password.
+        advice = f": give the login in the URL, or in {variables}_USER and {variables}_PASSWORD"
+        raise Failed(refusal + advice * (answer.status == 401))
     if not _is_welcome(answer):
-        raise Failed(f"{root.url} is neither a server nor a database; write a / in a database's name as %2F")
+        raise Failed(
+            f"{root.url} is neither a server nor a database{answer.because()}; "
+            "write a / in a database's name as %2F"
+        )
     return Server(root, is_cloudant=_is_cloudant(answer)), None
 
 
