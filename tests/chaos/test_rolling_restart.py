@@ -17,9 +17,9 @@ MAX_TURNS = 20_000
 
 
 class HAProxy(Program, Endpoint):
-    def __init__(self, lab, cluster):
+    def __init__(self, lab, cluster, **others):
         Endpoint.__init__(self, free_port())
-        nodes = {node.name: f"127.0.0.1:{node.port}" for node in cluster}
+        nodes = {node.name: f"127.0.0.1:{node.port}" for node in cluster} | others
 
         def command():
             return haproxy_command(self.directory, f"127.0.0.1:{self.port}", nodes)
@@ -100,3 +100,9 @@ def test_a_rolling_restart_fails_no_request_and_ends_no_session(lab):
     for (name, _), session in zip(logins, sessions, strict=True):
         assert ok(session.result().get(f"{cluster[0].url}/_session"))["userCtx"]["name"] == name
     assert [ok(db.get(name, params={"conflicts": True})).get("_conflicts") for name in "abc"] == [None] * 3
+
+
+def test_haproxy_starts_while_a_nodes_name_does_not_resolve(lab, server):
+    # The label is too long for DNS, so the lookup fails without asking any name server.
+    balancer = lab.own(HAProxy(lab, [server], unknown=f"{'x' * 70}.invalid:5984")).start()
+    assert {balancer.http.get("/_up").headers[NODE_HEADER] for _ in range(4)} == {server.name}
