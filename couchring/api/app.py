@@ -124,8 +124,10 @@ class App:
                 raise
             status = cause.status
         finally:
+            seconds = perf_counter() - began
+            self._vitals.by_kind[request.kind].add(seconds)
             if unlogged:
-                log_access(request, status, perf_counter() - began)
+                log_access(request, status, seconds)
             self._end(work, status)
 
     async def dispatch(self, request: Request) -> AnyResponse:
@@ -142,6 +144,7 @@ class App:
         routes, values = found
         route, names = routes.get(request.method) or routes.get("*") or next(iter(routes.values()))
         request.params = dict(zip(names, values, strict=True))
+        request.kind = route.kind_of(request)
         if "strict" in request.query:
             await self._strict.confirm(request, route)
         db = self._catalog.get(DATABASES, request.params["db"]) if route.access.needs_security else None

@@ -17,7 +17,7 @@ from couchring.runtime.work import Work
 
 
 class Request(HttpRequest):
-    __slots__ = ("_catalog", "_zone", "copies_read", "original", "user")
+    __slots__ = ("_catalog", "_zone", "copies_read", "kind", "original", "user")
 
     def __init__(
         self, scope: Scope, receive: Receive, config: Config, work: Work, catalog: Catalog, zone: str
@@ -29,6 +29,8 @@ class Request(HttpRequest):
         """How many answered the read of a document, whatever they said."""
         self.original: Request | None = None
         """What the client sent, if this request is served in its place."""
+        self.kind = "server"
+        """Of its route, once that is found."""
 
     def successor(self, scope: Scope, receive: Receive) -> "Request":
         """The request that a rewrite serves in this one's place."""

@@ -1,7 +1,7 @@
 """A node's metrics, in Prometheus's format. Nothing is worked out until a monitor asks."""
 
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -51,10 +51,12 @@ class Metrics:
         ledger: Ledger,
         status: Status,
         vitals: Vitals,
+        replications: Callable[[], Mapping[str, int]],
     ) -> None:
         self._config, self._store, self._peers, self._catalog = config, store, peers, catalog
         self._problems, self._missed_quorums, self._budget = problems, missed_quorums, budget
         self._ledger, self._status, self._vitals = ledger, status, vitals
+        self._replications = replications
         self._delays = LoopDelays()
         peers.serve(ReadMetrics, self._read)
 
@@ -69,6 +71,7 @@ class Metrics:
         yield _histogram(
             "request_duration_seconds", "Time until an answer starts.", vitals.by_method, "method"
         )
+        yield _histogram("route_duration_seconds", "Time until an answer ends.", vitals.by_kind, "kind")
         statuses = {str(status): count for status, count in vitals.by_status.items()}
         yield _counter("responses", "Answers to HTTP requests.", statuses, "status")
         yield _counter(
@@ -105,6 +108,9 @@ class Metrics:
         for task in self._status.tasks():
             tasks[task["type"]] = tasks.get(task["type"], 0) + 1
         yield _gauge("active_tasks", "This node's rows of /_active_tasks.", tasks, "type")
+        yield _gauge(
+            "replication_jobs", "Unfinished replications on this node.", self._replications(), "state"
+        )
 
     def _disk(self) -> Iterator[Metric]:
         store = self._store

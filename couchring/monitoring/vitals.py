@@ -50,6 +50,7 @@ class Vitals:
         self._peers, self._authenticator = peers, authenticator
         self._started = asyncio.get_running_loop().time()
         self.by_method = defaultdict(Timings, {method: Timings() for method in _METHODS})
+        self.by_kind: dict[str, Timings] = defaultdict(Timings)
         self.by_status = defaultdict(int, dict.fromkeys(_STATUSES, 0))
         self._seconds: deque[float] = deque(maxlen=_TIMED_REQUESTS)
         self._commits = self.documents = 0

@@ -360,6 +360,7 @@ class Node:
             self.rebalancer.ledger,
             self.status,
             self.vitals,
+            self.replicator.count_by_state,
         )
 
     def _connect(self) -> None:

@@ -6,7 +6,7 @@ import logging
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import msgspec
 
@@ -93,6 +93,8 @@ class Scheduler:
         self._env = env
         self._server_uuid = server_uuid
         self._logins = Logins()
+        self._unfinished: set[ScheduledJob] = set()
+        """With those whose id is not known yet."""
         self._running: dict[ScheduledJob, None] = {}
         self._waiting: dict[ScheduledJob, asyncio.Event] = {}
         config.on_change(self._admit)
@@ -104,6 +106,7 @@ class Scheduler:
         """
         job.started_on = self._env.now()
         self._note(job, "added")
+        self._unfinished.add(job)
         try:
             while True:
                 try:
@@ -116,7 +119,12 @@ class Scheduler:
                         raise
                     await self._back_off(job, error)
         finally:
+            self._unfinished.discard(job)
             self.unlist(job)
+
+    def count_by_state(self) -> dict[str, int]:
+        counts = Counter(job.state for job in self._unfinished)
+        return {state: counts[state] for state in get_args(State)}
 
     def rotate(self) -> None:
         """Let waiting jobs have the places of the continuous jobs that have run longest."""

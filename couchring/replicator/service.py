@@ -59,6 +59,7 @@ class Replicator:
             config, env, store, peers, catalog, notices, reader, writer, lister, self._scheduler
         )
         self.requests = RequestJobs(config, env, peers, catalog, self._scheduler)
+        self.count_by_state = self._scheduler.count_by_state
         self._tasks = Tasks()
         peers.serve(ListJobs, self._on_list_jobs)
         peers.serve(ListDocumentJobs, self._on_list_document_jobs)

@@ -42,6 +42,41 @@ def test_a_monitor_sees_requests_the_disk_and_the_process(server, db):
     refused(server.client(add_user(server)).get("/_node/_local/_prometheus"), 401)
 
 
+def test_requests_are_timed_by_kind_of_route(server, db):
+    before = scrape(server.http)
+    db.save({"_id": "a"})
+    for path in ("b/file", "_local/c", "_design/d"):
+        ok(db.put(path, json={}))
+    for path in ("a", "b/file", "_all_docs", "_changes", "_changes?feed=longpoll", "_security"):
+        ok(db.get(path))
+    ok(db.post("_find", json={"selector": {}}))
+    ok(db.post("_bulk_docs", json={"docs": []}))
+    refused(db.get("_design/d/_view/none"), 404)
+    prefix = "route_duration_seconds_count "
+    after = {name: value for name, value in scrape(server.http).items() if name.startswith(prefix)}
+    grown = {name.removeprefix(prefix): value - before.get(name, 0) for name, value in after.items()}
+    once = "attachment_write attachment_read document_read listing changes feed database find bulk_write view"
+    assert {kind: grown[kind] for kind in once.split()} == dict.fromkeys(once.split(), 1)
+    assert grown["document_write"] == 3
+
+
+def test_replications_are_counted_by_state(lab):
+    node = lab.server()
+    source, jobs = node.create_db(), node.db("_replicator")
+    both = {"target": node.create_db().admin_url, "continuous": True}
+    revs = jobs.save_all(both | {"source": url} for url in (source.admin_url, source.admin_url + "-missing"))
+
+    def states():
+        seen = scrape(node.http).items()
+        return {
+            name.split()[1]: value for name, value in seen if name.startswith("replication_jobs") and value
+        }
+
+    eventually(lambda: states() == {"running": 1, "crashing": 1}, "one job to run, and one to crash")
+    jobs.save_all({"_id": doc_id, "_rev": rev, "_deleted": True} for doc_id, rev in revs.items())
+    eventually(lambda: states() == {}, "no job")
+
+
 def test_trouble_in_a_cluster_shows(lab):
     cluster = lab.cluster(3)
     one, two, three = cluster
