@@ -70,7 +70,7 @@ class Authenticator:
         self._now = now
         self._keyring = keyring
         self._provider = provider
-        self._lockout = Lockout(config, now)
+        self.lockout = Lockout(config, now)
         self.accounts = Accounts(config, now, find_user)
         self.passwords = Passwords(config)
         self.on_outdated_hash: Callable[[str, PasswordHash, bytes], None] = lambda *_: None
@@ -103,7 +103,7 @@ class Authenticator:
         """Start a session. `token` is the one-time code of a user who has a second factor."""
         account = await self._check_password(name, password.encode(), client)
         if account.totp is not None and not totp.accepts(account.totp, token, self._now()):
-            self._lockout.record_failure(account, client)
+            await self.lockout.record_failure(account, client)
             raise Unauthorized(INCORRECT)
         return Caller(User(name, account.roles, "cookie"), self._cookie(account, secure))
 
@@ -175,7 +175,7 @@ class Authenticator:
         if account is None or account.password is None:
             raise Unauthorized(INCORRECT)
         self._refuse_conflicts(account)
-        self._lockout.check(account, client)
+        self.lockout.check(account, client)
         stored = account.password
         if not account.is_configured:
             self._check_iterations(stored)
@@ -183,9 +183,9 @@ class Authenticator:
         if right is None:
             right = await self.passwords.verify(stored, password, client)
             # Guesses that were sent together must not all get an answer.
-            self._lockout.check(account, client)
+            self.lockout.check(account, client)
         if not right:
-            self._lockout.record_failure(account, client)
+            await self.lockout.record_failure(account, client)
             raise Unauthorized(INCORRECT)
         if not account.is_configured and self._config[settings.UPGRADE_HASH]:
             self._upgrade(name, stored, password)

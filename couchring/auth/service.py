@@ -43,9 +43,10 @@ class Auth:
         problems: Problems,
         keyring: Keyring,
     ) -> None:
-        self._config = config
+        self._config, self._peers = config, peers
         provider = ProviderKeys(config, asyncio.get_running_loop().time, problems)
         self.authenticator = Authenticator(config, env.now, keyring, self._find_user, provider)
+        self.authenticator.lockout.share_with_siblings(peers)
         self.settings = Settings(config, store, peers, catalog, self.authenticator.hash_admin)
         self.admins = Admins(config, env, store, catalog, self.settings, self.authenticator)
         self.system_databases = SystemDatabases(config, catalog, reader, writer, databases)
@@ -56,8 +57,11 @@ class Auth:
 
     async def start(self, admin: Login | None, announce: Callable[[Login], None]) -> None:
         """After `settings.start`, which comes before the node meets its peers."""
-        await self.admins.start(admin, announce)
-        await self.system_databases.start()
+        if self._peers.is_first:
+            await self.admins.start(admin, announce)
+        else:
+            await self.settings.follow_first_worker()
+        await self.system_databases.start(create=self._peers.is_first)
 
     async def stop(self) -> None:
         await self.system_databases.stop()

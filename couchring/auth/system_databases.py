@@ -57,12 +57,13 @@ class SystemDatabases:
     def is_alone(self) -> bool:
         return isinstance(self._catalog.backend, LocalBackend)
 
-    async def start(self) -> None:
+    async def start(self, create: bool) -> None:
+        """Only a node's first worker is to `create` them."""
         self._users_in = self._config[AUTHENTICATION_DB]
-        if self.is_alone:
+        if self.is_alone and create:
             with contextlib.suppress(Unavailable):
                 await self._prepare()
-        self._prepare_soon(create=True)
+        self._prepare_soon(create)
         self._catalog.on_change(DATABASES, self._on_database)
         self._config.on_change(self._on_settings)
 
@@ -79,7 +80,7 @@ class SystemDatabases:
                 await self._databases.create(name, config[Q], config[N], default_security(config))
 
     def is_busy(self) -> bool:
-        return self._pending > 0 and len(self._catalog.members()) >= self._config[MIN_NODES]
+        return self._pending > 0 and len(self._catalog.nodes()) >= self._config[MIN_NODES]
 
     def _on_database(self, name: str, old: Database | None, new: Database | None) -> None:
         if name in ("_users", self._users_in) and new is not None and (old is None or old.id != new.id):
@@ -107,7 +108,7 @@ class SystemDatabases:
 
     async def _gather(self) -> None:
         for _ in range(round(_GATHER_SECONDS / _STEP_SECONDS)):
-            if not self.missing() or len(self._catalog.members()) >= self._config[N]:
+            if not self.missing() or len(self._catalog.nodes()) >= self._config[N]:
                 return
             await asyncio.sleep(_STEP_SECONDS)
 

@@ -17,6 +17,7 @@ from couchring.auth.service import Login
 from couchring.cluster.etcd.client import Etcd
 from couchring.cluster.membership import NodeProfile, ask_for_etcd
 from couchring.cluster.tls import etcd_context
+from couchring.config.core import MAX_WORKERS
 from couchring.config.http import BIND_ADDRESS, PORT
 from couchring.config.ini import ineffective_keys, read_ini
 from couchring.config.values import Config
@@ -25,6 +26,9 @@ from couchring.http.listener import reserve
 from couchring.node import logs
 from couchring.node.lifecycle import Lifecycle, NodeOptions
 from couchring.node.recovery import Rescue
+from couchring.node.workers.supervisor import Supervisor
+from couchring.runtime.cores import usable_cores
+from couchring.storage import worker_directories
 
 log = logging.getLogger(__name__)
 
@@ -46,10 +50,19 @@ class Flags:
     advertise: str | None
     zone: str
     new_secret: bool
+    workers: int
 
     @property
     def clustered(self) -> bool:
         return bool(self.etcd or self.join)
+
+
+def _worker_count(_context: click.Context, _option: click.Parameter, text: str) -> int:
+    if text == "auto":
+        return min(usable_cores(), MAX_WORKERS)
+    if not (text.isascii() and text.isdigit() and len(text) < 4 and 1 <= int(text) <= MAX_WORKERS):
+        raise click.BadParameter(f"it must be auto, or a number from 1 to {MAX_WORKERS}.")
+    return int(text)
 
 
 @click.command(
@@ -63,8 +76,20 @@ Examples:
 @click.option("--port", type=click.IntRange(0, 65535), metavar="PORT", help="HTTP port.  [default: 5984]")
 @click.option("--bind", metavar="ADDRESS", help="Address to listen on.  [default: 127.0.0.1]")
 @click.option("--config", type=click.Path(path_type=Path), metavar="FILE.ini", help="Settings.")
+@click.option(
+    "--workers",
+    default="1",
+    callback=_worker_count,
+    metavar="N|auto",
+    help="Processes that serve; auto is one for each core.  [default: 1]",
+)
 @click.option("--name", help="This node's name in the cluster.")
-@click.option("--peer-port", type=click.IntRange(1, 65535), metavar="PORT", help="Port for other nodes.")
+@click.option(
+    "--peer-port",
+    type=click.IntRange(1, 65535),
+    metavar="PORT",
+    help="Port for other nodes. Each further worker takes the next.",
+)
 @click.option("--etcd", metavar="URL[,URL]", help="The etcd that holds the cluster's catalog.")
 @click.option("--join", metavar="URL", help="A running member to learn etcd's URLs from, in place of --etcd.")
 @click.option("--advertise", metavar="HOST", help="Where other nodes reach this one.  [default: --bind]")
@@ -88,8 +113,12 @@ def serve(salvage: bool, salvage_from: Path | None, accept_loss: bool, **flags: 
     one as COUCHRING_PREVIOUS_SECRET.
     """
     _allow_many_connections()
-    lifecycle = Lifecycle(_options(Flags(**flags)))
-    lifecycle.recovery.rescue(Rescue(salvage, salvage_from, accept_loss))
+    options, rescue = _options(Flags(**flags)), Rescue(salvage, salvage_from, accept_loss)
+    if options.profile.has_siblings:
+        Supervisor(options, rescue).run()
+        return
+    lifecycle = Lifecycle(options)
+    lifecycle.recovery.rescue(rescue)
     uvloop.run(lifecycle.run())
 
 
@@ -155,9 +184,15 @@ def _profile(flags: Flags, bind: str, port: int) -> NodeProfile:
         raise StartupError(f"with --bind {bind}, say with --advertise where other nodes reach this one")
     host = flags.advertise or ("127.0.0.1" if bind in _EVERY_ADDRESS else bind)
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    return NodeProfile(
-        flags.name or SINGLE_NAME, url, host, flags.peer_port or 0, flags.zone, bind, flags.new_secret
-    )
+    surplus = tuple(number for number in worker_directories.numbers_in(flags.data) if number > flags.workers)
+    if flags.peer_port:
+        last = flags.peer_port + max((flags.workers, *surplus)) - 1
+        if last > flags.peer_port and (last > 65535 or flags.peer_port <= port <= last):
+            raise StartupError(
+                f"the workers need the peer ports {flags.peer_port} to {last}: choose another --peer-port"
+            )
+    name, peer_port = flags.name or SINGLE_NAME, flags.peer_port or 0
+    return NodeProfile(name, url, host, peer_port, flags.zone, bind, flags.new_secret, flags.workers, surplus)
 
 
 async def _etcd_urls(flags: Flags, secrets: list[bytes]) -> list[str]:
@@ -172,7 +207,8 @@ async def _etcd_urls(flags: Flags, secrets: list[bytes]) -> list[str]:
     # A last line without its end has been cut short, and may name another port.
     known = [line for line in lines[:-1] if line.startswith(("http://", "https://"))]
     urls = await ask_for_etcd(flags.join, secrets, known)
-    kept.write_text("\n".join(urls) + "\n")
+    if urls != known:
+        kept.write_text("\n".join(urls) + "\n")
     return urls
 
 

@@ -84,7 +84,7 @@ def _describe(change: Fields) -> tuple[str, str, str]:
     ranges = list(change["from"])
     before, after = (
         ",".join(*layout.values()) if len(layout) == 1 else count(len(layout), "shard")
-        for layout in (change["from"], change["to"])
+        for layout in (change.get(f"{side}_workers") or change[side] for side in ("from", "to"))
     )
     return ranges[0][:8] + ranges[-1][8:], before, after
 

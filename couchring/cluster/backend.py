@@ -25,14 +25,20 @@ class LocalBackend:
         self._mirror = mirror
 
     async def commit(self, changes: list[Entry]) -> int | None:
+        entries = self._decide(changes)
+        if entries is None:
+            return None
+        self._mirror.apply(entries, self._mirror.epoch + 1)
+        return self._mirror.epoch
+
+    def _decide(self, changes: list[Entry]) -> list[Entry] | None:
+        """The records as they are to be at the next epoch, unless one has changed."""
         mirror = self._mirror
         if mirror.journal.failure:
             raise mirror.journal.failure
         if any(mirror.entry(change.key).epoch != change.epoch for change in changes):
             return None
-        epoch = mirror.epoch + 1
-        mirror.apply([Entry(change.key, change.value, epoch) for change in changes], epoch)
-        return epoch
+        return [Entry(change.key, change.value, mirror.epoch + 1) for change in changes]
 
     async def hold(self, role: str, seconds: int) -> bool:
         return True

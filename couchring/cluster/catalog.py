@@ -16,6 +16,7 @@ from couchring.cluster.tables import DATABASES, MEMBERS, Identity, Member, T, Ta
 from couchring.cluster.version_vector import counter_entries, vector_in
 from couchring.errors import NoSuchDatabase, Unavailable
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import nodes_of
 from couchring.runtime.tasks import Tasks, within
 
 _WATCH_SECONDS = 5.0
@@ -89,6 +90,10 @@ class Catalog:
     def members(self) -> dict[str, Member]:
         """Those that have not been removed."""
         return {name: member for name, member in self.records(MEMBERS).items() if member.state != "removed"}
+
+    def nodes(self) -> list[str]:
+        """The members as users know them: each node once, however many workers it has."""
+        return nodes_of(self.members())
 
     def change(self, table: Table[T], name: str, record: T | None) -> Entry:
         """A change for `commit`, on condition that the record is still as this node has it at this moment."""
@@ -192,7 +197,7 @@ class Catalog:
     def _lacks_changes(self, news: CatalogNews) -> bool:
         """Whether the sender follows an etcd that has lost some of what this node knows."""
         mirror, theirs = self.mirror, news.identity
-        if theirs is None or mirror.identity is None:
+        if theirs is None or mirror.identity is None or not theirs.generation:
             return False
         if theirs.generation == mirror.identity.generation:
             if theirs.space != mirror.identity.space:

@@ -1,6 +1,7 @@
 """A node's way into its cluster, and its record there."""
 
 import asyncio
+import dataclasses
 import hmac
 import logging
 from collections.abc import Awaitable, Callable
@@ -20,13 +21,15 @@ from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.cluster.releases import Releases
 from couchring.cluster.secret import SecretCheck
-from couchring.cluster.tables import DATABASES, IDENTITY, MEMBERS, SELF, Member
+from couchring.cluster.tables import IDENTITY, MEMBERS, SELF, Member, MemberState
+from couchring.cluster.workers.backend import FirstWorkerBackend
+from couchring.cluster.workers.renaming import rename_node
 from couchring.config.core import SILENCE_SECONDS
 from couchring.errors import StartupError, Unauthorized, Unavailable
-from couchring.partition.shardmap import Copy, Shard
+from couchring.partition.workers import node_of, number_of, worker_name
 from couchring.runtime.connector import Connector
 from couchring.runtime.environment import Environment
-from couchring.runtime.tasks import Tasks
+from couchring.runtime.tasks import Tasks, within
 from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -52,6 +55,21 @@ class NodeProfile:
     bind: str = ""
     new_secret: bool = False
     """The operator says that this node's secret replaces the cluster's."""
+    workers: int = 1
+    """How many the node is to have. `name` and `peer_port` are those of one of them."""
+    surplus: tuple[int, ...] = ()
+    """The numbers of further workers, from an earlier start, whose directories are still there."""
+    cluster: str = ""
+    """For a worker that has no etcd to ask: the id in the first worker's catalog."""
+
+    @property
+    def has_siblings(self) -> bool:
+        return self.workers > 1 or bool(self.surplus)
+
+    def of_worker(self, number: int) -> "NodeProfile":
+        """From that of the first."""
+        peer_port = self.peer_port and self.peer_port + number - 1
+        return dataclasses.replace(self, name=worker_name(self.name, number), peer_port=peer_port)
 
 
 class Membership:
@@ -80,17 +98,44 @@ class Membership:
         self._tasks = Tasks()
         catalog.on_change(MEMBERS, lambda *_: self._learn_addresses())
 
-    async def start_alone(self) -> None:
+    async def start_alone(self, load_settings: Callable[[], Awaitable[None]]) -> None:
         catalog = self._catalog
         if self._has_used_etcd():
             raise StartupError(
                 f"this data directory belongs to cluster member {self._store_name()}: "
                 "start the node with its --name, --peer-port and --etcd"
             )
-        await catalog.update(IDENTITY, SELF, lambda known: known or new_identity(self._env))
+        if isinstance(catalog.backend, FirstWorkerBackend):
+            catalog.backend.recover()
+        if self._peers.is_first:
+            await catalog.update(IDENTITY, SELF, lambda known: known or new_identity(self._env))
         await self._take_name()
+        if self._profile.has_siblings:
+            await self._meet_siblings()
+        await load_settings()
+        self._peers.answer_all()
         ours = await self._own_record()
-        await catalog.update(MEMBERS, ours.name, lambda known: replace(ours, state=(known or ours).state))
+        await catalog.update(MEMBERS, ours.name, lambda known: replace(ours, state=self._state(known, ours)))
+        # Two that start together may each have found the other not listening yet.
+        await asyncio.gather(*map(self._peers.reach, self._peers.addresses))
+
+    async def _meet_siblings(self) -> None:
+        """With no etcd, a worker starts only once it has the first worker's catalog."""
+        peers, catalog = self._peers, self._catalog
+        peers.cluster = catalog.identity.id if peers.is_first else self._profile.cluster
+        if catalog.mirror.identity and catalog.identity.id != peers.cluster:
+            raise StartupError(f"the directory of worker {number_of(peers.name)} belongs to another node")
+        self._learn_addresses()
+        peers.set_state(State.CATCHING_UP)
+        peers.answer_only(CatalogSince, CatalogChanged)
+        await peers.start(None)
+        await catalog.catch_up()
+        while not peers.is_up(peers.node) or catalog.is_behind():
+            await within(RETRY_SECONDS, peers.changed.next())
+            await catalog.catch_up()
+        await self._note_lost_disk()
+        if self._store.note(REFILLING_NOTE):
+            peers.set_state(State.REFILLING)
 
     async def start_with(self, etcd: EtcdBackend, load_settings: Callable[[], Awaitable[None]]) -> None:
         """Meet the cluster; `enter` comes next. A node that has been a member before does not need etcd."""
@@ -202,11 +247,11 @@ class Membership:
         if known is None:
             ours = replace(ours, moves=max(moves, 0))
         elif self._is_at_home(ours):
-            ours = replace(ours, moves=max(moves, known.moves), state=known.state)
+            ours = replace(ours, moves=max(moves, known.moves))
             self._claim(ours.moves)
         else:
-            state = ours.state if _is_given_up(known, ours) else known.state
-            ours = replace(ours, moves=max(moves, known.moves + 1), state=state)
+            ours = replace(ours, moves=max(moves, known.moves + 1))
+        ours = replace(ours, state=self._state(known, ours))
         if ours == known:
             return True
         changes = [self._catalog.change(MEMBERS, ours.name, ours)]
@@ -221,6 +266,14 @@ class Membership:
         self._claim(ours.moves)
         return True
 
+    def _state(self, known: Member | None, ours: Member) -> MemberState:
+        """A further worker is in the state of its node, unless it is on its way out."""
+        state = ours.state if known is None or _is_given_up(known, ours) else known.state
+        first = self._catalog.get(MEMBERS, self._peers.node)
+        if self._peers.is_first or first is None or state == "removed":
+            return state
+        return "draining" if ours.is_surplus and first.state == "active" else first.state
+
     def _claim(self, moves: int) -> None:
         self._peers.set_claim(replace(self._peers.claim, moves=moves))
 
@@ -232,7 +285,7 @@ class Membership:
         ours = Member(
             profile.name, profile.host, profile.peer_port, profile.url, profile.zone, await self._disk()
         )
-        return replace(ours, protocol=PROTOCOL, release=__version__)
+        return replace(ours, protocol=PROTOCOL, release=__version__, workers=profile.workers)
 
     def _is_at_home(self, ours: Member) -> bool:
         known = self._record()
@@ -262,33 +315,27 @@ class Membership:
 
     async def _take_name(self) -> None:
         """A node alone may change its name, as it does to become the first member of a cluster."""
-        old, new, mirror = self._store_name(), self._profile.name, self._catalog.mirror
+        old, new = self._store_name(), self._profile.name
         if old != new:
             if self._has_used_etcd():
                 raise StartupError(f"this data directory belongs to cluster member {old}, not {new}")
-            changes = [self._catalog.change(MEMBERS, old, None)]
-            for name, db in mirror.records(DATABASES).items():
-                shards, shadow, filling = (_moved(each, new) for each in (db.shards, db.shadow, db.filling))
-                renamed = replace(db, shards=shards, shadow=shadow, filling=filling)
-                changes.append(self._catalog.change(DATABASES, name, renamed))
-            mirror.apply([replace(change, epoch=mirror.epoch + 1) for change in changes], mirror.epoch + 1)
+            if number_of(old) != number_of(new):
+                raise StartupError(f"this is the directory of worker {number_of(old)} of node {node_of(old)}")
+            if self._peers.is_first:
+                rename_node(self._catalog, old, new)
         await self._store.set_note("name", new.encode())
 
     def _learn_addresses(self) -> None:
         members = self._catalog.members().values()
         self._peers.addresses = {each.name: (each.host, each.peer_port) for each in members}
+        if self._profile.cluster:
+            self._peers.addresses.setdefault(self._peers.node, ("", 0))
         self._peers.addresses.pop(self._profile.name, None)
 
 
 def _is_given_up(known: Member, ours: Member) -> bool:
     """A removed name joins again only with an empty disk, as a new node."""
     return known.state == "removed" and known.disk != ours.disk
-
-
-def _moved(layout: tuple[Shard, ...], node: str) -> tuple[Shard, ...]:
-    return tuple(
-        replace(shard, copies=tuple(Copy(copy.id, node) for copy in shard.copies)) for shard in layout
-    )
 
 
 def join_proof(secret: bytes) -> str:

@@ -7,6 +7,7 @@ needs no timeout of its own: it fails when the link does.
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import partial
 from inspect import isawaitable
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from couchring.cluster.link import NONCE_BYTES, UNREGISTERED, Claim, Hello, Link
 from couchring.cluster.messages import PROTOCOL, Call, R, State
 from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILENCE_SECONDS
 from couchring.errors import CouchError, PeerDown, Unavailable
+from couchring.partition.workers import node_of, workers_of
 from couchring.runtime.environment import Environment, Listener
 from couchring.runtime.tasks import Signal, Tasks, report, within
 from couchring.runtime.work import Capacity
@@ -45,6 +47,9 @@ class Peers:
         capacity: Capacity,
     ) -> None:
         self.name, self.capacity = name, capacity
+        self.node = node_of(name)
+        """What users call the node that this process is a worker of."""
+        self.is_first = name == self.node
         self.cluster = ""
         self.addresses: dict[str, Address] = {}
         """Of every other member."""
@@ -70,22 +75,26 @@ class Peers:
         self._view_listeners: list[Callable[[], None]] = []
         self._epoch_listeners: list[Callable[[], None]] = []
         self._link_listeners: list[Callable[[str], None]] = []
-        self._listener: Listener | None = None
+        self._listeners: list[Listener] = []
         self._last_tick = float("inf")
         self._reconfirming: asyncio.Task[None] | None = None
         self._tasks = Tasks()
         self.serve(Ping, lambda _message, _sender: None)
 
-    async def start(self, address: Address) -> None:
-        """Listen, and return once every member has been tried."""
-        self._listener = await self._env.network.listen(*address, lambda: self._new_link(dialled=False))
+    async def start(self, address: Address | None) -> None:
+        """Listen, and return once every member has been tried. A node that is alone has no address."""
+        accept = partial(self._new_link, dialled=False)
+        if address is not None:
+            self._listeners.append(await self._env.network.listen(*address, accept))
+        if self._env.siblings is not None:
+            self._listeners.append(await self._env.siblings.listen(self.name, 0, accept))
         self._last_tick = self._loop.time()
         self._tasks.spawn(self._beat())
         await asyncio.gather(*map(self.reach, self.addresses))
 
     async def stop(self) -> None:
-        if self._listener is not None:
-            self._listener.close()
+        for listener in self._listeners:
+            listener.close()
         self.addresses = {}
         for link in list(self._open):
             link.close()
@@ -148,6 +157,10 @@ class Peers:
         """`tell` this node and every other that is up."""
         return await self.tell([self.name, *self._links], message)
 
+    async def tell_node(self, message: Call[R]) -> dict[str, R]:
+        """`tell` this worker and its siblings."""
+        return await self.tell([self.name, *self.siblings()], message)
+
     def notify(self, node: str, message: Call[Any]) -> None:
         """Send, and want no answer."""
         self.send(node, message).add_done_callback(discard)
@@ -176,6 +189,10 @@ class Peers:
     def up(self) -> list[str]:
         """The other nodes that are up."""
         return list(self._links)
+
+    def siblings(self) -> list[str]:
+        """The other workers of this node that are up."""
+        return workers_of(self.node, self._links)
 
     def epoch_of(self, node: str) -> int:
         link = self._links.get(node)
@@ -258,12 +275,14 @@ class Peers:
 
     def _dial(self, node: str, address: Address, bulk: bool) -> Link:
         link = self._new_link(dialled=True, bulk=bulk)
-        link.peer = node
+        link.peer, network = node, self._env.network
+        if self._env.siblings is not None and node != self.name and node_of(node) == self.node:
+            network, address = self._env.siblings, (node, 0)
 
         async def connect() -> None:
             try:
                 async with asyncio.timeout(SILENCE_SECONDS):
-                    await self._env.network.connect(*address, link)
+                    await network.connect(*address, link)
             except OSError:
                 link.close()
             if not await within(SILENCE_SECONDS, link.settled):
@@ -277,6 +296,11 @@ class Peers:
         link.held = None if self._only is None else []
         self._open[link] = None
         return link
+
+    def _log_change(self, peer: str, how: str) -> None:
+        """Only a node's first worker says it, so that the log has it once."""
+        level = logging.INFO if self.is_first and node_of(peer) != self.node else logging.DEBUG
+        log.log(level, "node %s is %s", peer, how)
 
     def _new_view(self) -> None:
         self.view += 1
@@ -333,7 +357,7 @@ class Peers:
         if old is not None:
             old.close()
         self.greetings[link.peer] = link.greeting
-        log.info("node %s is up", link.peer)
+        self._log_change(link.peer, "up")
         for listener in self._link_listeners:
             listener(link.peer)
         self._new_view()
@@ -364,7 +388,7 @@ class Peers:
             del self._links[link.peer]
             if bulk := self._bulk.get(link.peer):
                 bulk.close()
-            log.info("node %s is down", link.peer)
+            self._log_change(link.peer, "down")
             self._new_view()
 
     def answer(self, name: str, payload: Raw, sender: str) -> Any:

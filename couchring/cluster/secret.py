@@ -18,6 +18,7 @@ from couchring.cluster.problems import WHOLE_CLUSTER, Problems
 from couchring.cluster.releases import Releases
 from couchring.cluster.tables import MEMBERS
 from couchring.errors import StartupError, Unavailable
+from couchring.partition.workers import node_of
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +97,7 @@ class SecretCheck:
         told = False
         while not self._refuses_newcomer():
             members = self._catalog.members()
-            if self._record() or not members or self._peers.name in members or self._linked():
+            if self._record() or self._is_founder() or self._peers.name in members or self._linked():
                 return
             if not told:
                 log.warning("waiting for a member to come up and confirm this node's COUCHRING_SECRET")
@@ -107,7 +108,7 @@ class SecretCheck:
     def condition(self) -> list[Entry]:
         """To commit with a newcomer's record: the hash is as it was checked, or else is the founder's."""
         record = self._record()
-        if record is None and not self._catalog.members():
+        if record is None and self._is_founder():
             record = SecretHashes((self._hash,))
         return [self._catalog.change(SECRETS, CURRENT, record)]
 
@@ -166,6 +167,11 @@ class SecretCheck:
         if record is None:
             return len(self._refusing()) > len(self._linked())
         return self._hash not in record.accepted and record != self._outvoted
+
+    def _is_founder(self) -> bool:
+        """A node that was alone brings the records of its further workers with it."""
+        name = self._peers.name
+        return all(each != name and node_of(each) == name for each in self._catalog.members())
 
     def _record(self) -> SecretHashes | None:
         return self._catalog.get(SECRETS, CURRENT)

@@ -20,6 +20,7 @@ from couchring.config.ini import check_entry, declare_all, read_ini
 from couchring.config.values import Config, Layer, Values, text_in_force
 from couchring.documents import json
 from couchring.errors import BadRequest, Forbidden, NotFound, StartupError
+from couchring.partition.workers import nodes_of, workers_of
 from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -57,6 +58,22 @@ class ReloadSettings(Call[None]):
     wire_name = "ReloadSettings"
 
 
+class ShareSettings(Call[None]):
+    """From a node's first worker, which alone changes the node's settings, to the others."""
+
+    wire_name = "ShareSettings"
+    file: Values
+    own: Values
+    kept: Values
+    unsaved_admins: dict[str, str]
+
+
+class WantSettings(Call[None]):
+    """Answered once the sender has been sent `ShareSettings`, and has taken them."""
+
+    wire_name = "WantSettings"
+
+
 class Settings:
     def __init__(
         self,
@@ -80,6 +97,9 @@ class Settings:
         peers.serve(ReadSettings, lambda *_: self._config.merged())
         peers.serve(ChangeSetting, lambda call, _: self.change(call))
         peers.serve(ReloadSettings, lambda *_: self._reload())
+        peers.serve(ShareSettings, self._on_shared)
+        peers.serve(WantSettings, lambda _, sender: self._share([sender]))
+        peers.on_link(lambda worker: self._share_soon(workers_of(peers.node, [worker])))
 
     def started_from(self, file: Path | None, facts: Values) -> None:
         """The INI file, for a reload, and what the command line says, under CouchDB's keys for it."""
@@ -89,6 +109,11 @@ class Settings:
         self._load_defaults()
         await self._load_file(self._config.layer(Layer.FILE))
         self._started = True
+        self._share_soon(self._peers.siblings())
+
+    async def follow_first_worker(self) -> None:
+        """Before another worker serves. If the first is down, what this one last had from it stays."""
+        await self._peers.tell([self._peers.node], WantSettings())
 
     def defaults(self) -> Values:
         return self._catalog.records(SETTINGS)
@@ -123,12 +148,15 @@ class Settings:
         members, wanted = self._catalog.members(), self._default(section, key)
         asked = [node for node in members if node in answers]
         overriding = [node for node in asked if text_in_force(answers[node], section, key) != wanted]
-        return Exceptions(overriding, [node for node in members if node not in answers])
+        return Exceptions(
+            nodes_of(overriding), [node for node in nodes_of(members) if node not in nodes_of(asked)]
+        )
 
     def assume_admin(self, name: str, hashed: str) -> None:
         """Act as if the catalog had this admin, until the node stops or the catalog's entry changes."""
         self._unsaved_admins[name] = hashed
         self._load_defaults()
+        self._share_soon(self._peers.siblings())
 
     async def change(self, call: ChangeSetting) -> str:
         """For this node."""
@@ -150,12 +178,37 @@ class Settings:
         if keep:
             self._kept = _with(self._kept, section, key, text)
             await self._store.set_note(_NOTE, json.encode(self._kept))
+        await self._share(self._peers.siblings())
 
     async def follow_file(self) -> None:
         """Take up the INI file if it has changed. Raises StartupError if it cannot be used."""
         if self._file is not None and (values := read_ini(self._file)) != self._followed:
             await self._load_file(deepcopy(values))
             self._followed = values
+            await self._share(self._peers.siblings())
+
+    def _shared(self) -> ShareSettings:
+        layer = self._config.layer
+        return ShareSettings(layer(Layer.FILE), layer(Layer.NODE), self._kept, self._unsaved_admins)
+
+    async def _share(self, workers: list[str]) -> None:
+        if workers and self._peers.is_first:
+            await self._peers.tell(workers, self._shared())
+
+    def _share_soon(self, workers: list[str]) -> None:
+        for worker in workers if self._peers.is_first and self._started else ():
+            self._peers.notify(worker, self._shared())
+
+    def _on_shared(self, call: ShareSettings, _sender: str) -> Awaitable[None] | None:
+        self._config.replace(Layer.FILE, call.file)
+        self._config.replace(Layer.NODE, call.own)
+        self._unsaved_admins = call.unsaved_admins
+        self._load_defaults()
+        if call.kept == self._kept:
+            return None
+        self._kept = call.kept
+        self._store.stage_note(_NOTE, json.encode(self._kept))
+        return self._store.journal.durable()
 
     def _removal(self, section: str, key: str) -> str | None:
         """Take away the node's own value if it has one, and else hide the one from below."""
@@ -187,7 +240,7 @@ class Settings:
             for name in changed:
                 self._unsaved_admins.pop(name, None)
         self._load_defaults()
-        for key in changed if self._started else ():
+        for key in changed if self._started and self._peers.is_first else ():
             if text_in_force(self._config.merged(), section, key) != self._default(section, key):
                 log.warning("the cluster's [%s] %s has changed, but this node overrides it", section, key)
 
@@ -215,6 +268,7 @@ class Settings:
             except StartupError as error:
                 raise BadRequest(error.reason) from None
         self._config.replace(Layer.NODE, self._kept)
+        await self._share(self._peers.siblings())
 
 
 def unknown_setting() -> NotFound:

@@ -7,8 +7,11 @@ from msgspec import Struct, field, json
 
 from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE
 from couchring.partition.shardmap import Copy, Database
+from couchring.partition.workers import number_of
 
 T = TypeVar("T")
+
+MemberState = Literal["active", "draining", "removed"]
 
 
 class Table(Generic[T]):
@@ -61,6 +64,8 @@ class Identity(Struct, frozen=True):
 
 
 class Member(Struct, frozen=True):
+    """One worker of a node. The state of the first is that of the node."""
+
     name: str
     host: str
     peer_port: int
@@ -68,11 +73,17 @@ class Member(Struct, frozen=True):
     zone: str
     disk: str
     """Made with the data directory. A member that comes back with another has lost its data."""
-    state: Literal["active", "draining", "removed"] = "active"
+    state: MemberState = "active"
     moves: int = 0
     """How often the name has gone to another address or disk."""
     protocol: int = FIRST_PROTOCOL
     release: str = FIRST_RELEASE
+    workers: int = 1
+    """How many its node was last started with. A worker with a higher number is on its way out."""
+
+    @property
+    def is_surplus(self) -> bool:
+        return number_of(self.name) > self.workers
 
 
 class Retirement(Struct, frozen=True):

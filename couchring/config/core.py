@@ -9,6 +9,9 @@ MAX_Q = 256
 MAX_N = 9
 """Copies of a shard. Every copy syncs with every other, so the work grows with the square."""
 
+MAX_WORKERS = 64
+"""Of one node. A drain changes the records of all of them in one transaction of etcd."""
+
 MAX_DATABASE_NAME = 238
 """Characters, as in CouchDB, so that any database here can be replicated there."""
 
@@ -80,7 +83,13 @@ def _quorum(text: str) -> str:
     return text
 
 
-Q = Setting("cluster", "q", 2, integer(1, MAX_Q), "Shards in a new database.")
+Q = Setting(
+    "cluster",
+    "q",
+    2,
+    integer(1, MAX_Q),
+    "Shards in a new database. Unset, it is at least the most workers that a node has.",
+)
 N = Setting("cluster", "n", 3, integer(1, MAX_N), "Copies of each shard of a new database.")
 R = Setting("cluster", "r", "quorum", _quorum, "Copies that a read waits for.")
 W = Setting("cluster", "w", "quorum", _quorum, "Copies that a write waits for.")
@@ -161,6 +170,7 @@ MAX_BUFFERED_BYTES = Setting(
     512 << 20,
     integer(1),
     "Bytes held for all requests at once: bodies, parsed JSON and answers. Past it, large ones get 503.",
+    is_budget=True,
 )
 MAX_CONNECTIONS = Setting(
     "chttpd",
@@ -168,6 +178,7 @@ MAX_CONNECTIONS = Setting(
     20_000,
     integer(1),
     "Open connections. Past it, the longest silent one is closed; if none is silent, 503.",
+    is_budget=True,
 )
 MAX_ACTIVE_REQUESTS = Setting(
     "chttpd",
@@ -175,6 +186,7 @@ MAX_ACTIVE_REQUESTS = Setting(
     2000,
     integer(1),
     "Requests that await the start of an answer. Past it, the users who have the most get 503.",
+    is_budget=True,
 )
 STALL_SECONDS = Setting(
     "chttpd",

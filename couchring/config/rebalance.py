@@ -38,6 +38,7 @@ BYTES_PER_SECOND = Setting(
     0,
     integer(),
     "A cap on the bytes that one node takes in for jobs; 0 for none.",
+    is_budget=True,
 )
 DOCUMENTS_PER_SECOND = Setting(
     "rebalance",
@@ -45,6 +46,7 @@ DOCUMENTS_PER_SECOND = Setting(
     0,
     integer(),
     "A cap on the documents that one node takes in for jobs; 0 for none.",
+    is_budget=True,
 )
 STEP_DELAY = Setting("rebalance", "step_delay", 0.0, number, "Seconds that a job rests before each step.")
 PATIENCE = Setting(

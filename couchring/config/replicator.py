@@ -107,7 +107,12 @@ KEY_FILE = Setting("replicator", "key_file", "", str, "Private key of that certi
 KEY_PASSWORD = Setting("replicator", "password", "", str, "Password of that key.")
 
 MAX_JOBS = Setting(
-    "replicator", "max_jobs", 500, integer(1), "Jobs that run at once on a node. The rest wait."
+    "replicator",
+    "max_jobs",
+    500,
+    integer(1),
+    "Jobs that run at once on a node. The rest wait.",
+    is_budget=True,
 )
 INTERVAL = Setting(
     "replicator",
@@ -117,7 +122,12 @@ INTERVAL = Setting(
     "Milliseconds between turns for waiting jobs, and between looks for a changed filter function.",
 )
 MAX_CHURN = Setting(
-    "replicator", "max_churn", 20, integer(), "Continuous jobs that give way to waiting ones in one turn."
+    "replicator",
+    "max_churn",
+    20,
+    integer(),
+    "Continuous jobs that give way to waiting ones in one turn.",
+    is_budget=True,
 )
 MAX_HISTORY = Setting("replicator", "max_history", 20, integer(1), "Events kept for each job.")
 MIN_BACKOFF = Setting(

@@ -23,6 +23,8 @@ class Setting(Generic[T]):
     purpose: str
     also_in: tuple[str, ...] = ()
     """Older sections in which CouchDB still reads this key."""
+    is_budget: bool = False
+    """It is for the whole node, so each worker gets an equal part."""
 
     def __post_init__(self) -> None:
         for section in (self.section, *self.also_in):

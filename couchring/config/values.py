@@ -44,7 +44,8 @@ def text_in_force(values: Values, section: str, key: str) -> str | None:
 class Config:
     """`config[SETTING]` is the setting's current value, parsed. It is cheap enough for a hot path."""
 
-    def __init__(self, values: Values | None = None) -> None:
+    def __init__(self, values: Values | None = None, workers: int = 1) -> None:
+        self._workers = workers
         self._layers: dict[Layer, Values] = {layer: {} for layer in Layer}
         self._merged: Values = {}
         self._parsed: dict[Setting[Any], Any] = {}
@@ -57,8 +58,13 @@ class Config:
         except KeyError:
             texts = (self.text(section, setting.key) for section in (setting.section, *setting.also_in))
             text = next((text for text in texts if text is not None), None)
-            value = self._parsed[setting] = setting.default if text is None else setting.parse(text)
+            whole: Any = setting.default if text is None else setting.parse(text)
+            value = self._parsed[setting] = self.part_of(whole) if setting.is_budget else whole
         return value
+
+    def part_of(self, budget: int) -> Any:
+        """This worker's part of what the whole node may use. Only a budget of none gives none."""
+        return budget and max(1, budget // self._workers)
 
     def text(self, section: str, key: str) -> str | None:
         return self.section(section).get(key)

@@ -14,7 +14,7 @@ from couchring.cluster.mirror import Entry
 from couchring.cluster.pages import ShardSeq
 from couchring.cluster.releases import Releases
 from couchring.cluster.tables import DATABASES, DELETED, RETIREMENTS, DeletedDatabase, Retirement
-from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES
+from couchring.config.core import MAX_DATABASE_NAME, MIN_NODES, Q
 from couchring.config.disk import DATABASE_RECOVERY, NEVER, RECOVERY_PERIOD
 from couchring.config.values import Config
 from couchring.databases.compactor import Compactor
@@ -22,6 +22,7 @@ from couchring.documents.audience import Viewer
 from couchring.errors import BadRequest, NoSuchDatabase, PreconditionFailed, Unavailable
 from couchring.partition.placement import place
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import most_workers, nodes_of
 from couchring.query.listing import mark_of
 from couchring.quorum.leads import Leads
 from couchring.runtime.environment import Environment
@@ -129,6 +130,13 @@ class Databases:
             )
         return db
 
+    def default_q(self) -> int:
+        """Unless Q is set, enough shards to give every worker of a node some of the work."""
+        if self._config.text(Q.section, Q.key):
+            return self._config[Q]
+        active = (name for name, member in self._catalog.members().items() if member.state == "active")
+        return max(Q.default, most_workers(active))
+
     async def delete(self, name: str) -> None:
         catalog = self._catalog
         db = catalog.database(name)
@@ -187,9 +195,9 @@ class Databases:
         zones = {
             node: member.zone for node, member in self._catalog.members().items() if member.state == "active"
         }
-        if len(zones) < self._config[MIN_NODES]:
+        if (nodes := len(nodes_of(zones))) < self._config[MIN_NODES]:
             least = self._config[MIN_NODES]
-            raise Unavailable(f"The cluster has {len(zones)} nodes, and [cluster] min_nodes is {least}.")
+            raise Unavailable(f"The cluster has {nodes} nodes, and [cluster] min_nodes is {least}.")
         shards = place(q, n, zones, random.getrandbits(32))
         return Database(
             name=name,

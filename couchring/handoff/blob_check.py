@@ -56,7 +56,7 @@ class BlobChecker:
                     # Compaction may have taken the bytes of a revision that was replaced meanwhile.
                     present = self._copies.open(db, call.copy).snapshot()
                     if (now := present.document(doc.id)) and attachment in _attachments(present, now):
-                        report.bad.append(BadAttachment(doc.id, rev, attachment.name, self._peers.name, flaw))
+                        report.bad.append(BadAttachment(doc.id, rev, attachment.name, self._peers.node, flaw))
                     if len(report.bad) >= call.most:
                         return report
             if count % _DOCUMENTS_PER_SLICE == 0:

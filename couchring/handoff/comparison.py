@@ -12,6 +12,7 @@ from couchring.handoff.blob_check import BlobReport, CheckBlobs
 from couchring.handoff.messages import Digest, Fetch, Pull
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.workers import node_of
 from couchring.storage.records import Position
 
 MAX_DIFFERENCES = 100
@@ -45,10 +46,10 @@ class _State(Struct, frozen=True):
 
 async def compare_copies(peers: Peers, db: Database, shard: Shard, attachments: bool = False) -> Comparison:
     up = [copy for copy in shard.copies if peers.is_up(copy.node)]
-    down = [copy.node for copy in shard.copies if copy not in up]
+    down = [node_of(copy.node) for copy in shard.copies if copy not in up]
     differences = await _Search(peers, db, shard, up).run() if len(up) > 1 else []
     blobs = await _check_blobs(peers, db, up) if attachments else UNSET
-    return Comparison(range_name(shard.range), [copy.node for copy in up], down, differences, blobs)
+    return Comparison(range_name(shard.range), [node_of(copy.node) for copy in up], down, differences, blobs)
 
 
 async def _check_blobs(peers: Peers, db: Database, copies: list[Copy]) -> BlobReport:
@@ -68,7 +69,9 @@ class _Search:
             lasting = await self._lasting([doc_id for doc_id in ids if doc_id not in found])
             for doc_id, states in lasting.items():
                 pairs = zip(self._copies, states, strict=True)
-                found[doc_id] = Difference(doc_id, {copy.node: list(state.leaves) for copy, state in pairs})
+                found[doc_id] = Difference(
+                    doc_id, {node_of(copy.node): list(state.leaves) for copy, state in pairs}
+                )
             if len(found) >= MAX_DIFFERENCES:
                 break
         return [found[doc_id] for doc_id in sorted(found)[:MAX_DIFFERENCES]]

@@ -7,15 +7,21 @@ once it has been pulled.
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.peers import Peers
 from couchring.partition.shardmap import FIRST_HINT_ID, Copy, Database, Shard
+from couchring.partition.workers import node_of, nodes_of, workers_of
 from couchring.runtime.environment import Environment
 from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
 
 
 def stand_in(peers: Peers, shard: Shard, down: Copy) -> str | None:
-    """The next node after the one that is down that is up and holds no copy of the shard."""
-    others = [node for node in peers.up() if node in peers.addresses and not shard.copy_on(node)]
-    return min(others, key=lambda node: (node < down.node, node), default=None)
+    """A worker that is up, on the next node after the one that is down that holds no copy of the shard."""
+    holders, home = nodes_of(copy.node for copy in (*shard.copies, down)), node_of(down.node)
+    others = [each for each in peers.up() if each in peers.addresses and node_of(each) not in holders]
+    node = min(nodes_of(others), key=lambda node: (node < home, node), default=None)
+    if node is None:
+        return None
+    workers = workers_of(node, others)
+    return workers[down.id % len(workers)]
 
 
 def targets_of(db: Database, hint: ShardCopy) -> list[Copy]:

@@ -13,6 +13,7 @@ from couchring.errors import DiskDamaged, Unavailable
 from couchring.handoff.audit import Auditor
 from couchring.handoff.messages import Surveyed
 from couchring.partition.ring import range_name
+from couchring.partition.workers import is_majority, nodes_of
 from couchring.runtime.tasks import Signal, Tasks
 from couchring.storage.store import Store
 
@@ -66,11 +67,11 @@ class Readiness:
             return
         self._reviewed.fire()
         up = [node for node in peers.addresses if peers.is_up(node)]
-        majority = 2 * (len(up) + 1) > len(peers.addresses) + 1
+        majority = is_majority({peers.name, *up}, [peers.name, *peers.addresses])
         if trouble := self._store.trouble:
             self._report_damage()
             # Alone, it goes on answering what it still can.
-            damaged = isinstance(trouble, DiskDamaged) and bool(peers.addresses)
+            damaged = isinstance(trouble, DiskDamaged) and len(nodes_of([peers.name, *peers.addresses])) > 1
             peers.set_state(max(peers.state, State.REFILLING if damaged else State.CATCHING_UP))
         elif peers.name not in self._catalog.members():
             # A removed node gets no more writes. It may pass requests on, but its copies must never be read.
@@ -130,7 +131,7 @@ class Readiness:
                     if states == {State.REFILLING}:
                         lost[name] = (
                             f"Every copy of shard {range_name(shard.range)} of {name} is lost or damaged, so "
-                            f"it answers 503. Start node {self._peers.name} once with --salvage if it has a "
+                            f"it answers 503. Start node {self._peers.node} once with --salvage if it has a "
                             "damaged-TIME folder, or once with --accept-loss to go on without the data."
                         )
             if count % _DATABASES_PER_SLICE == 0:

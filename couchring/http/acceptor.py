@@ -24,37 +24,46 @@ _SET_UP_SECONDS = 1.0
 
 class Acceptor:
     def __init__(
-        self, listening: socket.socket, protocol: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
+        self,
+        listening: socket.socket | None,
+        protocol: Callable[[], asyncio.Protocol],
+        tls: ssl.SSLContext | None,
     ) -> None:
+        """With no socket to listen on, it is handed its connections."""
         self._listening, self._protocol, self._tls = listening, protocol, tls
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
         self._resuming: asyncio.TimerHandle | None = None
-        listening.setblocking(False)
-        self._resume()
+        if listening is not None:
+            listening.setblocking(False)
+            self._resume(listening)
+
+    def take(self, connection: socket.socket) -> None:
+        self._tasks.spawn(self._adopt(connection))
 
     async def stop(self) -> None:
-        self._loop.remove_reader(self._listening.fileno())
         if self._resuming is not None:
             self._resuming.cancel()
-        self._listening.close()
+        if self._listening is not None:
+            self._loop.remove_reader(self._listening.fileno())
+            self._listening.close()
         # uvloop would close a connection whose set-up is cancelled without telling its protocol.
         await self._tasks.finish(_SET_UP_SECONDS)
 
-    def _accept(self) -> None:
+    def _accept(self, listening: socket.socket) -> None:
         for _ in range(CONNECTIONS_PER_TURN):
             try:
-                connection, _address = self._listening.accept()
+                connection, _address = listening.accept()
             except OSError as error:
                 if error.errno in _EXHAUSTED:
                     log.warning("cannot accept connections for now: %s", error.strerror)
-                    self._loop.remove_reader(self._listening.fileno())
-                    self._resuming = self._loop.call_later(_PAUSE_SECONDS, self._resume)
+                    self._loop.remove_reader(listening.fileno())
+                    self._resuming = self._loop.call_later(_PAUSE_SECONDS, self._resume, listening)
                 return
-            self._tasks.spawn(self._adopt(connection))
+            self.take(connection)
 
-    def _resume(self) -> None:
-        self._loop.add_reader(self._listening.fileno(), self._accept)
+    def _resume(self, listening: socket.socket) -> None:
+        self._loop.add_reader(listening.fileno(), self._accept, listening)
 
     async def _adopt(self, connection: socket.socket) -> None:
         # The client may be gone already, or fail the TLS handshake.

@@ -38,11 +38,11 @@ class _Server(uvicorn.Server):
 
 def reserve(host: str, port: int) -> int:
     """Say early, before any waiting for etcd, that a port is taken. Port 0 becomes a free one."""
-    with _listen(host, port, 0) as taken:
+    with listen(host, port, 0) as taken:
         return int(taken.getsockname()[1])
 
 
-def _listen(host: str, port: int, backlog: int) -> socket.socket:
+def listen(host: str, port: int, backlog: int = BACKLOG) -> socket.socket:
     try:
         family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
         return socket.create_server((host, port), family=family, backlog=backlog)
@@ -56,11 +56,12 @@ class HttpListener:
         self,
         app: ASGIApp,
         host: str,
-        port: int,
+        port: int | None,
         config: Config,
         capacity: Capacity,
         tls: ssl.SSLContext | None,
     ) -> None:
+        """With no port, it serves the connections that it is given to `take`."""
         self._config = config
         options = uvicorn.Config(
             app,
@@ -78,9 +79,14 @@ class HttpListener:
         self._server = _Server(options)
         crowd = Crowd(lambda: config[MAX_CONNECTIONS])
         connect = partial(Connection, crowd, capacity, config=options, server_state=self._server.server_state)
-        self._acceptor = Acceptor(_listen(host, port, BACKLOG), connect, tls)
+        self._acceptor = Acceptor(None if port is None else listen(host, port), connect, tls)
+        self.take = self._acceptor.take
         self._serving = asyncio.create_task(self._server.serve([]))
         self._sweeping = asyncio.create_task(self._sweep())
+
+    @property
+    def connections(self) -> int:
+        return len(self._server.server_state.connections)
 
     async def stop(self) -> None:
         await self._acceptor.stop()

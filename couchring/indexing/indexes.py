@@ -6,7 +6,7 @@ from collections.abc import AsyncIterable, Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from couchring.config.views import RECLAIM_BYTES
+from couchring.config.views import BLOCK_CACHE_BYTES, RECLAIM_BYTES
 from couchring.indexing.blocks import BlockCache
 from couchring.indexing.changes import BuildProgress
 from couchring.indexing.collation import ICU_VERSION
@@ -42,7 +42,7 @@ class Indexes(IndexKind[Definition, Index]):
         super().__init__(store, env, capacity, parallelism)
         self.reads = store.reads
         self._disk = store.disks.indexes
-        self._cache = BlockCache()
+        self._cache = BlockCache(BLOCK_CACHE_BYTES // capacity.workers)
 
     @abstractmethod
     def functions(

@@ -1,7 +1,6 @@
 """Calls of design functions. Documents and results cross as JSON bytes."""
 
 import hashlib
-import os
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ from couchring.errors import CouchError
 from couchring.javascript import replies
 from couchring.javascript.pool import Pool
 from couchring.javascript.process import FunctionAborted, Limits, Program
+from couchring.runtime.cores import usable_cores
 
 T = TypeVar("T")
 
@@ -44,11 +44,19 @@ class JavaScript:
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.parallelism = share = config[settings.WORKERS] or max(2, min(_cores(), 8))
+        whole = config[settings.WORKERS] or max(2, min(usable_cores(), 8))
+        self.parallelism: int = config.part_of(whole)
         """How many calls for one program run at once."""
-        self._builds = Pool(share + 2, share, patience=None, niceness=5)
-        self._requests = Pool(2 * share + 2, share, patience=settings.QUEUE_SECONDS)
-        self._lists = Pool(settings.MAX_LISTS, settings.MAX_LISTS // 2, patience=settings.QUEUE_SECONDS)
+        share = self.parallelism
+
+        def size(on_the_node: int) -> int:
+            """There is always one that a slow program cannot take."""
+            return max(share + 1, int(config.part_of(on_the_node)))
+
+        lists = max(2, config.part_of(settings.MAX_LISTS))
+        self._builds = Pool(size(whole + 2), share, patience=None, niceness=5)
+        self._requests = Pool(size(2 * whole + 2), share, patience=settings.QUEUE_SECONDS)
+        self._lists = Pool(lists, lists // 2, patience=settings.QUEUE_SECONDS)
         self._python = Pool(share, share, patience=None, niceness=5, language="python")
         self._pools = (self._builds, self._requests, self._lists, self._python)
 
@@ -243,10 +251,6 @@ def _index_program(scope: str, name: str, source: str, lib: bytes, share: bytes 
     """As in CouchDB, an index's functions can `require` only what is under `views/lib`."""
     design = encode({"source": source, "views": {"lib": Raw(lib)}})
     return Program(scope, name, design, share).function(*_SOURCE)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _batch(items: Sequence[bytes], start: int) -> Sequence[bytes]:

@@ -14,9 +14,11 @@ from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import Problems
 from couchring.config.values import Config
+from couchring.monitoring.merging import merge
 from couchring.monitoring.status import Report, Status
 from couchring.monitoring.timings import BOUNDS, LoopDelays, Timings
 from couchring.monitoring.vitals import Vitals
+from couchring.partition.workers import nodes_of, workers_of
 from couchring.quorum.quorums import MissedQuorums
 from couchring.rebalance.ledger import Ledger
 from couchring.runtime.budget import Budget
@@ -28,6 +30,10 @@ _EDGES = (*map(str, BOUNDS), "+Inf")
 
 class ReadMetrics(Call[bytes]):
     wire_name = "ReadMetrics"
+
+
+class ReadWorkerMetrics(Call[bytes]):
+    wire_name = "ReadWorkerMetrics"
 
 
 @dataclass
@@ -58,9 +64,14 @@ class Metrics:
         self._ledger, self._status, self._vitals = ledger, status, vitals
         self._replications = replications
         self._delays = LoopDelays()
-        peers.serve(ReadMetrics, self._read)
+        peers.serve(ReadMetrics, lambda *_: self._read_node())
+        peers.serve(ReadWorkerMetrics, lambda *_: self._read())
 
-    async def _read(self, _call: ReadMetrics, _sender: str) -> bytes:
+    async def _read_node(self) -> bytes:
+        pages = list((await self._peers.tell_node(ReadWorkerMetrics())).values())
+        return pages[0] if len(pages) == 1 else generate_latest(_Scrape(merge(pages)))
+
+    async def _read(self) -> bytes:
         self._delays.keep_watching()
         report = await self._status.report()
         parts = self._requests(), self._cluster(report), self._jobs(), self._disk(), self._process()
@@ -84,13 +95,18 @@ class Metrics:
         yield _gauge("buffered_bytes", "Bytes held in memory for requests.", self._budget.used)
 
     def _cluster(self, report: Report) -> Iterator[Metric]:
-        peers = [name for name in self._catalog.members() if name != self._peers.name]
+        members, node = self._catalog.members(), self._peers.node
+        peers = {name: workers_of(name, members) for name in nodes_of(members) if name != node}
         states = {state.name.lower(): state is report.state for state in State if state is not State.DOWN}
         yield _gauge("node_state", "1 for the state that this node is in.", states, "state")
-        up = {name: name in report.up for name in peers}
+        up = {name: any(each in report.up for each in workers) for name, workers in peers.items()}
         yield _gauge("peer_up", "Whether this node reaches the peer.", up, "peer")
-        behind = {name: report.behind.get(name, 0) for name in peers}
+        behind = {
+            name: sum(report.behind.get(each, 0) for each in workers) for name, workers in peers.items()
+        }
         yield _gauge("copies_behind", "This node's copies with writes that the peer lacks.", behind, "peer")
+        own = [self._peers.is_up(each) for each in workers_of(node, members)]
+        yield _gauge("workers", "This node's workers.", {"up": sum(own), "down": own.count(False)}, "state")
         yield _gauge("problems", "What needs an operator, as in /_cluster.", self._problems.counts(), "kind")
         yield _gauge("hints", "Hints that this node has yet to deliver.", report.hints)
         yield _gauge(

@@ -14,6 +14,7 @@ from couchring.cluster.releases import Releases
 from couchring.config.logs import SLOW_QUERY_MS
 from couchring.config.values import Config
 from couchring.errors import CouchError, NotFound
+from couchring.partition.workers import nodes_of
 from couchring.runtime.environment import Environment
 from couchring.runtime.work import Work
 
@@ -110,7 +111,7 @@ class RunningQueries:
         """The queries of the cluster, and the members that are down or too old to say."""
         answers = await self._ask_all(ListQueries())
         reports = sorted((each for answer in answers.values() for each in answer), key=_longest_first)
-        return reports, sorted(self._peers.addresses.keys() - answers.keys())
+        return reports, nodes_of(sorted(self._peers.addresses.keys() - answers.keys()))
 
     async def stop_anywhere(self, query_id: str) -> None:
         if not any((await self._ask_all(StopQuery(query_id))).values()):
@@ -140,7 +141,7 @@ class RunningQueries:
     def _report(self, work: Work, query: _Query) -> QueryReport:
         return QueryReport(
             id=f"{query.number:016x}",
-            node=self._peers.name,
+            node=self._peers.node,
             request_id=work.request_id.decode(),
             user=work.user or None,
             db=work.db or None,

@@ -12,7 +12,9 @@ from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
 from couchring.cluster.problems import WHOLE_CLUSTER, Problem, Problems
 from couchring.cluster.releases import Releases
+from couchring.cluster.tables import Member
 from couchring.handoff.sync import Sync
+from couchring.partition.workers import node_of, nodes_of, number_of, workers_of
 
 _FLUSH_SECONDS = 1.0
 """How long a copy gets to take what was written before the question, before it counts as behind."""
@@ -67,30 +69,19 @@ class Status:
         for report in reports.values():
             behind |= Counter(report.behind)
         nodes = [
-            {
-                "name": name,
-                "url": member.url,
-                "zone": member.zone,
-                "up": name in reports,
-                "state": (reports[name].state if name in reports else State.DOWN).name.lower(),
-                "membership": member.state,
-                "release": self._releases.of(name).version,
-                "protocol": self._releases.of(name).protocol,
-                "copies_behind": behind[name],
-                "hints": reports[name].hints if name in reports else 0,
-            }
-            for name, member in members.items()
+            self._node([members[each] for each in workers_of(node, members)], reports, behind)
+            for node in nodes_of(members)
         ]
         calm = all(
             report.state is State.SERVING and not report.busy and members.keys() <= {name, *report.up}
             for name, report in reports.items()
         )
         copies_behind = sum(behind[name] for name in members)
-        problems = _problems(reports)
+        problems = _problems(reports) + _dead_workers(members, reports)
         catalog = self._catalog.health()
         return {
             "id": self._catalog.identity.id,
-            "node": self._peers.name,
+            "node": self._peers.node,
             "nodes": nodes,
             "epoch": self._catalog.epoch,
             "catalog": catalog,
@@ -99,6 +90,33 @@ class Status:
             "settled": calm and len(reports) == len(members) and not copies_behind,
             "healthy": catalog["healthy"] and len(reports) == len(members) and not problems,
             "problems": problems,
+        }
+
+    def _node(
+        self, workers: list[Member], reports: dict[str, Report], behind: Counter[str]
+    ) -> dict[str, Any]:
+        """A node is up while any of its workers is, and is in the worst state of those."""
+
+        def standing(some: list[Member]) -> dict[str, Any]:
+            heard = [reports[each.name] for each in some if each.name in reports]
+            return {
+                "up": bool(heard),
+                "state": max((report.state for report in heard), default=State.DOWN).name.lower(),
+                "membership": some[0].state,
+                "copies_behind": sum(behind[each.name] for each in some),
+                "hints": sum(report.hints for report in heard),
+            }
+
+        first = workers[0]
+        release = self._releases.of(first.name)
+        return {
+            "name": node_of(first.name),
+            "url": first.url,
+            "zone": first.zone,
+            **standing(workers),
+            "release": release.version,
+            "protocol": release.protocol,
+            "workers": [{"number": number_of(each.name), **standing([each])} for each in workers],
         }
 
     async def is_settled(self) -> bool:
@@ -116,13 +134,29 @@ class Status:
         return Report(behind, self._sync.hint_count(), busy, peers.state, peers.up(), problems)
 
     def tasks(self) -> list[dict[str, Any]]:
-        return [{"node": self._peers.name, **task} for source in self._task_sources for task in source()]
+        return [{"node": self._peers.node, **task} for source in self._task_sources for task in source()]
 
 
 def _problems(reports: dict[str, Report]) -> list[dict[str, Any]]:
     found: dict[tuple[str, str, str], dict[str, Any]] = {}
     for name, report in sorted(reports.items()):
+        node = node_of(name)
         for problem in report.problems:
-            finder = "" if problem.subject == WHOLE_CLUSTER else name
-            found.setdefault((finder, problem.kind, problem.subject), {"node": name, **asdict(problem)})
+            finder = "" if problem.subject == WHOLE_CLUSTER else node
+            found.setdefault((finder, problem.kind, problem.subject), {"node": node, **asdict(problem)})
     return list(found.values())
+
+
+def _dead_workers(members: dict[str, Member], reports: dict[str, Report]) -> list[dict[str, Any]]:
+    """Those of nodes that are up, which nothing else would show."""
+    up = nodes_of(reports)
+    return [
+        {
+            "node": node_of(name),
+            "kind": "worker_down",
+            "subject": name,
+            "message": f"Worker {number_of(name)} is down. If it stays down, the node's log says why.",
+        }
+        for name in members
+        if name not in reports and node_of(name) in up
+    ]

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 import platform
 import resource
 import statistics
@@ -11,17 +12,20 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from msgspec import Struct
+
 from couchring import __version__
 from couchring.auth.authenticator import Authenticator
 from couchring.cluster.messages import Call
 from couchring.cluster.peers import Peers
 from couchring.indexing.collation import ICU_VERSION
 from couchring.monitoring.timings import Timings
+from couchring.partition.workers import nodes_of, number_of, workers_of
 from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
 
 _TIMED_REQUESTS = 1024
-"""`request_time` describes this many of the latest requests."""
+"""`request_time` describes this many of each worker's latest requests."""
 # Monitors expect these from the start, at zero.
 _METHODS = ("COPY", "DELETE", "GET", "HEAD", "OPTIONS", "POST", "PUT")
 _STATUSES = (
@@ -45,6 +49,17 @@ class ReadVersions(Call[Report]):
     wire_name = "ReadVersions"
 
 
+class WorkerVitals(Struct, array_like=True):
+    stats: Report
+    seconds: list[float]
+    """Of its latest requests."""
+    system: Report
+
+
+class ReadWorkerVitals(Call[WorkerVitals]):
+    wire_name = "ReadWorkerVitals"
+
+
 class Vitals:
     def __init__(self, store: Store, peers: Peers, authenticator: Authenticator) -> None:
         self._peers, self._authenticator = peers, authenticator
@@ -54,8 +69,11 @@ class Vitals:
         self.by_status = defaultdict(int, dict.fromkeys(_STATUSES, 0))
         self._seconds: deque[float] = deque(maxlen=_TIMED_REQUESTS)
         self._commits = self.documents = 0
-        peers.serve(ReadStats, lambda *_: {"couchdb": self._stats()})
-        peers.serve(ReadSystem, lambda *_: self._system())
+        peers.serve(ReadStats, lambda *_: self._node_stats())
+        peers.serve(ReadSystem, lambda *_: self._node_system())
+        peers.serve(
+            ReadWorkerVitals, lambda *_: WorkerVitals(self._stats(), list(self._seconds), self._system())
+        )
         peers.serve(ReadVersions, lambda *_: _versions())
 
     def count_request(self, method: str, status: int, seconds: float) -> None:
@@ -66,6 +84,30 @@ class Vitals:
     def on_commit(self, _copy: ShardCopy, ids: list[str]) -> None:
         self._commits += 1
         self.documents += len(ids)
+
+    async def _node_stats(self) -> Report:
+        workers = (await self._peers.tell_node(ReadWorkerVitals())).values()
+        times = sorted(1000 * seconds for worker in workers for seconds in worker.seconds)
+        request_time = {
+            "value": _summary(times),
+            "type": "histogram",
+            "desc": "milliseconds until an answer starts",
+        }
+        return {"couchdb": _added([worker.stats for worker in workers]) | {"request_time": request_time}}
+
+    async def _node_system(self) -> Report:
+        peers = self._peers
+        workers = await peers.tell_node(ReadWorkerVitals())
+        each = [
+            {"number": number_of(name), **workers[name].system} for name in workers_of(peers.node, workers)
+        ]
+        whole: Report = _added([worker.system for worker in workers.values()])
+        del whole["pid"]
+        return whole | {
+            "uptime": max(worker["uptime"] for worker in each),
+            "peers": [node for node in nodes_of(peers.up()) if node != peers.node],
+            "workers": each,
+        }
 
     def _stats(self) -> Report:
         accounts, passwords = self._authenticator.accounts, self._authenticator.passwords
@@ -78,11 +120,6 @@ class Vitals:
             "httpd_status_codes": {
                 str(status): _counter(count, f"HTTP {status} answers")
                 for status, count in self.by_status.items()
-            },
-            "request_time": {
-                "value": _summary(sorted(1000 * seconds for seconds in self._seconds)),
-                "type": "histogram",
-                "desc": "milliseconds until an answer starts",
             },
             "database_writes": _counter(self._commits, "commits to a copy on this node"),
             "document_writes": _counter(self.documents, "documents changed on a copy on this node"),
@@ -102,8 +139,16 @@ class Vitals:
             "context_switches": usage.ru_nvcsw + usage.ru_nivcsw,
             "garbage_collection_count": sum(each["collections"] for each in gc.get_stats()),
             "process_count": len(asyncio.all_tasks()),
-            "peers": self._peers.up(),
+            "pid": os.getpid(),
         }
+
+
+def _added(parts: list[Any]) -> Any:
+    """Numbers are added up, wherever they are nested."""
+    if isinstance(parts[0], dict):
+        keys = dict.fromkeys(key for part in parts for key in part)
+        return {key: _added([part[key] for part in parts if key in part]) for key in keys}
+    return parts[0] if isinstance(parts[0], str) else sum(parts)
 
 
 def _counter(value: int, what: str) -> Report:

@@ -17,12 +17,12 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udf
 _handler = logging.StreamHandler()
 
 
-def follow(config: Config, node: str) -> None:
-    """Log as the settings say, now and when they change."""
+def follow(config: Config, node: str, worker: int | None = None) -> None:
+    """Log as the settings say, now and when they change. `worker` is given if the node has several."""
 
     def apply() -> None:
         level = LEVELS[config[LOG_LEVEL]]
-        _handler.setFormatter(JsonLines(node) if config[LOG_FORMAT] == "json" else TextLines())
+        _handler.setFormatter(JsonLines(node, worker) if config[LOG_FORMAT] == "json" else TextLines(worker))
         logging.getLogger("couchring").setLevel(level)
         # Below this, httpx would log every URL and header.
         logging.getLogger().setLevel(max(level, logging.WARNING))
@@ -34,8 +34,12 @@ def follow(config: Config, node: str) -> None:
 
 
 class TextLines(logging.Formatter):
+    def __init__(self, worker: int | None = None) -> None:
+        super().__init__()
+        self._worker = [f"(worker {worker})"] if worker else []
+
     def format(self, record: logging.LogRecord) -> str:
-        words = [self.formatTime(record), record.levelname]
+        words = [self.formatTime(record), record.levelname, *self._worker]
         if request_id := current_request_id():
             words.append(f"[{request_id}]")
         words.append(_screened(record.getMessage()))
@@ -47,15 +51,16 @@ class TextLines(logging.Formatter):
 
 
 class JsonLines(logging.Formatter):
-    def __init__(self, node: str) -> None:
+    def __init__(self, node: str, worker: int | None = None) -> None:
         super().__init__()
-        self._node = node
+        self._node, self._worker = node, {"worker": worker} if worker else {}
 
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             "node": self._node,
+            **self._worker,
             "logger": record.name,
             "message": _screened(record.getMessage()),
             **_fields(record),

@@ -12,7 +12,7 @@ from couchring.auth.designs import only_admins_write_designs
 from couchring.auth.guards import Guards
 from couchring.auth.per_user import UserDatabases
 from couchring.auth.service import Auth, Login
-from couchring.cluster.backend import LocalBackend
+from couchring.cluster.backend import Backend, LocalBackend
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.disk_monitor import DiskMonitor
@@ -29,6 +29,7 @@ from couchring.cluster.problems import Problems
 from couchring.cluster.releases import Releases
 from couchring.cluster.reloading import Reloader
 from couchring.cluster.retirements import RetirementPruner
+from couchring.cluster.workers.backend import FirstWorkerBackend
 from couchring.config.core import MAX_ACTIVE_REQUESTS, MAX_BUFFERED_BYTES
 from couchring.config.values import Config
 from couchring.databases.admin import Databases
@@ -80,6 +81,7 @@ from couchring.quorum.room import check_room
 from couchring.quorum.turns import Turns
 from couchring.quorum.writer import Writer
 from couchring.rebalance.service import Rebalancer
+from couchring.rebalance.surplus import Surplus
 from couchring.replicator.access import check_replication_documents, hide_credentials
 from couchring.replicator.service import Replicator
 from couchring.retention.readers import OutsideReaders
@@ -97,7 +99,7 @@ from couchring.views.kind import ViewIndexes
 
 
 class Node:
-    """Made inside a running event loop. With no `etcd` it is a cluster of one, on the same code path."""
+    """One worker, made inside a running event loop. With no `etcd` its node is a cluster of one."""
 
     def __init__(
         self,
@@ -108,9 +110,12 @@ class Node:
         secret: bytes = b"",
         etcd: EtcdApi | None = None,
         previous_secret: bytes = b"",
+        sibling_secret: bytes = b"",
     ) -> None:
+        """With no etcd there is no `secret`, and the node's workers prove `sibling_secret` to each other."""
         self.profile, self.config, self.env = profile, config, env
         self.etcd_urls = etcd.urls if etcd else []
+        self._sibling_secret = sibling_secret
         self._tasks = Tasks()
         self._started = AsyncExitStack()
         self._build_cluster(disks, etcd, secret, previous_secret)
@@ -123,16 +128,20 @@ class Node:
         name, run = self.profile.name, self.env.random.randbytes(16)
         self.problems = Problems()
         self.capacity = Capacity(
-            lambda: self.config[MAX_BUFFERED_BYTES], lambda: self.config[MAX_ACTIVE_REQUESTS]
+            lambda: self.config[MAX_BUFFERED_BYTES],
+            lambda: self.config[MAX_ACTIVE_REQUESTS],
+            self.profile.workers,
         )
         self.store = Store(disks, run)
         mirror = Mirror(self.store.journal)
         self.keyring = Keyring(secret, previous, mirror, self.env)
-        self.peers: Peers = Peers(
-            name, self.keyring.secrets, run, self.env, lambda: mirror.epoch, self.capacity
-        )
+        secrets = self.keyring.secrets if secret else [self._sibling_secret]
+        self.peers: Peers = Peers(name, secrets, run, self.env, lambda: mirror.epoch, self.capacity)
         self._etcd = EtcdBackend(etcd, mirror, name, self.env, self.problems) if etcd else None
-        self.catalog = Catalog(mirror, self._etcd or LocalBackend(mirror), self.peers)
+        backend: Backend = self._etcd or LocalBackend(mirror)
+        if etcd is None and self.profile.has_siblings:
+            backend = FirstWorkerBackend(mirror, self.store, self.peers, lambda: self.catalog.catch_up())
+        self.catalog: Catalog = Catalog(mirror, backend, self.peers)
         self.copies = LocalCopies(self.catalog, self.peers, self.store)
         self.releases = Releases(self.catalog, self.peers)
         self._disk_monitor = DiskMonitor(self.config, self.env, self.store, self.peers, self.problems)
@@ -175,7 +184,7 @@ class Node:
         self.writer = Writer(
             self.config, self.catalog, self.dispatcher, self.reader, self.notices, self.attachments
         )
-        self.batches = Batches()
+        self.batches = Batches(self.peers)
         self.turns = Turns(self.env, self.peers, self.leads)
         self._lead_writes = LeadWrites(
             self.config,
@@ -313,7 +322,16 @@ class Node:
             build_indexes,
             self._index_copier,
         )
+        self.surplus = Surplus(
+            self.profile,
+            self.store,
+            self.catalog,
+            self.problems,
+            self.rebalancer.ledger,
+            self.rebalancer.members,
+        )
         busy = (
+            self.surplus.is_busy,
             lambda: self.handoff.auditor.busy,
             self.auth.system_databases.is_busy,
             lambda: self._local_orphans.busy,
@@ -400,8 +418,7 @@ class Node:
         for stop in (self.catalog.stop, self.peers.stop, self._membership.stop):
             on_stop(stop)
         if self._etcd is None:
-            await self._membership.start_alone()
-            await self.auth.settings.start()
+            await self._membership.start_alone(self.auth.settings.start)
         else:
             on_stop(self._etcd.stop)
             await self._membership.start_with(self._etcd, self.auth.settings.start)
@@ -447,6 +464,7 @@ class Node:
         upkeep.spawn(self._local_orphans.run())
         upkeep.spawn(self._pruner.run())
         upkeep.spawn(self.deleted.run())
+        upkeep.spawn(self.surplus.run())
         upkeep.spawn(self._disk_monitor.run())
         upkeep.spawn(Reloader(self.config, self.auth.settings, self.problems).run())
         for service in (self.upkeep, self.replicator, self.rebalancer, self.retention, self._user_databases):

@@ -29,6 +29,14 @@ class Rescue:
     salvage_from: Path | None = None
     accept_loss: bool = False
 
+    def of_worker(self, data: Path, is_first: bool) -> "Rescue":
+        """A folder that was set aside concerns only the worker in whose directory it is."""
+        if self.salvage_from is None:
+            return self
+        parent = self.salvage_from.resolve().parent
+        ours = parent == data.resolve() or (is_first and not parent.is_relative_to(data.resolve()))
+        return self if ours else Rescue(accept_loss=self.accept_loss)
+
 
 class DiskRecovery:
     def __init__(self, data: Path, clustered: bool) -> None:
@@ -46,8 +54,10 @@ class DiskRecovery:
             aside = self._data / rescue.salvage_from.name if rescue.salvage_from else self._awaited_files()
             directory.salvage_directory(self._data, aside)
             notes = [REFILLING_NOTE, LOSS_ACCEPTED_NOTE, SALVAGED_NOTE]
-        if self._clustered:
-            self._carried = {keys.NODE + note.encode(): b"1" for note in notes}
+        if not self._clustered:
+            # There is nowhere to refill from. But one worker's directory can be lost while the node goes on.
+            notes = [LOSS_ACCEPTED_NOTE] if rescue.accept_loss else []
+        self._carried = {keys.NODE + note.encode(): b"1" for note in notes}
 
     def _awaited_files(self) -> Path | None:
         """Those last set aside, if the node has not been refilled since."""
@@ -94,7 +104,11 @@ class DiskRecovery:
         if not self._is_damaged(directory.DATA, directory.ATTACHMENTS):
             return await asyncio.to_thread(directory.has_room, self._data)
         others = node.peers.addresses
-        if not others or any(node.peers.state_of(each) is not State.SERVING for each in others):
+        if (
+            not self._clustered
+            or not others
+            or any(node.peers.state_of(each) is not State.SERVING for each in others)
+        ):
             return False
         with suppress(DiskDamaged):
             for count, name in enumerate(node.catalog.names(DATABASES)):

@@ -4,14 +4,22 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any
 
+from couchring.cluster.messages import Call
+from couchring.cluster.peers import Peers
 from couchring.runtime.tasks import Tasks
 
 MAX_UNFINISHED = 1000
 """Past this many, a client waits for room."""
 
 
+class DrainBatches(Call[None]):
+    wire_name = "DrainBatches"
+
+
 class Batches:
-    def __init__(self) -> None:
+    def __init__(self, peers: Peers) -> None:
+        self._peers = peers
+        peers.serve(DrainBatches, lambda *_: self.drain())
         self._room = asyncio.Semaphore(MAX_UNFINISHED)
         self._unfinished: dict[asyncio.Task[Any], None] = {}
         self._tasks = Tasks()
@@ -27,6 +35,10 @@ class Batches:
     async def drain(self) -> None:
         if self._unfinished:
             await asyncio.wait(list(self._unfinished))
+
+    async def drain_node(self) -> None:
+        """A client's earlier connection may have gone to another worker."""
+        await self._peers.tell_node(DrainBatches())
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
         del self._unfinished[task]

@@ -9,6 +9,7 @@ from couchring.cluster.tables import DATABASES
 from couchring.errors import Unavailable
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.workers import is_majority
 
 _NOT_MET = "quorum_not_met"
 
@@ -36,7 +37,7 @@ async def confirm_catalog(peers: Peers, catalog: Catalog, *, name_a_shard: bool)
     await catalog.catch_up()
     members = catalog.members()
     silent = sorted(members.keys() - heard)
-    if 2 * len(silent) >= len(members):
+    if not is_majority(heard, members):
         reason = f"Node {peers.name} cannot confirm its catalog with a majority: no answer from "
         example = _first_shortfall(peers, catalog) if name_a_shard else ""
         raise Unavailable(f"{reason}{', '.join(silent)}. {example}".strip(), error=_NOT_MET)

@@ -11,6 +11,7 @@ from couchring.cluster.mirror import Entry
 from couchring.cluster.tables import DATABASES
 from couchring.errors import Conflict, NotFound
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import nodes_of
 from couchring.rebalance.commands import Commands
 from couchring.rebalance.committer import entries
 from couchring.rebalance.ledger import CALLED_OFF, JOBS, ONLY, REQUESTS, ROUNDS, Ledger
@@ -94,7 +95,7 @@ class Cancelling:
                 return job.change.db == order.db
             old = {node for target in job.change.old for node in target.nodes}
             if order.node is not None:
-                return order.node in old and job.change.db not in ledger.requests
+                return order.node in (*old, *nodes_of(old)) and job.change.db not in ledger.requests
             staying = all(node in ledger.members and ledger.members[node].state == "active" for node in old)
             return staying and job.change.db not in ledger.requests
 

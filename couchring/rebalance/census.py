@@ -6,6 +6,7 @@ from msgspec import Struct, field
 
 from couchring.errors import Unavailable
 from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.workers import node_of
 from couchring.rebalance.planning.model import Sliced
 
 
@@ -29,9 +30,9 @@ def count(databases: Iterable[Database], lead_of: Callable[[Shard], Copy]) -> Sl
         census.shards += len(db.shards)
         for shard in db.shards:
             for copy in shard.copies:
-                census.nodes.setdefault(copy.node, Share()).copies += 1
+                census.nodes.setdefault(node_of(copy.node), Share()).copies += 1
             try:
-                census.nodes[lead_of(shard).node].leads += 1
+                census.nodes[node_of(lead_of(shard).node)].leads += 1
             except Unavailable:
                 census.unavailable += 1
         yield

@@ -92,6 +92,10 @@ class Ledger:
             for name, member in sorted(self.members.items())
         }
 
+    def active(self) -> list[str]:
+        """The workers that are to hold copies."""
+        return [name for name, member in self.members.items() if member.state == "active"]
+
     def membership(self) -> str:
         return fingerprint(self.members.values())
 

@@ -15,6 +15,7 @@ from couchring.config.values import Config
 from couchring.errors import Conflict, NotFound, Unavailable
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Database, Shard
+from couchring.partition.workers import node_of, nodes_of, workers_of
 from couchring.rebalance.ledger import ONLY, ROUNDS, Ledger
 from couchring.rebalance.planning.model import Sliced
 from couchring.rebalance.survey import Survey, in_slices
@@ -51,13 +52,21 @@ class Members:
         return self._now() - self._changed_at
 
     async def drain(self, name: str) -> None:
-        await self._set_state(name, "draining")
+        await self._set_state(self._workers(name), "draining")
 
     async def undrain(self, name: str) -> None:
-        await self._set_state(name, "active")
+        workers = self._workers(name)
+        await self._set_state([each for each in workers if not self._member(each).is_surplus], "active")
 
     async def remove(self, name: str) -> None:
-        await self._set_state(name, "removed")
+        await self._set_state(self._workers(name), "removed")
+
+    async def remove_worker(self, name: str) -> None:
+        """One worker of a node that stays."""
+        await self._set_state([name], "removed")
+
+    async def holds_copies(self, worker: str) -> bool:
+        return bool(await self._holdings([worker]))
 
     def overdue(self) -> list[str]:
         """The nodes that have been down for so long that they should be replaced."""
@@ -69,7 +78,7 @@ class Members:
     async def replace_overdue(self) -> None:
         for name in self.overdue():
             circumstances = self._circumstances()
-            if any((await self._peers.broadcast(SeesUp(name))).values()):
+            if await self._is_seen(workers_of(name, self._catalog.members())):
                 self._down_since[name] = self._now()
                 continue
             try:
@@ -80,19 +89,21 @@ class Members:
                 self._kept_in[name] = circumstances
                 log.warning("node %s stays down, but is not replaced: %s", name, refusal.reason)
 
-    async def _set_state(self, name: str, state: Literal["active", "draining", "removed"]) -> None:
+    async def _set_state(self, workers: list[str], state: Literal["active", "draining", "removed"]) -> None:
         catalog = self._catalog
         for _ in range(_MAX_RACES):
-            member = self._member(name)
             # Every such change rewrites the rounds, so two that are each safe alone cannot both get through.
             changes = [
-                catalog.change(MEMBERS, name, replace(member, state=state)),
+                *(
+                    catalog.change(MEMBERS, each, replace(self._member(each), state=state))
+                    for each in workers
+                ),
                 catalog.change(ROUNDS, ONLY, replace(self._ledger.rounds, evacuated_for="?", spared=())),
             ]
-            if state != "active":
-                self._check_another_stays(name)
+            if state != "active" and workers[0] == node_of(workers[0]):
+                self._check_another_stays(workers[0])
             if state == "removed":
-                await self._check_removable(name)
+                await self._check_removable(workers)
             if await catalog.commit(changes):
                 return
         raise Unavailable("Too many changes to the cluster at once.")
@@ -103,23 +114,33 @@ class Members:
             raise NotFound(f"No node is named {name}.")
         return member
 
-    def _others(self, name: str) -> list[str]:
-        return [
-            each.name
-            for each in self._ledger.members.values()
-            if each.state == "active" and each.name != name
-        ]
+    def _workers(self, node: str) -> list[str]:
+        workers = workers_of(self._member(node).name, self._catalog.members())
+        if not workers:
+            raise Conflict(
+                f"{node} is one worker of node {node_of(node)}. Restart that with other --workers."
+            )
+        return workers
+
+    def _others(self, node: str) -> list[str]:
+        return [each for each in self._ledger.active() if node_of(each) != node]
+
+    async def _is_seen(self, workers: list[str]) -> bool:
+        for worker in workers:
+            if any((await self._peers.broadcast(SeesUp(worker))).values()):
+                return True
+        return False
 
     def _check_another_stays(self, name: str) -> None:
         if not self._others(name):
             raise Conflict(f"Node {name} is the last that could hold copies.")
 
-    async def _check_removable(self, name: str) -> None:
-        holdings = await self._holdings(name)
-        if holdings and any((await self._peers.broadcast(SeesUp(name))).values()):
+    async def _check_removable(self, workers: list[str]) -> None:
+        name, holdings = workers[0], await self._holdings(workers)
+        if holdings and await self._is_seen(workers):
             raise Conflict(f"Node {name} is up and holds {len(holdings)} copies. Drain it first.")
         hosts = self._ledger.hosts()
-        readable = {node for node, host in hosts.items() if host.readable and node != name}
+        readable = {node for node, host in hosts.items() if host.readable and node not in workers}
         for db, shard in holdings:
             if not any(copy.node in readable for copy in shard.copies):
                 raise Conflict(
@@ -130,16 +151,16 @@ class Members:
     async def _check_replaceable(self, name: str) -> None:
         """Removal cannot be undone, so it is not done unless the copies have somewhere to go."""
         peers = self._peers
-        spare = [node for node in self._others(name) if peers.state_of(node) == State.SERVING]
-        holdings = await self._holdings(name)
-        if holdings and not any(shard.copy_on(node) is None for _, shard in holdings for node in spare):
+        spare = {node_of(each) for each in self._others(name) if peers.state_of(each) == State.SERVING}
+        holdings = await self._holdings(self._workers(name))
+        if holdings and all(spare <= {node_of(copy.node) for copy in shard.copies} for _, shard in holdings):
             raise Conflict("Every other node already has a copy of its shards.")
 
-    async def _holdings(self, name: str) -> Holdings:
+    async def _holdings(self, workers: list[str]) -> Holdings:
         def search(databases: list[Database]) -> Sliced[Holdings]:
             found = []
             for db in databases:
-                found += [(db, shard) for shard in db.shards + db.shadow if shard.copy_on(name)]
+                found += [(db, shard) for shard in db.shards + db.shadow if any(map(shard.copy_on, workers))]
                 yield
             return found
 
@@ -165,8 +186,9 @@ class Members:
         self._note_who_is_down()
 
     def _note_who_is_down(self) -> None:
+        """A node is replaced only as a whole. It starts a single worker again by itself."""
+        members = [name for name, member in self._ledger.members.items() if member.state != "removed"]
+        up = set(nodes_of(filter(self._peers.is_up, members)))
         self._down_since = {
-            name: self._down_since.get(name, self._now())
-            for name, member in self._ledger.members.items()
-            if member.state != "removed" and not self._peers.is_up(name)
+            name: self._down_since.get(name, self._now()) for name in nodes_of(members) if name not in up
         }

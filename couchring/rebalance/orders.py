@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import node_of, nodes_of
 from couchring.rebalance.ledger import Ledger
 from couchring.rebalance.planning.model import GONE, Host
 from couchring.rebalance.planning.sizing import is_even
@@ -44,14 +45,20 @@ def open_orders(ledger: Ledger) -> list[Order]:
         if (db := ledger.database_of(name, request.db_id))
     ]
     absent = tuple(name for name, host in hosts.items() if host.absent)
-    for name, host in hosts.items() if ledger.evacuation_due() else ():
-        if host.state == "draining":
-            # Once its jobs have run out, what is left is what only a node that is down could take.
-            waits_for = (name,) if host.absent else () if ledger.open_jobs() else absent
-            orders.append(Order(id=f"drain-{name}", type="drain", node=name, waits_for=waits_for))
+    for name in leaving(hosts) if ledger.evacuation_due() else ():
+        down = tuple(each for each in absent if name in (each, node_of(each)))
+        # Once its jobs have run out, what is left is what only a node that is down could take.
+        waits_for = down or (() if ledger.open_jobs() else absent)
+        orders.append(Order(id=f"drain-{name}", type="drain", node=name, waits_for=waits_for))
     if ledger.round_due() or ledger.round_awaited():
         orders.append(Order(id="rebalance", type="rebalance", waits_for=absent))
     return orders
+
+
+def leaving(hosts: Mapping[str, Host]) -> list[str]:
+    """The nodes that are drained, and the workers that a node which stays no longer wants."""
+    draining = [name for name, host in hosts.items() if host.state == "draining"]
+    return [name for name in draining if name == node_of(name) or node_of(name) not in draining]
 
 
 def holding_up(db: Database, recut: bool, hosts: Mapping[str, Host]) -> tuple[str, ...]:
@@ -60,7 +67,7 @@ def holding_up(db: Database, recut: bool, hosts: Mapping[str, Host]) -> tuple[st
     if not absent:
         return ()
     active = {name for name, host in hosts.items() if host.state == "active"}
-    wanted, cuts = min(db.n, len(active)), recut and not is_even(db)
+    wanted, cuts = min(db.n, len(nodes_of(active))), recut and not is_even(db)
     needed: set[str] = set()
     for shard in db.shards:
         holders = {copy.node for copy in shard.copies}
@@ -68,6 +75,6 @@ def holding_up(db: Database, recut: bool, hosts: Mapping[str, Host]) -> tuple[st
         # A copy goes only once it has been read, and a new one needs another to be read from.
         if cuts or len(holders) > wanted or (unread and len(holders) < wanted):
             needed |= holders & absent
-        if len((active - absent) | (holders & active)) < wanted:
-            needed |= (active & absent) - holders
+        if len(covered := nodes_of((active - absent) | (holders & active))) < wanted:
+            needed |= {name for name in active & absent if node_of(name) not in covered}
     return tuple(sorted(needed))

@@ -25,7 +25,7 @@ from couchring.rebalance.ledger import (
     Rounds,
 )
 from couchring.rebalance.members import Members
-from couchring.rebalance.planning.model import Host, LayoutChange
+from couchring.rebalance.planning.model import Host, LayoutChange, active_nodes
 from couchring.rebalance.planning.sizing import is_even
 from couchring.rebalance.runner import Runner, new_job
 from couchring.rebalance.steps import STEPS, Job, applies
@@ -144,7 +144,7 @@ class Owner:
             await self._catalog.update(ROUNDS, ONLY, lambda now: _closed(now or Rounds(), premises, outlook))
 
     async def _close_requests(self, premises: Premises, busy: set[str]) -> None:
-        active = sum(host.state == "active" for host in premises.hosts.values())
+        active = active_nodes(premises.hosts)
         for name, request in premises.requests.items():
             db = self._ledger.database_of(name, request.db_id)
             if db is not None:

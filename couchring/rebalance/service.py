@@ -15,6 +15,7 @@ from couchring.config.values import Config
 from couchring.errors import CouchError
 from couchring.handoff.transfer import Transfer
 from couchring.handoff.translation.recorder import Recorder
+from couchring.partition.workers import node_of
 from couchring.query.index_copier import IndexCopier
 from couchring.query.upkeep import BuildIndexes
 from couchring.rebalance.cancelling import Cancelling
@@ -118,7 +119,7 @@ class Rebalancer:
         copied = await self._copied()
         for node, state in (await self._peers.broadcast(AskOwner())).items():
             if state is not None:
-                return RebalanceProgress(copied, node, **asdict(state))
+                return RebalanceProgress(copied, node_of(node), **asdict(state))
         return RebalanceProgress(copied)
 
     async def _copied(self) -> Counter[str]:

@@ -8,6 +8,7 @@ from couchring.cluster.tables import DATABASES, MEMBERS
 from couchring.config.core import N
 from couchring.config.values import Config
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import nodes_of
 from couchring.rebalance.ledger import Ledger
 from couchring.rebalance.planning.model import Sliced
 from couchring.rebalance.survey import in_slices
@@ -24,7 +25,7 @@ class Shortfalls:
         """With fewer copies than the nodes could hold."""
         self.on_draining: Names = {}
         self._states: dict[str, str] = {}
-        self._active = 0
+        self._active = self._nodes = 0
         self._read_for: dict[str, str] | None = None
         self._note_members()
         catalog.on_change(MEMBERS, self._note_members)
@@ -52,7 +53,8 @@ class Shortfalls:
     def _note_members(self, *_: object) -> None:
         states: dict[str, str] = {name: member.state for name, member in self._ledger.members.items()}
         if states != self._states:
-            self._states, self._active = states, sum(state == "active" for state in states.values())
+            self._states, self._active = states, len(nodes_of(self._ledger.active()))
+            self._nodes = len(nodes_of(states))
 
     def _judge(self, name: str, db: Database | None) -> None:
         for names in (self.lack_nodes, self.lack_copies, self.on_draining):
@@ -62,7 +64,7 @@ class Shortfalls:
         held = [[self._states.get(copy.node, "removed") for copy in shard.copies] for shard in db.shards]
         fewest = min(len(states) - states.count("removed") for states in held)
         # A node that has always been alone is meant to be, and the default N only lets it grow.
-        alone = len(self._states) == 1 and db.n <= max(N.default, self._config[N])
+        alone = self._nodes == 1 and db.n <= max(N.default, self._config[N])
         if fewest < min(db.n, self._active):
             self.lack_copies[name] = None
         elif fewest < db.n and not alone:

@@ -17,6 +17,7 @@ from couchring.config.values import Config
 from couchring.errors import NotFound
 from couchring.partition.ring import overlap
 from couchring.partition.shardmap import Database, Shard
+from couchring.partition.workers import node_of, workers_of
 from couchring.rebalance.ledger import Ledger
 from couchring.rebalance.planning.model import GONE, Goal, Host, LayoutChange, Policy, Sliced, Subject
 from couchring.rebalance.planning.planner import plan
@@ -90,9 +91,10 @@ class Survey:
     async def if_drained(self, node: str) -> Preview:
         """What a drain of the node would change."""
         hosts = self._ledger.hosts()
-        if hosts.get(node, GONE).state == "removed":
+        if hosts.get(node, GONE).state == "removed" or node != node_of(node):
             raise NotFound(f"No node is named {node}.")
-        hosts[node] = replace(hosts[node], state="draining")
+        for worker in workers_of(node, self._catalog.members()):
+            hosts[worker] = replace(hosts[worker], state="draining")
         goal: Goal = "resize" if self._config[AUTO] else "evacuate"
         subjects = await in_slices(self._subjects(await self.databases(), await self.sizes(), goal))
         return await self._preview(hosts, subjects)

@@ -11,6 +11,7 @@ from couchring.config.rebalance import AUTO, MAX_SHARD_BYTES, MIN_SPLIT_BYTES
 from couchring.config.values import Config
 from couchring.errors import Unavailable
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import nodes_of
 from couchring.rebalance.ledger import ONLY, REQUESTS, ROUNDS, Ledger, ReshardRequest, Rounds
 from couchring.rebalance.planning.sizing import size_limit
 from couchring.rebalance.survey import policy_of
@@ -52,9 +53,10 @@ class Triggers:
         db = self._catalog.get(DATABASES, copy.database)
         if db is None or copy.id not in db.shard_of_copy:
             return
-        nodes = sum(member.state == "active" for member in self._ledger.members.values())
+        active = self._ledger.active()
+        n = min(db.n, len(nodes_of(active)))
         # The cluster's size is that of the last round. If it has grown since, the round only finds that out.
-        if size > size_limit(policy_of(config), self._ledger.rounds.cluster_bytes, nodes, db.n):
+        if size > size_limit(policy_of(config), self._ledger.rounds.cluster_bytes, len(active), n):
             self._asked_at[copy.prefix] = size
             self._grown = True
             self._tell()
@@ -69,8 +71,8 @@ class Triggers:
         holders = [copy.node for shard in new.shards for copy in shard.copies]
         if self._peers.name not in holders:
             return
-        active = {each.name for each in self._ledger.members.values() if each.state == "active"}
-        short = self._config[AUTO] and len(new.shards[0].copies) < min(new.n, len(active))
+        active = set(self._ledger.active())
+        short = self._config[AUTO] and len(new.shards[0].copies) < min(new.n, len(nodes_of(active)))
         if short or not active.issuperset(holders):
             self._misplaced[name] = new
             self._tell()

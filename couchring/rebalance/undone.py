@@ -11,8 +11,9 @@ from couchring.cluster.catalog import Catalog
 from couchring.cluster.problems import WHOLE_CLUSTER, Problems
 from couchring.config.rebalance import PATIENCE
 from couchring.config.values import Config
+from couchring.partition.workers import nodes_of
 from couchring.rebalance.ledger import Ledger
-from couchring.rebalance.orders import Order, open_orders
+from couchring.rebalance.orders import Order, leaving, open_orders
 from couchring.rebalance.shortfalls import Names, Shortfalls
 from couchring.rebalance.steps import STEPS, Job
 from couchring.runtime.environment import Environment
@@ -55,8 +56,8 @@ class Undone:
             return False
         ledger, found = self._ledger, self._shortfalls
         orders, jobs = open_orders(ledger), ledger.open_jobs()
-        active = sum(member.state == "active" for member in ledger.members.values())
-        draining = ", ".join(name for name, each in ledger.members.items() if each.state == "draining")
+        active = len(nodes_of(ledger.active()))
+        draining = ", ".join(leaving(ledger.hosts()))
         self._tell(
             "too_few_nodes",
             _some(found.lack_nodes),

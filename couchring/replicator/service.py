@@ -109,14 +109,14 @@ class Replicator:
     async def _on_list_jobs(self, call: ListJobs, _sender: str) -> list[Row]:
         await self._documents.catch_up()
         return [
-            job_row(job, self._peers.name)
+            job_row(job, self._peers.node)
             for job in self._scheduler.jobs.values()
             if call.id in (None, job.id)
         ]
 
     async def _on_list_document_jobs(self, call: ListDocumentJobs, _sender: str) -> list[Row]:
         jobs = await self._documents.jobs_in(call.database)
-        return [document_row(job, self._peers.name) for job in jobs if call.doc_id in (None, job.doc_id)]
+        return [document_row(job, self._peers.node) for job in jobs if call.doc_id in (None, job.doc_id)]
 
     def active_tasks(self) -> Iterator[Row]:
         now = self._env.now()

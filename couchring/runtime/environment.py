@@ -10,6 +10,7 @@ import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Protocol
 
 
@@ -38,6 +39,23 @@ class TcpNetwork:
         await asyncio.get_running_loop().create_connection(lambda: protocol, host, port, ssl=self.client_tls)
 
 
+@dataclass(frozen=True)
+class UnixNetwork:
+    """Sockets in a folder, each named after a host. There are no ports."""
+
+    folder: Path
+
+    async def listen(self, host: str, port: int, accept: Callable[[], asyncio.Protocol]) -> Listener:
+        return await asyncio.get_running_loop().create_unix_server(accept, self._path(host))
+
+    async def connect(self, host: str, port: int, protocol: asyncio.Protocol) -> None:
+        await asyncio.get_running_loop().create_unix_connection(lambda: protocol, self._path(host))
+
+    def _path(self, host: str) -> str:
+        # The path of a socket may have only about a hundred bytes.
+        return str(self.folder / hashlib.blake2b(host.encode(), digest_size=6).hexdigest())
+
+
 def _scrypt(secret: bytes, salt: bytes) -> bytes:
     return hashlib.scrypt(secret, salt=salt, n=1 << 14, r=8, p=3, dklen=32)
 
@@ -48,6 +66,8 @@ class Environment:
     """Wall time, in seconds. It may jump."""
     random: "random.Random" = field(default_factory=random.SystemRandom)
     network: Network = field(default_factory=TcpNetwork)
+    siblings: Network | None = None
+    """Between the workers of one node, if it has several. A worker's name is its address there."""
     slow_hash: Callable[[bytes, bytes], bytes] = _scrypt
     """Of a secret and a salt. It holds the loop, so it is for a node's start."""
     disk_used: Callable[[], float] = lambda: 0.0

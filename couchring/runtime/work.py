@@ -17,7 +17,11 @@ from couchring.runtime.places import Places
 class Capacity:
     """What all the requests of a node share."""
 
-    def __init__(self, max_bytes: Callable[[], int], max_requests: Callable[[], int]) -> None:
+    def __init__(
+        self, max_bytes: Callable[[], int], max_requests: Callable[[], int], workers: int = 1
+    ) -> None:
+        self.workers = workers
+        """How many divide the node's memory among them."""
         self.budget = Budget(max_bytes)
         self.places = Places(max_requests)
         self.slices = SliceQueue()

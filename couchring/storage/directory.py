@@ -37,6 +37,9 @@ Nodes take in the same writes. With buffers of one size they would all compact a
 quorum hides only one slow copy. So each start draws a size from this range.
 """
 
+_DATA_CACHE_BYTES = 32 << 20
+_LEAST_PART_BYTES = 2 << 20
+
 # LevelDB maps its open files into memory. Few and small ones keep a large attachment from swelling the
 # process, and a LevelDB of their own keeps them from stalling the writes of documents.
 _ATTACHMENT_TUNING = {
@@ -49,17 +52,22 @@ _ATTACHMENT_TUNING = {
 _INDEX_TUNING = {"write_buffer_size": 8 << 20, "lru_cache_size": 2 << 20}
 
 
-def open_directory(directory: Path, on_trouble: Callable[[Path, DiskError], None] | None = None) -> Disks:
+def open_directory(
+    directory: Path, on_trouble: Callable[[Path, DiskError], None] | None = None, workers: int = 1
+) -> Disks:
     """Open or make a data directory. One that is damaged, in use or of a newer format is left untouched."""
-    data_tuning = {"write_buffer_size": random.randint(*_DATA_BUFFER_BYTES)}
+    data_tuning = {
+        "write_buffer_size": random.randint(*_DATA_BUFFER_BYTES),
+        "lru_cache_size": _DATA_CACHE_BYTES,
+    }
     with _taken(directory), ExitStack() as opened:
         _mend_tails(_inspect_stores(directory, on_trouble) | _inspect_indexes(directory))
         _write_format(directory)
         disks, reads = [], ColdReads(preempted=Preemption().seconds)
         for name, tuning in (
-            (DATA, data_tuning),
+            (DATA, _divided(data_tuning, workers)),
             (ATTACHMENTS, _ATTACHMENT_TUNING),
-            (INDEXES, _INDEX_TUNING),
+            (INDEXES, _divided(_INDEX_TUNING, workers)),
         ):
             watermark = None if name == INDEXES else Watermark(directory / name)
             if watermark is not None:
@@ -82,6 +90,11 @@ def percent_used(directory: Path) -> float:
     """As `df` counts it: the blocks that are reserved for root are left out."""
     usage = shutil.disk_usage(directory)
     return 100 * usage.used / max(1, usage.used + usage.free)
+
+
+def _divided(tuning: dict[str, int], workers: int) -> dict[str, int]:
+    """The sizes are for the whole node."""
+    return {name: max(size // workers, _LEAST_PART_BYTES) for name, size in tuning.items()}
 
 
 def has_room(directory: Path) -> bool:

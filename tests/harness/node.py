@@ -49,6 +49,17 @@ class Node(Program, Endpoint):
         self.environment |= {"PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
         return self
 
+    def use_workers(self, count: int) -> Self:
+        """From its next start. A member is given enough peer ports in a row the first time."""
+        if "--peer-port" in self.flags and "--workers" not in self.flags:
+            self.peer_port = self.flags["--peer-port"] = free_port(max(count, 4))
+        self.flags["--workers"] = count
+        return self
+
+    def worker_pids(self) -> dict[int, int]:
+        """By number, of those that are up."""
+        return {each["number"]: each["pid"] for each in ok(self.http.get("/_node/_local/_system"))["workers"]}
+
     def use_slow_disk(self, seconds: float, cache_bytes: int) -> Self:
         """From its next start, each read that a cache of this size misses takes so long."""
         shim, log = Path(__file__).with_name("slow_disk.py"), self.directory / "slow-reads"

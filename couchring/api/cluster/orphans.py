@@ -3,9 +3,19 @@
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.auth.access import Access
+from couchring.cluster.orphans import Orphan
 from couchring.databases.orphans import Orphans
 from couchring.errors import BadRequest
 from couchring.http.responses import AnyResponse, json_response, ok
+from couchring.partition.workers import nodes_of, workers_of
+
+
+def _totals(orphans: list[Orphan]) -> dict[str, int]:
+    return {
+        "copies": sum(len(each.copies) for each in orphans),
+        "doc_count": sum(each.doc_count for each in orphans),
+        "bytes": sum(each.size for each in orphans),
+    }
 
 
 class OrphanRoutes:
@@ -26,13 +36,12 @@ class OrphanRoutes:
                 "id": db_id,
                 "db": next(iter(held.values())).db,
                 "nodes": {
-                    node: {"copies": len(each.copies), "doc_count": each.doc_count, "bytes": each.size}
-                    for node, each in held.items()
+                    node: _totals([held[each] for each in workers_of(node, held)]) for node in nodes_of(held)
                 },
             }
             for db_id, held in sorted(census.orphans.items())
         ]
-        return json_response({"orphans": orphans, "down": census.down})
+        return json_response({"orphans": orphans, "down": nodes_of(census.down)})
 
     async def restore_orphan(self, request: Request) -> AnyResponse:
         request.require_json()

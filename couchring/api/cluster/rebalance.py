@@ -1,6 +1,6 @@
 """`/_cluster/plan`, `copies`, `rebalance`, `jobs` and `nodes`, and `POST /{db}/_reshard`."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -15,6 +15,7 @@ from couchring.config.rebalance import LISTED_CHANGES
 from couchring.errors import BadRequest, Forbidden
 from couchring.http.responses import AnyResponse, json_response, ok
 from couchring.partition.ring import range_name
+from couchring.partition.workers import node_of
 from couchring.quorum.leads import Leads
 from couchring.rebalance import census
 from couchring.rebalance.orders import Order, open_orders
@@ -32,12 +33,15 @@ def timestamp(seconds: int) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _layout(targets: Iterable[PlannedShard]) -> dict[str, tuple[str, ...]]:
-    return {range_name(target.range): target.nodes for target in targets}
+def _layout(targets: Iterable[PlannedShard], name: Callable[[str], str]) -> dict[str, list[str]]:
+    return {range_name(target.range): list(map(name, target.nodes)) for target in targets}
 
 
 def _change(change: LayoutChange) -> dict[str, Any]:
-    layouts = {"from": _layout(change.old), "to": _layout(change.new)}
+    layouts = {"from": _layout(change.old, node_of), "to": _layout(change.new, node_of)}
+    workers = {"from_workers": _layout(change.old, str), "to_workers": _layout(change.new, str)}
+    if list(workers.values()) != list(layouts.values()):
+        layouts |= workers
     return {"db": change.db, "type": change.kind, **layouts, "bytes": change.bytes}
 
 

@@ -20,6 +20,7 @@ from couchring.errors import BadRequest, Conflict, NotFound
 from couchring.http.responses import AnyResponse, json_response, ok
 from couchring.partition.ring import Range, range_name
 from couchring.partition.shardmap import Database, Shard
+from couchring.partition.workers import node_of
 from couchring.rebalance.service import Rebalancer
 from couchring.rebalance.steps import Job, Step
 from couchring.rebalance.survey import size_of
@@ -110,7 +111,10 @@ class ReshardRoutes:
         sizes = await rebalancer.survey.sizes(db)
         results = []
         for shard in shards:
-            where = {"node": body.get("node") or shard.copies[0].node, "shard": _shard_name(db, shard.range)}
+            where = {
+                "node": body.get("node") or node_of(shard.copies[0].node),
+                "shard": _shard_name(db, shard.range),
+            }
             try:
                 job = await rebalancer.commands.split(db, shard, size_of(db, shard, sizes))
                 results.append({"ok": True, "id": job.id, **where})
@@ -150,7 +154,7 @@ class ReshardRoutes:
             "job_state": state,
             "split_state": _SPLIT_STATES[job.step],
             "state_info": {} if reason is None else {"reason": reason},
-            "node": job.change.old[0].nodes[0],
+            "node": node_of(job.change.old[0].nodes[0]),
             "start_time": history[0]["timestamp"],
             "update_time": history[-1]["timestamp"],
             "history": history,
@@ -184,14 +188,16 @@ def _chosen_shards(catalog: Catalog, config: Config, body: dict[str, Any]) -> tu
     if body.get("type") != "split":
         raise BadRequest("Job `type` must be `split`")
     node = body.get("node")
-    if node is not None and node not in catalog.members():
+    if node is not None and node not in catalog.nodes():
         raise BadRequest("`node` is not a valid node name")
     db, span = _chosen_range(catalog, body)
     for setting, given, name in ((REQUIRE_NODE, node, "node"), (REQUIRE_RANGE, span, "range")):
         if config[setting] and given is None:
             raise BadRequest(f"`{name}` parameter is required")
     return db, [
-        each for each in db.shards if span in (None, each.range) and (node is None or each.copy_on(node))
+        each
+        for each in db.shards
+        if span in (None, each.range) and node in (None, *(node_of(copy.node) for copy in each.copies))
     ]
 
 

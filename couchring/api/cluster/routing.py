@@ -11,6 +11,7 @@ from couchring.documents.paths import document_in
 from couchring.errors import BadRequest
 from couchring.http.responses import AnyResponse, Response, json_response
 from couchring.partition.shardmap import Database, Shard
+from couchring.partition.workers import node_of
 
 HEADER = b"x-couchring-route"
 
@@ -38,7 +39,7 @@ class RingRoutes:
         ]
         # A client that came by TLS is never sent on to a plain port.
         same_scheme = url.encode().partition(b":")[0] == request.url().partition(b":")[0]
-        if mode == b"redirect" and lead != self._peers.name and same_scheme:
+        if mode == b"redirect" and node_of(lead) != self._peers.node and same_scheme:
             query = b"?" + scope["query_string"] if scope["query_string"] else b""
             return Response(b"", 307, [(b"location", url.encode() + scope["raw_path"] + query), *headers])
         response = await handler(request)

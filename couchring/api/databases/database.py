@@ -12,7 +12,7 @@ from couchring.api.route import Route
 from couchring.auth.access import Access, require_database_admin, viewer_of
 from couchring.auth.security import admins_only, default_security
 from couchring.cluster.catalog import Catalog
-from couchring.config.core import MAX_N, MAX_Q, N, Q, R, W
+from couchring.config.core import MAX_N, MAX_Q, N, R, W
 from couchring.config.replicator import CLUSTER_HEADER, DATABASE_HEADER
 from couchring.databases.admin import Databases, check_name
 from couchring.databases.compactor import Compactor
@@ -23,6 +23,7 @@ from couchring.handoff.audit import Auditor
 from couchring.http.responses import AnyResponse, Response, json_response, ok, streamed
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import node_of
 from couchring.query.listing import Lister, Listing
 from couchring.quorum.batches import Batches
 from couchring.quorum.leads import Leads
@@ -116,7 +117,10 @@ class DatabaseRoutes:
     async def create_database(self, request: Request) -> AnyResponse:
         name, config = request.params["db"], request.config
         check_name(name)
-        q, n = _count(request, "q", config[Q], MAX_Q), _count(request, "n", config[N], 10**6)
+        q, n = (
+            _count(request, "q", self._databases.default_q(), MAX_Q),
+            _count(request, "n", config[N], 10**6),
+        )
         partitioned = request.query.get("partitioned", "false")
         if partitioned not in ("true", "false"):
             raise BadRequest("Invalid `partitioned` parameter")
@@ -150,14 +154,15 @@ class DatabaseRoutes:
 
     async def get_shards(self, request: Request) -> AnyResponse:
         shards = {
-            range_name(shard.range): [copy.node for copy in shard.copies] for shard in request.db.shards
+            range_name(shard.range): [node_of(copy.node) for copy in shard.copies]
+            for shard in request.db.shards
         }
         return json_response({"shards": shards})
 
     async def get_shard_of(self, request: Request) -> AnyResponse:
         shard = request.db.shard_of(request.params["id"])
         return json_response(
-            {"range": range_name(shard.range), "nodes": [copy.node for copy in shard.copies]}
+            {"range": range_name(shard.range), "nodes": [node_of(copy.node) for copy in shard.copies]}
         )
 
     async def get_limit(self, name: str, request: Request) -> AnyResponse:
@@ -189,7 +194,7 @@ class DatabaseRoutes:
         """Every acknowledged write is on disk already, but for those with `batch=ok`."""
         db = request.db
         request.require_json()
-        await self._batches.drain()
+        await self._batches.drain_node()
         return json_response({"ok": True, "instance_start_time": str(db.created)}, 201)
 
     async def compact(self, request: Request) -> AnyResponse:

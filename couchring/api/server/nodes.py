@@ -12,6 +12,7 @@ from couchring.errors import NotFound
 from couchring.http.responses import AnyResponse, Response, json_response
 from couchring.monitoring.metrics import ReadMetrics
 from couchring.monitoring.vitals import ReadStats, ReadSystem, ReadVersions
+from couchring.partition.workers import workers_of
 
 R = TypeVar("R")
 
@@ -34,7 +35,14 @@ class NodeRoutes:
         ]
 
     async def ask(self, request: Request, call: Call[R]) -> R:
-        """Put the call to the node that the path names."""
+        """Put the call to the node that the path names, where any worker can answer it."""
+        peers, node = self._peers, self._name(request)
+        return await peers.call(
+            next(iter(workers_of(node, peers.up())), node) if node != peers.node else peers.name, call
+        )
+
+    async def order(self, request: Request, call: Call[R]) -> R:
+        """The same for a change, which only the node's first worker makes."""
         return await self._peers.call(self._name(request), call)
 
     async def get_node(self, request: Request) -> AnyResponse:
@@ -57,8 +65,8 @@ class NodeRoutes:
 
     def _name(self, request: Request) -> str:
         name = request.params["node"]
-        if name in ("_local", self._peers.name):
-            return self._peers.name
-        if name not in self._catalog.members():
+        if name in ("_local", self._peers.node):
+            return self._peers.node
+        if name not in self._catalog.nodes():
             raise NotFound(f"no such node: {name}")
         return name

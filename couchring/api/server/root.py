@@ -22,6 +22,7 @@ from couchring.documents.json import encode
 from couchring.errors import BadRequest, Forbidden, NoSuchDatabase, Unauthorized
 from couchring.http.responses import AnyResponse, json_response, streamed
 from couchring.monitoring.status import Status
+from couchring.partition.workers import nodes_of
 from couchring.quorum.ids import Ids
 from couchring.runtime.environment import Environment
 
@@ -124,9 +125,9 @@ class RootRoutes:
         return await streamed(pieces())
 
     async def membership(self, request: Request) -> AnyResponse:
-        members = list(self._catalog.members())
+        members = self._catalog.members()
         return json_response(
-            {"all_nodes": list(filter(self._peers.is_up, members)), "cluster_nodes": members}
+            {"all_nodes": nodes_of(filter(self._peers.is_up, members)), "cluster_nodes": nodes_of(members)}
         )
 
     async def cluster(self, request: Request) -> AnyResponse:

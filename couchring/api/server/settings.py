@@ -59,7 +59,7 @@ class SettingsRoutes:
         if "node" in request.params:
             keep = request.header(b"x-couch-persist") != "false"
             response = json_response(
-                await self._node_routes.ask(request, ChangeSetting(section, key, text, keep))
+                await self._node_routes.order(request, ChangeSetting(section, key, text, keep))
             )
         else:
             response = await self._change_default(request, section, key, text)
@@ -68,7 +68,7 @@ class SettingsRoutes:
         return response
 
     async def reload(self, request: Request) -> AnyResponse:
-        await self._node_routes.ask(request, ReloadSettings())
+        await self._node_routes.order(request, ReloadSettings())
         return ok()
 
     async def _change_default(

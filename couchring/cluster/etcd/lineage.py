@@ -63,6 +63,8 @@ def records_of(entries: list[Entry]) -> Records:
 
 def last_counted(mirror: Mirror) -> int:
     """The epoch up to which any copy that includes this one's counters has had the same history."""
+    if not generation_of(mirror.epoch):
+        return mirror.epoch  # Without etcd, one worker decides every change, and there is only one history.
     return max(entry.epoch for entry in (mirror.entry(IDENTITY_KEY), *counter_entries(mirror)))
 
 

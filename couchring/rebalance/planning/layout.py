@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from couchring.rebalance.planning.model import GONE, Host
+from couchring.partition.workers import node_of
+from couchring.rebalance.planning.model import GONE, Host, active_nodes
 
 
 @dataclass(eq=False, slots=True)
@@ -49,7 +50,9 @@ class Slot:
 class Topology:
     def __init__(self, hosts: Mapping[str, Host]) -> None:
         self._hosts = hosts
-        self.active = sum(host.state == "active" for host in hosts.values())
+        self.workers = sum(host.state == "active" for host in hosts.values())
+        self.active = active_nodes(hosts)
+        self.node_of = {name: node_of(name) for name in hosts}
         self.takers = sorted(name for name, host in hosts.items() if host.takes_copies)
         self.zones: dict[str, list[str]] = {}
         """The nodes that take copies, by zone."""
@@ -63,4 +66,8 @@ class Topology:
         return [self[node].zone for node in nodes]
 
     def has_room(self, zone: str, slot: Slot) -> bool:
-        return any(node not in slot.nodes for node in self.zones[zone])
+        return any(self.is_apart(node, slot.nodes) for node in self.zones[zone])
+
+    def is_apart(self, worker: str, others: tuple[str, ...]) -> bool:
+        """Whether none of the others is on the same node."""
+        return self.node_of[worker] not in map(self.node_of.get, others)

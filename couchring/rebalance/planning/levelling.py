@@ -84,7 +84,8 @@ class Copies(Load):
 
     def allows(self, slot: Slot, giver: str, taker: str) -> bool:
         free = giver in slot.nodes and taker not in slot.nodes
-        return free and self._zone_allows(slot, giver, self.topology[taker].zone)
+        apart = free and self.topology.is_apart(taker, slot.without(giver))
+        return apart and self._zone_allows(slot, giver, self.topology[taker].zone)
 
     def hand_over(self, slot: Slot, giver: str, taker: str) -> None:
         slot.move(giver, taker)

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database, Shard
+from couchring.partition.workers import nodes_of
 
 T = TypeVar("T")
 
@@ -18,7 +19,7 @@ Kind = Literal["move", "split", "merge", "recut", "copy", "drop", "lead"]
 
 
 class Host(Struct, frozen=True):
-    """A node, as the planner sees it."""
+    """A worker, as the planner sees it."""
 
     zone: str = ""
     state: Literal["active", "draining", "removed"] = "active"
@@ -40,6 +41,11 @@ class Host(Struct, frozen=True):
 
 GONE = Host(state="removed", up=False)
 """Stands for a node that a shard map names and the catalog does not."""
+
+
+def active_nodes(hosts: Mapping[str, Host]) -> int:
+    """How many copies of a shard there is room for: one on each node, however many workers that has."""
+    return len(nodes_of(name for name, host in hosts.items() if host.state == "active"))
 
 
 class Subject(Struct, frozen=True):

@@ -28,7 +28,7 @@ def plan(
     classes: dict[int, ShardGroup] = {}
     layouts = []
     for subject in subjects:
-        limit = size_limit(policy, cluster_bytes, topology.active, subject.db.n)
+        limit = size_limit(policy, cluster_bytes, topology.workers, min(subject.db.n, topology.active))
         layouts.append(_lay_out(subject, _pieces(subject, limit, topology), classes))
         yield
     for subject, slots in zip(subjects, layouts, strict=True):

@@ -1,5 +1,6 @@
-"""What one shard must have, even or not: N copies, on nodes that stay, in as many zones as there are."""
+"""What one shard must have, even or not: N copies on N nodes that stay, in as many zones as there are."""
 
+from couchring.partition.workers import node_of, nodes_of
 from couchring.rebalance.planning.layout import Slot, Topology
 
 
@@ -8,6 +9,9 @@ def repair(slot: Slot, n: int, topology: Topology) -> None:
     leaving = [node for node in slot.nodes if topology[node].state != "active" and not topology[node].absent]
     if leaving:
         _evacuate(slot, leaving, wanted, topology)
+    if len(nodes_of(slot.nodes)) < len(slot.nodes) and all(topology[each].readable for each in slot.nodes):
+        # Only a release that knows no workers puts two copies on one node.
+        slot.assign(tuple({node_of(each): each for each in slot.nodes}.values()))
     while len(slot.nodes) < wanted and (node := _best_taker(slot, topology)):
         slot.assign((*slot.nodes, node))
     if all(topology[node].takes_copies for node in slot.nodes):
@@ -25,7 +29,7 @@ def _evacuate(slot: Slot, leaving: list[str], wanted: int, topology: Topology) -
     # A draining node keeps its copy while the node that would take it is down, or there is none.
     for node in leaving:
         short = len(slot.nodes) < wanted or not any(topology[other].readable for other in slot.nodes)
-        if short and topology[node].readable:
+        if short and topology[node].readable and topology.is_apart(node, slot.nodes):
             slot.assign((*slot.nodes, node))
     if set(slot.nodes) == set(slot.had):
         slot.assign(slot.had)
@@ -36,7 +40,7 @@ def _best_taker(slot: Slot, topology: Topology) -> str | None:
     roomy = [zone for zone in topology.zones if topology.has_room(zone, slot)]
     fewest = min(map(zones.count, roomy), default=0)
     emptiest = (zone for zone in roomy if zones.count(zone) == fewest)
-    free = [node for zone in emptiest for node in topology.zones[zone] if node not in slot.nodes]
+    free = [node for zone in emptiest for node in topology.zones[zone] if topology.is_apart(node, slot.nodes)]
     in_db, in_class = slot.db.copies, slot.size_class.copies
     return min(free, key=lambda node: (in_db.get(node, 0), in_class.get(node, 0)), default=None)
 

@@ -21,12 +21,12 @@ class SizedRange(NamedTuple):
         return self.end - self.begin + 1
 
 
-def size_limit(policy: Policy, cluster_bytes: int, nodes: int, n: int) -> int:
+def size_limit(policy: Policy, cluster_bytes: int, workers: int, n: int) -> int:
     """The size past which a shard of a database with N copies is split."""
-    if nodes <= n:
-        # Every node holds every shard, so there is nothing to spread.
+    if workers <= n:
+        # Every worker holds every shard, so there is nothing to spread.
         return policy.max_shard_bytes
-    spreadable = cluster_bytes // nodes // SHARDS_PER_SHARE
+    spreadable = cluster_bytes // workers // SHARDS_PER_SHARE
     return min(policy.max_shard_bytes, max(policy.min_split_bytes, spreadable))
 
 

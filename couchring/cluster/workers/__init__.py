@@ -1,0 +1,1 @@
+"""What the workers of one node do to act as one."""
