@@ -15,7 +15,8 @@ from statistics import geometric_mean
 from benchmarks.load import Rate
 from benchmarks.search import measure_search, print_search
 from benchmarks.workloads import STATIONS, Workloads
-from tests.harness import Lab
+from tests.harness import Lab, eventually
+from tests.harness.node import Node
 
 LONGEST_REST_SECONDS = 120
 
@@ -71,11 +72,26 @@ def measure(sides: list[Workloads]) -> dict[str, float]:
     return ratios
 
 
+def start_nodes(lab: Lab, count: int, workers: int) -> list[Node]:
+    if count == 1:
+        node = lab.server(start=False).use_workers(workers).start()
+        eventually(lambda: node.status()["settled"], "a settled node")
+        return [node]
+    cluster = lab.cluster(count, start=False)
+    for node in cluster:
+        node.use_workers(workers)
+    cluster.etcd.start()
+    cluster.start()
+    cluster.wait_settled()
+    return cluster.nodes
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--nodes", type=int, default=1)
+    parser.add_argument("--workers", type=int, default=1, help="of each node")
     parser.add_argument("--vs", metavar="URL[,URL]", help="the nodes of a CouchDB, with an admin's password")
-    parser.add_argument("--q", type=int, help="default: 2 on one node, 8 on more")
+    parser.add_argument("--q", type=int, help="default: 2 on one node, 8 on more, and at least the workers")
     parser.add_argument("--documents", type=int, default=100_000)
     parser.add_argument("--seconds", type=float, default=5)
     parser.add_argument(
@@ -84,10 +100,10 @@ def main() -> None:
     options = parser.parse_args()
     if options.documents % STATIONS or options.documents < 30 * STATIONS:
         parser.error(f"--documents must be a multiple of {STATIONS}, and {30 * STATIONS} or more")
-    q = options.q or (2 if options.nodes == 1 else 8)
+    q = options.q or max(2 if options.nodes == 1 else 8, options.workers)
     with ExitStack() as stack:
         lab = stack.enter_context(Lab(Path(stack.enter_context(tempfile.TemporaryDirectory()))))
-        nodes = [lab.server()] if options.nodes == 1 else lab.cluster(options.nodes)
+        nodes = start_nodes(lab, options.nodes, options.workers)
         targets = [[node.admin_url for node in nodes], *([options.vs.split(",")] if options.vs else [])]
         sides = [
             stack.enter_context(closing(Workloads(urls, q, options.documents, options.seconds)))

@@ -12,6 +12,7 @@ COPY --from=build /usr/local/lib/couchring /usr/local/lib/couchring
 ENV PATH=/usr/local/lib/couchring/bin:$PATH PYTHONUNBUFFERED=1
 USER couchring
 VOLUME /data
-EXPOSE 5984 5985
+# HTTP, and a peer port for each worker.
+EXPOSE 5984 5985-6048
 ENTRYPOINT ["couchring"]
-CMD ["serve", "--data", "/data", "--bind", "0.0.0.0"]
+CMD ["serve", "--data", "/data", "--bind", "0.0.0.0", "--workers", "auto"]

@@ -12,7 +12,7 @@ x-node: &node
     COUCHDB_USER: ${COUCHDB_USER:-admin}
     COUCHDB_PASSWORD: ${COUCHDB_PASSWORD:?choose the password of the admin}
     COUCHRING_SECRET: ${COUCHRING_SECRET:?choose a long random secret}
-  entrypoint: couchring serve --data /data --bind 0.0.0.0 --peer-port 5985 --etcd http://etcd:2379
+  entrypoint: couchring serve --data /data --bind 0.0.0.0 --workers auto --peer-port 5985 --etcd http://etcd:2379
   depends_on: [etcd]
   init: true
   restart: unless-stopped

@@ -15,7 +15,12 @@ from msgspec import MsgspecError, Raw, Struct, msgpack
 
 from couchring import errors
 from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE, Call, R, State, reply_decoder
-from couchring.config.core import MAX_FRAME_BYTES
+from couchring.config.core import (
+    MAX_FRAME_BYTES,
+    QUIET_HEARTBEAT_SECONDS,
+    QUIET_SILENCE_SECONDS,
+    SILENCE_SECONDS,
+)
 from couchring.errors import CouchError, PeerDown
 from couchring.runtime.fairness import Owner
 from couchring.runtime.work import Capacity, Work, current_work
@@ -128,6 +133,10 @@ class Link(asyncio.Protocol):
         self.greeting: Hello | None = None
         self.epoch, self.state = 0, State.DOWN
         self.last_heard = self._loop.time()
+        self.is_quiet = False
+        """Both ends know that it has few heartbeats while no call is under way."""
+        self._beat_at = self._unasked_at = self.last_heard
+        self._handlers = 0
         self.unanswered_bytes = 0
         self.settled = asyncio.Event()
         """Set once the link is admitted or closed."""
@@ -178,6 +187,26 @@ class Link(asyncio.Protocol):
             self._transport.write(len(frame).to_bytes(4) + frame)
             if self._congested:
                 self._count_unsent(self._transport.get_write_buffer_size())
+
+    def beat(self, now: float) -> None:
+        """At every tick: close the link if the peer is silent, or else show it that this end is not."""
+        if not self.is_quiet:
+            overdue = now - self.last_heard > SILENCE_SECONDS
+        else:
+            if not self._calls:
+                self._unasked_at = now
+            unanswered = now - max(self.last_heard, self._unasked_at) > SILENCE_SECONDS
+            overdue = unanswered or now - self.last_heard > QUIET_SILENCE_SECONDS
+        if overdue:
+            self.time_out()
+        elif self.greeting is not None and (
+            not self.is_quiet
+            or now - self._beat_at >= QUIET_HEARTBEAT_SECONDS
+            # The peer waits for an answer.
+            or (self._handlers or self.held or self._inbox)
+        ):
+            self._beat_at = now
+            self.flush()
 
     def release(self) -> None:
         """Run the calls that have waited, in order."""
@@ -352,12 +381,14 @@ class Link(asyncio.Protocol):
             self._queue(_Item(_REPLY, item.number, "", Raw(_encode(result))))
             return None
         handler = self._owner.run(result)
+        self._handlers += 1
         handler.add_done_callback(partial(self._finish, item.number))
         if item.stoppable:
             self._stoppable[item.number] = handler
         return handler
 
     def _finish(self, number: int, work: asyncio.Future[Any]) -> None:
+        self._handlers -= 1
         self._stoppable.pop(number, None)
         if work.cancelled():
             self._fail(number, PeerDown("The node is stopping."))

@@ -18,7 +18,7 @@ from couchring.cluster.link import NONCE_BYTES, UNREGISTERED, Claim, Hello, Link
 from couchring.cluster.messages import PROTOCOL, Call, R, State
 from couchring.config.core import HEARTBEAT_SECONDS, MAX_UNANSWERED_BYTES, SILENCE_SECONDS
 from couchring.errors import CouchError, PeerDown, Unavailable
-from couchring.partition.workers import node_of, workers_of
+from couchring.partition.workers import node_of, number_of, workers_of
 from couchring.runtime.environment import Environment, Listener
 from couchring.runtime.tasks import Signal, Tasks, report, within
 from couchring.runtime.work import Capacity
@@ -264,10 +264,7 @@ class Peers:
             self._last_tick = now = self._loop.time()
             ticks += 1
             for link in list(self._open):
-                if now - link.last_heard > SILENCE_SECONDS:
-                    link.time_out()
-                elif link.greeting is not None:
-                    link.flush()
+                link.beat(now)
             for node in self.addresses:
                 # Mostly the lower name calls, so that two links seldom cross.
                 if node not in self._links and (self.name < node or ticks % 5 == 0):
@@ -296,6 +293,12 @@ class Peers:
         link.held = None if self._only is None else []
         self._open[link] = None
         return link
+
+    def _suspect(self, node: str) -> None:
+        """One of its workers is gone. If the machine is, quiet links would be slow to show it."""
+        for worker in workers_of(node, self._links) if self.addresses else ():
+            if self._links[worker].is_quiet and not self._links[worker].unanswered_bytes:
+                self.notify(worker, Ping())
 
     def _log_change(self, peer: str, how: str) -> None:
         """Only a node's first worker says it, so that the log has it once."""
@@ -339,6 +342,7 @@ class Peers:
         if link.greeting.cluster != self.cluster or link.peer == self.name:
             log.warning("refused node %s: it has this node's name, or is of another cluster", link.peer)
             return False
+        link.is_quiet = node_of(link.peer) != self.node and number_of(link.peer) != number_of(self.name)
         if link.bulk:
             return True
         self.rebuffed_by.discard(link.peer)
@@ -389,6 +393,7 @@ class Peers:
             if bulk := self._bulk.get(link.peer):
                 bulk.close()
             self._log_change(link.peer, "down")
+            self._suspect(node_of(link.peer))
             self._new_view()
 
     def answer(self, name: str, payload: Raw, sender: str) -> Any:

@@ -56,6 +56,10 @@ HEARTBEAT_SECONDS = 0.2
 SILENCE_SECONDS = 1.4
 """A peer that has sent nothing for this long is down. With one heartbeat, it stays under two seconds."""
 
+QUIET_HEARTBEAT_SECONDS = 3.0
+QUIET_SILENCE_SECONDS = QUIET_HEARTBEAT_SECONDS + SILENCE_SECONDS
+"""The same between workers of different nodes and numbers, while neither waits for the other."""
+
 MAX_FRAME_BYTES = 1 << 30
 """One message between nodes. Requests are cut into pages, so only a single huge document comes near."""
 

@@ -14,6 +14,7 @@ from couchring.cluster.releases import Releases
 from couchring.cluster.tables import DATABASES, DELETED
 from couchring.errors import CouchError, Unavailable
 from couchring.indexing.index import stored_signatures, stored_size
+from couchring.partition.workers import node_of, nodes_of, workers_of
 from couchring.query.upkeep import Upkeep
 from couchring.search.index import search_signatures
 from couchring.search.kind import search_size
@@ -66,20 +67,22 @@ class DiskUse:
         answers = await asyncio.gather(*(self._ask(node, name) for node in members))
         by_database: dict[bytes, dict[str, Footprint]] = {}
         sizes: Counter[bytes] = Counter()
-        nodes: dict[str, int] = {}
+        nodes: Counter[str] = Counter()
         for node, footprints in zip(members, answers, strict=True):
             if footprints is not None:
-                nodes[node] = 0
+                nodes[node_of(node)] += 0
             for count, each in enumerate(footprints or (), 1):
                 by_database.setdefault(each.key, {})[node] = each
                 sizes[each.key] += each.total
-                nodes[node] += each.total
+                nodes[node_of(node)] += each.total
                 if count % _DATABASES_PER_CALL == 0:
                     await asyncio.sleep(0)
         return {
             "bytes": sum(nodes.values()),
-            "nodes": nodes,
-            "missing_nodes": [node for node in members if node not in nodes],
+            "nodes": dict(nodes),
+            "missing_nodes": nodes_of(
+                node for node, each in zip(members, answers, strict=True) if each is None
+            ),
             "total": len(sizes),
             "databases": [await self._row(by_database[key]) for key, _ in sizes.most_common(limit)],
         }
@@ -120,7 +123,10 @@ class DiskUse:
                 {"names": names.get(signature, []), "signature": signature.hex(), "bytes": size}
                 for signature, size in indexes.most_common()
             ],
-            "nodes": {node: each.total for node, each in by_node.items()},
+            "nodes": {
+                node: sum(by_node[each].total for each in workers_of(node, by_node))
+                for node in nodes_of(by_node)
+            },
         }
 
     # On each node

@@ -1,6 +1,6 @@
 """Builds a node from its parts, and starts and stops them in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 
@@ -135,7 +135,9 @@ class Node:
         self.store = Store(disks, run)
         mirror = Mirror(self.store.journal)
         self.keyring = Keyring(secret, previous, mirror, self.env)
-        secrets = self.keyring.secrets if secret else [self._sibling_secret]
+        secrets: Callable[[], Sequence[bytes]] = (
+            self.keyring.secrets if secret else lambda: [self._sibling_secret]
+        )
         self.peers: Peers = Peers(name, secrets, run, self.env, lambda: mirror.epoch, self.capacity)
         self._etcd = EtcdBackend(etcd, mirror, name, self.env, self.problems) if etcd else None
         backend: Backend = self._etcd or LocalBackend(mirror)

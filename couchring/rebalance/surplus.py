@@ -10,11 +10,14 @@ from msgspec.structs import replace
 
 from couchring.cluster.catalog import Catalog
 from couchring.cluster.membership import NodeProfile
+from couchring.cluster.orphans import PROBLEM as ORPHANED
 from couchring.cluster.problems import Problems
+from couchring.cluster.tables import DELETED
 from couchring.errors import Conflict, NotFound, Unavailable
 from couchring.partition.workers import node_of, number_of, workers_of
 from couchring.rebalance.ledger import ONLY, ROUNDS, Ledger, Rounds
 from couchring.rebalance.members import Members
+from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -38,8 +41,12 @@ class Surplus:
         self._problems, self._ledger, self._members = problems, ledger, members
         self.emptied = asyncio.Event()
         """This worker is no member any more and holds nothing, so its directory may be erased."""
+        self._lingers = False
 
     def is_busy(self) -> bool:
+        return self._is_unwanted() and not self._lingers
+
+    def _is_unwanted(self) -> bool:
         name = self._profile.name
         return self._stays(node_of(name)) and number_of(name) > self._profile.workers
 
@@ -77,7 +84,7 @@ class Surplus:
         while not self.emptied.is_set():
             changed = self._ledger.changed.next()
             # One that is wanted again may have been stopped between its removal and the end of its directory.
-            if not self._stays(node_of(name)) or (self._stays(name) and not self.is_busy()):
+            if not self._stays(node_of(name)) or (self._stays(name) and not self._is_unwanted()):
                 await changed.wait()
                 continue
             await asyncio.sleep(_LOOK_SECONDS)
@@ -95,14 +102,25 @@ class Surplus:
                 log.info("this worker has handed over all that it held")
                 self.emptied.set()
         elif ledger.members[name].state == "draining" and not (ledger.evacuation_due() or ledger.open_jobs()):
-            if is_empty and not await self._members.holds_copies(name):
-                await self._members.remove_worker(name)
-            elif await self._members.holds_copies(name):
+            if await self._members.holds_copies(name):
                 # An earlier drain of the same workers looks like this one, and is on record as done.
                 await self._catalog.update(
                     ROUNDS, ONLY, lambda now: replace(now or Rounds(), evacuated_for="?")
                 )
                 await asyncio.sleep(_ASK_AGAIN_SECONDS)
+            elif is_empty:
+                await self._members.remove_worker(name)
+            else:
+                self._note_what_keeps_it()
+
+    def _note_what_keeps_it(self) -> None:
+        """No job moves a deleted database or an orphan. Any other copy or hint is about to go."""
+        prefix, _ = next(self._store.copies(), (b"", None))
+        is_deleted = self._catalog.get(DELETED, prefix[:DATABASE_KEY_BYTES].hex()) is not None
+        lingers = is_deleted or bool(self._problems.counts().get(ORPHANED))
+        if lingers and not self._lingers:
+            log.info("this worker stays for as long as it keeps deleted databases or orphans")
+        self._lingers = lingers
 
     def _stays(self, name: str) -> bool:
         member = self._ledger.members.get(name)

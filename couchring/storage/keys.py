@@ -2,7 +2,7 @@
 
 FORMAT_VERSION = 1
 ACCESS_FORMAT_VERSION = 2
-"""Of a directory that has known a database with access by document. The first release refuses it."""
+"""Of a directory that has known access by document, or several workers. The first release refuses it."""
 
 CATALOG = b"c"
 NODE = b"n"
