@@ -3,6 +3,7 @@
 It is in this package because `[admins]` is among them: no layer keeps a password in the clear.
 """
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from copy import deepcopy
@@ -26,6 +27,7 @@ from couchring.storage.store import Store
 log = logging.getLogger(__name__)
 
 _NOTE = "settings"
+_FILE_STEADY_SECONDS = 1.0
 
 REMOVED_ADMINS = Table("removed-admin", bool)
 """So that a new node's COUCHDB_USER does not bring one back."""
@@ -182,7 +184,11 @@ class Settings:
 
     async def follow_file(self) -> None:
         """Take up the INI file if it has changed. Raises StartupError if it cannot be used."""
-        if self._file is not None and (values := read_ini(self._file)) != self._followed:
+        if self._file is None or (values := read_ini(self._file)) == self._followed:
+            return
+        # An editor empties a file before it writes it, and half a file may lack the admins.
+        await asyncio.sleep(_FILE_STEADY_SECONDS)
+        if read_ini(self._file) == values:
             await self._load_file(deepcopy(values))
             self._followed = values
             await self._share(self._peers.siblings())
