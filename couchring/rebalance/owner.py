@@ -133,7 +133,7 @@ class Owner:
             return
         self._premises, self._overtaken = premises, False
         # Taken before planning: a job that ends meanwhile may have rolled back.
-        jobs = ledger.open_jobs()
+        jobs, before = ledger.open_jobs(), ledger.rounds
         self._open |= {job.id for job in jobs}
         busy = {job.change.db for job in jobs}
         outlook = await self._survey.outlook(premises.whole, premises.evacuate, premises.spared)
@@ -141,7 +141,9 @@ class Owner:
         busy |= {change.db for change in outlook.changes}
         await self._close_requests(premises, busy)
         if not busy:
-            await self._catalog.update(ROUNDS, ONLY, lambda now: _closed(now or Rounds(), premises, outlook))
+            await self._catalog.update(
+                ROUNDS, ONLY, lambda now: _closed(before, now or Rounds(), premises, outlook)
+            )
 
     async def _close_requests(self, premises: Premises, busy: set[str]) -> None:
         active = active_nodes(premises.hosts)
@@ -207,8 +209,14 @@ class Owner:
         return max(0, config[DELAY] - self._members.steady_seconds()) if on_its_own else 0
 
 
-def _closed(rounds: Rounds, premises: Premises, outlook: Outlook) -> Rounds:
-    if premises.whole:
+def _closed(before: Rounds, rounds: Rounds, premises: Premises, outlook: Outlook) -> Rounds:
+    # A round that was called off while it was planned must not go back to waiting for absent nodes.
+    called_off = (before.answered, before.balanced_for, before.absent) != (
+        rounds.answered,
+        rounds.balanced_for,
+        rounds.absent,
+    )
+    if premises.whole and not called_off:
         absent = tuple(name for name, host in premises.hosts.items() if host.absent)
         rounds = replace(rounds, answered=premises.asked, balanced_for=premises.membership, absent=absent)
         rounds = replace(rounds, cluster_bytes=outlook.cluster_bytes)
