@@ -94,9 +94,9 @@ async def test_a_burst_of_writes_does_not_lift_the_throttle(cluster, _machine):
 async def test_merged_copies_do_not_list_their_documents_to_each_other(cluster, *_):
     listed, lacking, storing = [], Receiver.lacking, Receiver.storing
 
-    def counting(self, copy, rows):
+    def counting(self, db, copy, rows):
         listed.extend(rows)
-        return lacking(self, copy, rows)
+        return lacking(self, db, copy, rows)
 
     def counting_records(self, db, copy, source, page, *rest):
         listed.extend((each.change.id, each.change.stamp) for each in page.documents)

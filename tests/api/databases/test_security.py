@@ -8,9 +8,13 @@ from tests.harness.checks import ok, refused
 from tests.harness.users import add_user
 
 # Written out here, apart from the routes' own word, so that opening one takes two deliberate edits.
-OPEN = r"GET /|GET /_(up|uuids)|\w+ /_session|GET /(_utils.*|_fauxton.*|favicon\.ico)"
+OPEN = (
+    r"GET /|GET /_(up|uuids)|\w+ /_(session|(search|nouveau)_analyze)|GET /(_utils.*|_fauxton.*|favicon\.ico)"
+)
 FOR_USERS = r"POST /_replicate"
-FOR_DATABASE_ADMINS = r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}/_(compact.*|view_cleanup)"
+FOR_DATABASE_ADMINS = (
+    r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}/_(compact.*|(view|search|nouveau)_cleanup)"
+)
 FOR_SERVER_ADMINS = (
     r"(PUT|DELETE) /{db}(/_purged_infos_limit|/_auto_purge)?"
     r"|\w+ /{db}/_(purge|purged_infos|sync_shards|reshard|verify)"

@@ -16,7 +16,9 @@ class Document:
         self.tree, self.values = trees.EMPTY, {}
 
     def add(self, path, deleted, value):
-        self.tree = trees.graft(self.tree, Leaf(path[0], deleted, 0), path[1:], 1000)
+        growing = trees.GrowingTree(self.tree)
+        growing.graft(Leaf(path[0], deleted, 0), path[1:])
+        self.tree = growing.finished(1000)
         self.values[path[0]] = value
 
     def change(self, chance):
