@@ -18,6 +18,7 @@ from couchring.cluster.tables import SETTINGS, Table
 from couchring.config.auth import ADMINS
 from couchring.config.http import LOCKED_SECTIONS, MAX_SETTING_BYTES
 from couchring.config.ini import check_entry, declare_all, read_ini
+from couchring.config.origins import DescribedSetting, describe_settings
 from couchring.config.values import Config, Layer, Values, text_in_force
 from couchring.documents import json
 from couchring.errors import BadRequest, Forbidden, NotFound, StartupError
@@ -42,6 +43,10 @@ class Exceptions(Struct, frozen=True):
 
 class ReadSettings(Call[Values]):
     wire_name = "ReadSettings"
+
+
+class DescribeSettings(Call[list[DescribedSetting]]):
+    wire_name = "DescribeSettings"
 
 
 class ChangeSetting(Call[str]):
@@ -97,6 +102,7 @@ class Settings:
         self._config.replace(Layer.NODE, self._kept)
         catalog.on_change(SETTINGS, self._on_defaults)
         peers.serve(ReadSettings, lambda *_: self._config.merged())
+        peers.serve(DescribeSettings, lambda *_: describe_settings(config))
         peers.serve(ChangeSetting, lambda call, _: self.change(call))
         peers.serve(ReloadSettings, lambda *_: self._reload())
         peers.serve(ShareSettings, self._on_shared)

@@ -63,3 +63,8 @@ QUERY_LIMIT = Setting(
 PARTITION_QUERY_LIMIT = Setting(
     "query_server_config", "partition_query_limit", 2**63 - 1, integer(1), "The same, within one partition."
 )
+
+MAX_TRIAL_DOCUMENTS = 100
+"""In one request to `_view_trial`."""
+MAX_TRIAL_BYTES = 256 * 1024
+"""Of what a trial emits and logs. Its rows are parsed and reduced on the event loop, in one go."""

@@ -27,11 +27,21 @@ class ListOutput(msgspec.Struct):
     wants_rows: bool
 
 
+class Trial(msgspec.Struct, omit_defaults=True):
+    """What came of one call of a function."""
+
+    log: list[str]
+    result: Raw = Raw()
+    error: str | None = None
+    """What it threw, in place of a result."""
+
+
 _SOURCE = ("source",)
 """The path of the function in a program that is made for an index."""
 
 _ANY: Decoder[Any] = Decoder()
 _VALUES = Decoder(list[Raw])
+_TRIALS = Decoder(list[Trial])
 _VERDICTS = Decoder(list[replies.Failure | None])
 _BOOLEANS = Decoder(list[bool])
 _RESPONSE = Decoder(dict[str, Any])
@@ -143,6 +153,22 @@ class JavaScript:
         arguments = [rereduce, self._config[settings.REDUCE_LIMIT], free, self._config[settings.REDUCE_RATIO]]
         jobs = [_array(group) for group in groups]
         return [bytes(value) for value in await self._each(pool, program, "reduce", arguments, jobs, _VALUES)]
+
+    async def try_map(
+        self, scope: str, source: str, lib: bytes, docs: Sequence[bytes]
+    ) -> AsyncIterator[Trial]:
+        """Each document's list of `[key, value]`. Unlike `map`, this tells what the function threw."""
+        program, done = _index_program(scope, "a trial", source, lib), 0
+        arguments = [self._config[settings.MAX_EMITS]]
+        while done < len(docs):
+            batch = _batch(docs, done)
+            for trial in await self._part(self._requests, program, "try_map", arguments, batch, _TRIALS):
+                done += 1
+                yield trial
+
+    async def try_reduce(self, scope: str, source: str, rows: Sequence[bytes]) -> Trial:
+        program = _index_program(scope, "a trial", source, b"{}")
+        return (await self._part(self._requests, program, "try_reduce", [], [_array(rows)], _TRIALS))[0]
 
     async def call(self, function: Callable[..., bytes], *arguments: Any) -> bytes:
         """Run one of this package's module-level functions on another core. Arguments are plain built-ins."""

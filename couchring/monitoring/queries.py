@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+from collections import deque
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from couchring.cluster.messages import Call, R
 from couchring.cluster.peers import Peers
@@ -21,6 +23,8 @@ from couchring.runtime.work import Work
 _PROTOCOL = 2
 MAX_LISTED = 1000
 """By each node."""
+SLOW_KEPT = 100
+"""By each node, in memory."""
 
 _slow_log = logging.getLogger("couchring.slow")
 _slow_log.setLevel(logging.INFO)
@@ -54,6 +58,16 @@ class QueryReport(Struct):
     bytes_held: int
 
 
+class SlowQuery(QueryReport):
+    status: int
+    ended: float
+    """In Unix seconds."""
+
+
+class ListSlowQueries(Call[list[SlowQuery]]):
+    wire_name = "ListSlowQueries"
+
+
 class ListQueries(Call[list[QueryReport]]):
     wire_name = "ListQueries"
 
@@ -79,6 +93,9 @@ class RunningQueries:
         self._now = asyncio.get_running_loop().time
         self._numbers = count(env.random.getrandbits(63))
         self._running: dict[Work, _Query] = {}
+        self._slow: deque[SlowQuery] = deque(maxlen=SLOW_KEPT)
+        self._wall_clock = env.now
+        peers.serve(ListSlowQueries, lambda _call, _sender: list(self._slow))
         peers.serve(ListQueries, lambda _call, _sender: self._reports())
         peers.serve(StopQuery, self._on_stop)
 
@@ -106,11 +123,18 @@ class RunningQueries:
             names = ("user", "db", "route", "index", "rows_examined", "ms")
             fields = {name: getattr(report, name) for name in names} | {"status": status}
             _slow_log.info("slow query", extra={"fields": fields})
+            self._slow.append(SlowQuery(**asdict(report), status=status, ended=self._wall_clock()))
 
     async def everywhere(self) -> tuple[list[QueryReport], list[str]]:
         """The queries of the cluster, and the members that are down or too old to say."""
         answers = await self._ask_all(ListQueries())
         reports = sorted((each for answer in answers.values() for each in answer), key=_longest_first)
+        return reports, nodes_of(sorted(self._peers.addresses.keys() - answers.keys()))
+
+    async def slow_everywhere(self) -> tuple[list[SlowQuery], list[str]]:
+        """The same for the slow queries that have ended, the latest first."""
+        answers = await self._ask_all(ListSlowQueries())
+        reports = sorted((each for answer in answers.values() for each in answer), key=lambda q: -q.ended)
         return reports, nodes_of(sorted(self._peers.addresses.keys() - answers.keys()))
 
     async def stop_anywhere(self, query_id: str) -> None:

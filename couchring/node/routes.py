@@ -26,6 +26,7 @@ from couchring.api.designs.nouveau import NouveauRoutes
 from couchring.api.designs.rewrites import RewriteRoutes
 from couchring.api.designs.searching import SearchAnswers
 from couchring.api.designs.shows import ShowRoutes
+from couchring.api.designs.trials import TrialRoutes
 from couchring.api.designs.views import ViewRoutes
 from couchring.api.documents.attachments import AttachmentRoutes
 from couchring.api.documents.bulk import BulkRoutes
@@ -104,7 +105,7 @@ def routes_of(node: Node) -> list[Route]:
         ).routes(),
         *dashboard.ROUTES,
         *SessionRoutes(node.auth.authenticator).routes(),
-        *SettingsRoutes(node.auth.settings, node_routes).routes(),
+        *SettingsRoutes(node.auth.settings, node_routes, node.releases).routes(),
         *SetupRoutes(node.catalog, node.auth).routes(),
         *node_routes.routes(),
         *ReplicationRoutes(node.catalog, node.replicator).routes(),
@@ -136,6 +137,7 @@ def routes_of(node: Node) -> list[Route]:
         *BulkDocsRoutes(node.writer, node.attachments, writes).routes(),
         # Design documents.
         *view_routes.routes(),
+        *TrialRoutes(node.js).routes(),
         *NouveauRoutes(node.search, node.upkeep, search_answers).routes(),
         *ClouseauRoutes(node.search, node.upkeep, search_answers).routes(),
         *MangoRoutes(node.mango, node.aggregator, reads).routes(),

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
@@ -88,13 +88,13 @@ class Survey:
     async def if_rebalanced(self) -> Preview:
         return await self._preview(self._ledger.hosts(), await self._due(True, True, ()))
 
-    async def if_drained(self, node: str) -> Preview:
-        """What a drain of the node would change."""
+    async def if_leaving(self, node: str, state: Literal["draining", "removed"]) -> Preview:
+        """What a drain or the removal of the node would change."""
         hosts = self._ledger.hosts()
         if hosts.get(node, GONE).state == "removed" or node != node_of(node):
             raise NotFound(f"No node is named {node}.")
         for worker in workers_of(node, self._catalog.members()):
-            hosts[worker] = replace(hosts[worker], state="draining")
+            hosts[worker] = replace(hosts[worker], state=state)
         goal: Goal = "resize" if self._config[AUTO] else "evacuate"
         subjects = await in_slices(self._subjects(await self.databases(), await self.sizes(), goal))
         return await self._preview(hosts, subjects)

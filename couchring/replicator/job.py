@@ -74,6 +74,11 @@ class Replication:
             await self._checkpoint(checkpoints)
             return self._result(checkpoints)
 
+    def follow(self, earlier: "Replication") -> None:
+        """Go on counting from the job's last run, which may have ended before it could record its work."""
+        if earlier._id == self._id:
+            self.counts = msgspec.structs.replace(earlier.counts)
+
     @property
     def settled_seq(self) -> Seq:
         """The job has no more need of the changes up to here."""
@@ -104,14 +109,16 @@ class Replication:
         )
         if spec.use_checkpoints:
             await checkpoints.load()
+        recorded = Counts()
         if checkpoints.history and self._may_have_gaps(checkpoints):
             self._start_over(checkpoints)
         elif checkpoints.history:
-            self.counts = msgspec.convert(msgspec.structs.asdict(checkpoints.history[0]), Counts)
+            recorded = msgspec.convert(msgspec.structs.asdict(checkpoints.history[0]), Counts)
             self._start_seq = checkpoints.history[0].recorded_seq
         elif spec.since_seq is not None:
             self._start_seq = source_info.update_seq if spec.since_seq == "now" else spec.since_seq
         self.through_seq = self._recorded_seq = self._start_seq
+        self.counts = _with_writes_of(self.counts, recorded)
         if spec.since_seq == "now" and spec.use_checkpoints and not checkpoints.history:
             # Or a job that restarts would mean a later "now", and skip what came between.
             await self._record(checkpoints)
@@ -191,6 +198,17 @@ class Replication:
             names = ("start_time", "end_time", "docs_read", "docs_written", "doc_write_failures")
             result |= {name: getattr(checkpoints.history[0], name) for name in names}
         return result
+
+
+def _with_writes_of(earlier: Counts, recorded: Counts) -> Counts:
+    """All else since the checkpoint is done and counted again, but the target keeps what was written."""
+    written = max(0, earlier.docs_written - recorded.docs_written)
+    return msgspec.structs.replace(
+        recorded,
+        missing_found=recorded.missing_found + written,
+        docs_read=recorded.docs_read + written,
+        docs_written=recorded.docs_written + written,
+    )
 
 
 def _first(failure: Exception) -> Exception:

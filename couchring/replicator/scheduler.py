@@ -81,6 +81,8 @@ class ScheduledJob:
         return (self.replication and self.replication.origin) or self._earlier_origin
 
     def begin(self, replication: Replication) -> None:
+        if self.replication is not None:
+            replication.follow(self.replication)
         self._earlier_origin, self.replication = self.origin, replication
         self.state, self.error = "running", None
 

@@ -52,6 +52,8 @@ def test_a_find_ends_when_its_client_goes(cluster, slow_db, padding):
     assert line.endswith("status=499")
     assert 0 < int(line.partition("rows_examined=")[2].split()[0]) < DOCUMENTS
     assert "hush" not in line
+    latest = ok(cluster[1].http.get("/_cluster/slow_queries"))["queries"][0]
+    assert (latest["db"], latest["node"], latest["status"]) == (slow_db.name, node.name, 499)
 
 
 def test_an_admin_lists_and_stops_a_query_through_any_node(cluster, slow_db):

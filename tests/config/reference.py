@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from couchring.config import auth, http
 from couchring.config.ini import declare_all
+from couchring.config.origins import default_text
 from couchring.config.setting import DECLARED, FREE_SECTIONS, Setting
 
 PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
@@ -17,22 +17,6 @@ def settings() -> list[Setting]:
     modules = [sys.modules[name] for name in sorted(sys.modules) if name.startswith("couchring.config.")]
     named = [each for module in modules for each in vars(module).values() if isinstance(each, Setting)]
     return list(dict.fromkeys([*named, *DECLARED.values()]))
-
-
-def default_text(setting: Setting) -> str:
-    """The default as it would be written in an INI file."""
-    value = setting.default
-    if setting is auth.AUTHENTICATION_HANDLERS:
-        value = tuple(f"{{chttpd_auth, {name}_authentication_handler}}" for name in value)
-    elif setting is auth.REQUIRED_CLAIMS:
-        value = tuple(name for name, _ in value)
-    elif setting is http.TLS_VERSIONS:
-        return str(list(value))
-    if isinstance(value, tuple):
-        return ", ".join(map(str, value))
-    if isinstance(value, float):
-        return str(value).removesuffix(".0")
-    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _row(setting: Setting) -> str:

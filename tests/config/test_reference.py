@@ -1,3 +1,4 @@
+from couchring.config.origins import default_text
 from tests.config import reference
 
 
@@ -8,5 +9,5 @@ def test_the_manual_lists_every_key_as_it_is_declared():
 
 
 def test_each_default_in_the_manual_can_be_typed_in():
-    texts = {setting: reference.default_text(setting) for setting in reference.settings()}
+    texts = {setting: default_text(setting) for setting in reference.settings()}
     assert [each.key for each, text in texts.items() if text and each.parse(text) != each.default] == []

@@ -34,10 +34,26 @@ def test_the_preview_of_a_drain_empties_the_node_and_changes_nothing(cluster, cl
     assert shards_of(cluster_db) == before
 
 
+def test_the_preview_of_a_removal_counts_the_copies_that_no_node_can_take(cluster, cluster_db):
+    spared = cluster.create_db(q=3, n=2)
+    plan = ok(cluster[0].http.get("/_cluster/plan", params={"remove": "node2"}))
+    kinds = Counter((move["db"], move["type"]) for move in plan["moves"] if move["type"] != "lead")
+    assert (kinds[cluster_db.name, "drop"], kinds[spared.name, "move"], kinds[spared.name, "drop"]) == (
+        8,
+        2,
+        0,
+    )
+    assert plan["drops"] >= 8
+    assert {node["membership"] for node in cluster[0].status()["nodes"]} == {"active"}
+    spared.drop()
+
+
 @pytest.mark.parametrize(
     ("query", "status"),
     [
         ("drain=nobody", 404),
+        ("remove=nobody", 404),
+        ("remove=a&drain=a", 400),
         ("db=nothing&q=2", 404),
         ("db=_users", 400),
         ("q=2", 400),

@@ -223,3 +223,20 @@ def test_only_its_owner_or_an_admin_changes_a_document(shared_jobs, ann, bob):
     refused(as_bob.put("forged", json={"owner": ann[0], "_replication_state": "failed"}), 403)
     rev = shared_jobs.save(doc | {"note": 1})
     ok(shared_jobs.as_user(ann).delete("j", params={"rev": rev}))
+
+
+def test_documents_written_since_the_last_checkpoint_stay_counted_after_a_retry(jobs, source, target, relay):
+    source.save_all({} for _ in range(3))
+    options = {"continuous": True, "use_checkpoints": False, "retries_per_request": 0}
+    jobs.save(job("j", source, target, **options) | {"target": relay.url(target)})
+
+    def written():
+        return (status(jobs, "j")["info"] or {}).get("docs_written")
+
+    eventually(lambda: written() == 3)
+    failures = [(500, b"{}")]
+    relay.meddle = lambda _method, path, _body: failures.pop() if failures and "_bulk_docs" in path else None
+    source.save({})
+    eventually(lambda: len(target.revisions()) == 4)
+    eventually(lambda: written() == 4)
+    assert relay.count(f"GET {target.path}") > 1

@@ -119,6 +119,7 @@ class RebalanceRoutes:
         changes, waits_for = await self._planned(request)
         moves = [_change(each) | _waiting(waits_for.get(each.db, ())) for each in changes[:LISTED_CHANGES]]
         totals = {"total": len(changes), "bytes": sum(each.bytes for each in changes)}
+        totals["drops"] = sum(each.kind == "drop" for each in changes)
         return json_response({**totals, "moves": moves, **_waiting(set().union(*waits_for.values()))})
 
     async def rebalance(self, request: Request) -> AnyResponse:
@@ -182,13 +183,15 @@ class RebalanceRoutes:
         return ok(202)
 
     async def _planned(self, request: Request) -> Preview:
-        """For a rebalance, or else for the drain or reshard that the parameters name."""
+        """For a rebalance, or else for the drain, removal or reshard that the parameters name."""
         survey, query = self._rebalancer.survey, request.query
         given: dict[str, Any] = {name: request.number(name) for name in ("q", "n") if name in query}
-        if ("db" in query) != bool(given) or (given and "drain" in query):
-            raise BadRequest("Give `drain`, or `db` with `q`, `n` or both, or none of them.")
+        if ("db" in query) != bool(given) or len(query.keys() & {"db", "drain", "remove"}) > 1:
+            raise BadRequest("Give `drain`, `remove`, or `db` with `q`, `n` or both, or none of them.")
         if "drain" in query:
-            return await survey.if_drained(query["drain"])
+            return await survey.if_leaving(query["drain"], "draining")
+        if "remove" in query:
+            return await survey.if_leaving(query["remove"], "removed")
         if given:
             db = self._catalog.database(query["db"])
             return await survey.if_resharded(db, *_q_and_n(given))

@@ -1,15 +1,19 @@
 """`/{db}/_security`: a database's admins and members."""
 
+from hashlib import blake2b
+
 from msgspec.structs import replace
 
 from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.auth.access import Access
-from couchring.auth.security import validate_security
+from couchring.auth.security import Security, validate_security
 from couchring.config.auth import AUTHENTICATION_DB, MAX_SECURITY_BYTES, USERS_SECURITY_EDITABLE
 from couchring.databases.admin import Databases
-from couchring.errors import Forbidden
+from couchring.documents.json import encode
+from couchring.errors import Forbidden, PreconditionFailed
 from couchring.http.responses import AnyResponse, json_response, ok
+from couchring.partition.shardmap import Database
 
 
 class SecurityRoutes:
@@ -23,7 +27,8 @@ class SecurityRoutes:
         ]
 
     async def get_security(self, request: Request) -> AnyResponse:
-        return json_response(request.db.security)
+        security = request.db.security
+        return json_response(security, headers=[(b"etag", _etag(security))])
 
     async def put_security(self, request: Request) -> AnyResponse:
         db, config = request.db, request.config
@@ -31,5 +36,16 @@ class SecurityRoutes:
             raise Forbidden("You can't edit the security object of the user database.")
         await request.body(MAX_SECURITY_BYTES)
         security = validate_security(await request.json())
-        await self._databases.amend(db, lambda now: replace(now, security=security))
+        expected = request.headers.get(b"if-match", b"*").strip().removeprefix(b"W/")
+
+        def change(now: Database) -> Database:
+            if expected not in (b"*", _etag(now.security)):
+                raise PreconditionFailed("The security object has changed since it was read.")
+            return replace(now, security=security)
+
+        await self._databases.amend(db, change)
         return ok()
+
+
+def _etag(security: Security) -> bytes:
+    return b'"%b"' % blake2b(encode(security), digest_size=16).hexdigest().encode()

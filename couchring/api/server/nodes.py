@@ -36,17 +36,17 @@ class NodeRoutes:
 
     async def ask(self, request: Request, call: Call[R]) -> R:
         """Put the call to the node that the path names, where any worker can answer it."""
-        peers, node = self._peers, self._name(request)
+        peers, node = self._peers, self.name_in(request)
         return await peers.call(
             next(iter(workers_of(node, peers.up())), node) if node != peers.node else peers.name, call
         )
 
     async def order(self, request: Request, call: Call[R]) -> R:
         """The same for a change, which only the node's first worker makes."""
-        return await self._peers.call(self._name(request), call)
+        return await self._peers.call(self.name_in(request), call)
 
     async def get_node(self, request: Request) -> AnyResponse:
-        return json_response({"name": self._name(request)})
+        return json_response({"name": self.name_in(request)})
 
     async def get_stats(self, request: Request) -> AnyResponse:
         part: Any = await self.ask(request, ReadStats())
@@ -63,7 +63,7 @@ class NodeRoutes:
     async def get_versions(self, request: Request) -> AnyResponse:
         return json_response(await self.ask(request, ReadVersions()))
 
-    def _name(self, request: Request) -> str:
+    def name_in(self, request: Request) -> str:
         name = request.params["node"]
         if name in ("_local", self._peers.node):
             return self._peers.node

@@ -7,25 +7,38 @@ from couchring.api.request import Request
 from couchring.api.route import Route
 from couchring.api.server.nodes import NodeRoutes
 from couchring.auth.access import Access
-from couchring.cluster.settings import ChangeSetting, ReadSettings, ReloadSettings, Settings, unknown_setting
+from couchring.cluster.releases import Releases
+from couchring.cluster.settings import (
+    ChangeSetting,
+    DescribeSettings,
+    ReadSettings,
+    ReloadSettings,
+    Settings,
+    unknown_setting,
+)
 from couchring.config.http import MAX_SETTING_BYTES
 from couchring.config.ini import ineffective_keys
-from couchring.errors import BadRequest, NotFound
+from couchring.errors import BadRequest, NotFound, Unavailable
 from couchring.http.responses import AnyResponse, error_response, json_response, ok
 
 log = logging.getLogger(__name__)
 
+_DESCRIBING_PROTOCOL = 2
 _SHOWN_CHARACTERS = 100
 """Of a section or key in a header, which proxies allow only a few kilobytes."""
 
 
 class SettingsRoutes:
-    def __init__(self, settings: Settings, node_routes: NodeRoutes) -> None:
+    def __init__(self, settings: Settings, node_routes: NodeRoutes, releases: Releases) -> None:
+        self._releases = releases
         self._settings = settings
         self._node_routes = node_routes
 
     def routes(self) -> list[Route]:
-        return [Route("POST", "/_node/{node}/_config/_reload", self.reload, Access.SERVER_ADMIN)] + [
+        return [
+            Route("POST", "/_node/{node}/_config/_reload", self.reload, Access.SERVER_ADMIN),
+            Route("GET", "/_node/{node}/_settings", self.describe, Access.SERVER_ADMIN),
+        ] + [
             Route(methods, root + tail, handler, Access.SERVER_ADMIN)
             for root in ("/_node/{node}/_config", "/_cluster/config")
             for methods, tail, handler in (
@@ -50,6 +63,14 @@ class SettingsRoutes:
         if params["key"] not in keys:
             raise unknown_setting()
         return json_response(keys[params["key"]])
+
+    async def describe(self, request: Request) -> AnyResponse:
+        node = self._node_routes.name_in(request)
+        if not self._releases.speaks(node, _DESCRIBING_PROTOCOL):
+            reason = f"Node {node} must be upgraded before it can say where its settings come from."
+            raise Unavailable(reason, error="upgrade_required")
+        described = await self._node_routes.ask(request, DescribeSettings())
+        return json_response({"node": node, "settings": described})
 
     async def change(self, request: Request) -> AnyResponse:
         """Answers with the value before."""

@@ -104,6 +104,40 @@ function reduceBatch([rereduce, limit, threshold, ratio], groups) {
   });
 }
 
+// For a function's author: what it gives, throws and logs goes in the answer, and not in the node's log.
+function trial(run) {
+  let outcome;
+  try {
+    outcome = `"result":${stringify(run()) ?? "null"}`;
+  } catch (thrown) {
+    if (passedLimit) throw passedLimit;
+    outcome = `"error":${stringify(describe(thrown))}`;
+  }
+  return `{${outcome},"log":${stringify(takeLog())}}`;
+}
+
+function tryMapBatch([limit], docs) {
+  const map = designFunction();
+  maxEmits = limit;
+  return answerEach(docs, (doc) =>
+    trial(() => {
+      emitted = own([]);
+      freezeAll(doc);
+      map(doc);
+      return emitted;
+    }),
+  );
+}
+
+function tryReduceBatch(_arguments, groups) {
+  const reducer = designFunction();
+  return answerEach(groups, (group) => {
+    const sources = group.map((row) => own([row.key, row.id]));
+    const values = group.map((row) => row.value);
+    return trial(() => reducer(sources, values, false));
+  });
+}
+
 function validateBatch(context, edits) {
   const validate = designFunction();
   // Each edit gets its own user and security objects, so that a batch is judged as single writes would be.

@@ -10,6 +10,8 @@ const OPERATIONS = {
     return "null";
   },
   map: mapBatch,
+  try_map: tryMapBatch,
+  try_reduce: tryReduceBatch,
   index: indexBatch,
   reduce: reduceBatch,
   validate: validateBatch,

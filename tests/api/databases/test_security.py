@@ -14,6 +14,7 @@ OPEN = (
 FOR_USERS = r"POST /_replicate"
 FOR_DATABASE_ADMINS = (
     r"(PUT|DELETE) /{db}/_(security|revs_limit|ttl)|POST /{db}/_(compact.*|(view|search|nouveau)_cleanup)"
+    r"|POST /{db}/_view_trial"
 )
 FOR_SERVER_ADMINS = (
     r"(PUT|DELETE) /{db}(/_purged_infos_limit|/_auto_purge)?"
@@ -92,3 +93,12 @@ def test_security_holds_on_every_node_at_once(cluster, cluster_db):
         for node in cluster:
             assert cluster_db.via(node).as_user(bob).get("").status_code == (200 if turn % 2 else 403)
             assert ok(cluster_db.via(node).get("_security")) == security
+
+
+def test_a_security_object_that_was_read_before_a_change_is_not_saved_over_it(cluster, cluster_db):
+    other, closed = cluster_db.via(cluster[1]), {"members": {"roles": ["b"], "names": ["ann"]}, "x": 1.5}
+    stale = {"If-Match": cluster_db.get("_security").headers["etag"]}
+    ok(other.put("_security", json=closed, headers=stale))
+    refused(cluster_db.put("_security", json={}, headers=stale), 412)
+    assert ok(cluster_db.get("_security")) == closed
+    ok(cluster_db.put("_security", json={}, headers={"If-Match": other.get("_security").headers["etag"]}))
