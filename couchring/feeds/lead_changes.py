@@ -261,6 +261,8 @@ def _is_unread(db: Database, change: Change, start: list[Piece]) -> bool:
 
 
 def _row(reader: CopyReader, change: Change, leaves: list[Leaf], options: FeedOptions) -> bytes:
+    if len(leaves) == 1 and not (options.docs or change.leaves[0].deleted):
+        return b'"id":%b,"changes":[{"rev":%b}]}' % (encode(change.id), encode(leaves[0].rev))
     row: dict[str, object] = {"id": change.id, "changes": [{"rev": leaf.rev} for leaf in leaves]}
     if not leaves:
         return encode(row | {"purged": True})[1:]

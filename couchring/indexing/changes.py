@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from operator import itemgetter
 
 from msgspec import Struct
 
@@ -96,7 +95,7 @@ async def change_batches(
         seq, next_id = meta.seq, b""
 
     def by_id(last: Document | None) -> Iterator[Document]:
-        return map(itemgetter(1), source.documents(last.id.encode() + b"\0" if last else next_id or b""))
+        return source.stored_documents(last.id.encode() + b"\0" if last else next_id or b"")
 
     def by_seq(last: Document | None) -> Iterator[Document]:
         return filter(None, (source.document(each.id) for each in source.changes(last.seq if last else seq)))
@@ -126,11 +125,9 @@ def _changes(
         batch.audiences = {doc.id: audience_of(doc) for doc in docs}
     for doc in docs:
         batch.seqs[doc.id] = doc.seq
-        if doc.live:
+        if (leaves := doc.tree.leaves) and not leaves[0].deleted:
             batch.ids.append(doc.id)
-            batch.docs.append(
-                render(doc, None, extras if len(doc.tree.leaves) > 1 or extras.local_seq else PLAIN)
-            )
+            batch.docs.append(render(doc, None, extras if len(leaves) > 1 or local_seq else PLAIN))
         else:
             batch.gone.append(doc.id)
     return batch

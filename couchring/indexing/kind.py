@@ -126,7 +126,14 @@ class IndexKind(ABC, Generic[D, X]):
         self, copies: Sequence[ShardCopy], definition: D, design_id: str, update: bool = True
     ) -> list[X]:
         """An index for each copy. With `update`, it has everything that the copy has at this call."""
-        signature = definition.signature
+        signature, indexes = definition.signature, []
+        for copy in copies:
+            entry = self._recent.get(copy.prefix + signature)
+            if entry is None or not entry.index.shows(copy.committed.seq):
+                break
+            indexes.append(entry.index)
+        else:
+            return indexes
         wanted = [(self._open(copy, signature), copy, copy.seq) for copy in copies]
         if not update:
             # However stale an answer may be, it must not show documents of which the copy has no trace left.

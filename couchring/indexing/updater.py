@@ -1,6 +1,7 @@
 """Updating an index of sorted rows: read the changes, map them in the workers, and record the rows."""
 
 from functools import partial
+from itertools import chain
 
 from couchring.indexing.changes import BuildProgress, ChangeBatch, change_batches, has_missed_purges
 from couchring.indexing.definition import Definition
@@ -54,7 +55,7 @@ async def _record(
     rows: dict[bytes, bytes] = {}
     for piece in pieces:
         rows.update(piece.rows)
-    backs = dict(zip(changes.ids, (back for piece in pieces for back in piece.backs), strict=True))
+    backs = dict(zip(changes.ids, chain(*(piece.backs for piece in pieces)), strict=True))
     ids = list(changes.seqs)
     while not changes.is_unseen and (count := await index.replaceable(ids)) < len(ids):
         some, ids = ids[:count], ids[count:]

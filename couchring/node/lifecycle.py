@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
+import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -213,3 +214,6 @@ def _calm_the_collector() -> None:
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+    # The loop lists every asynchronous generator, only to close it at the end, and a query has many.
+    # Every task is stopped before then, and the loop still closes a generator that is dropped unfinished.
+    sys.set_asyncgen_hooks(firstiter=None)

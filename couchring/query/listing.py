@@ -154,7 +154,8 @@ def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse
     elif listing.docs:
         extras = PLAIN if listing.extras == PLAIN else listing.extras
         for key, doc in copy.live_documents(start, stop, reverse):
-            yield key, row_of(doc, render(doc, None, extras))
+            name, rev, body = encode(doc.id), encode(doc.tree.leaves[0].rev), render(doc, None, extras)
+            yield key, b'{"id":%b,"key":%b,"value":{"rev":%b},"doc":%b}' % (name, name, rev, body)
     else:
         for key, rev in copy.live(start, stop, reverse):
             name = encode(key.decode())

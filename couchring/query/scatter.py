@@ -6,7 +6,6 @@ changes, the scan starts again after the last key that it gave out.
 
 import asyncio
 from bisect import bisect_left, bisect_right
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from itertools import chain
 from operator import itemgetter
@@ -41,6 +40,8 @@ _key = itemgetter(0)
 
 class _Stream:
     """What one node has sent and the reader has not had yet."""
+
+    __slots__ = ("copies", "ended", "node", "resume", "rows")
 
     def __init__(self, node: str, copies: list[int], after: bytes | None) -> None:
         self.node, self.copies, self.resume = node, copies, after
@@ -78,7 +79,8 @@ class Scatter:
             await give_way()
             copies = await self._leads.claim(db, cursor.copies, cursor.force_lead)
             name = sender, cursor.scan, cursor.copies[0]
-            held = self._held.pop(name, None) or Held()
+            kept = None if cursor.after is None else self._held.pop(name, None)
+            held = kept or Held()
             page = await pager(db, copies, call, held)
             # A copy that was dropped meanwhile may have been read half erased.
             self._copies.check(db)
@@ -113,28 +115,32 @@ class Scatter:
                 grouped = self._leads.by_node(db.shards if at is None else [db.shard_at(at)])
                 streams = [_Stream(node, copies, after) for node, copies in grouped.items()]
                 scan = self._last_scan = self._last_scan + 1
-            hungry = [stream for stream in streams if not stream.rows and not stream.ended]
             size = PAGE_ROWS if left is None else min(left, PAGE_ROWS)
-            cursors = (
-                Cursor(s.copies, s.resume, size, reverse, scan, size == left, attempts.force_lead)
-                for s in hungry
-            )
+            hungry, calls = [], []
+            examined = last_rows = 0
             try:
-                calls = [
-                    (stream.node, make(db, cursor)) for stream, cursor in zip(hungry, cursors, strict=True)
-                ]
+                for s in streams:
+                    if not s.rows and not s.ended:
+                        cursor = Cursor(
+                            s.copies, s.resume, size, reverse, scan, size == left, attempts.force_lead
+                        )
+                        hungry.append(s)
+                        calls.append((s.node, make(db, cursor)))
                 async with PacedFetch(calls[0][1].queue if calls else None) as fetch:
                     answers = await self._leads.call_each(calls)
-                    # A row that is larger than a page ends its page.
-                    await fetch.brought(sum([len(each.rows[-1][1]) for each in answers if each.rows]))
+                    for each in answers:
+                        examined += each.counts.get(KEYS, len(each.rows))
+                        # A row that is larger than a page ends its page.
+                        last_rows += len(each.rows[-1][1]) if each.rows else 0
+                    await fetch.brought(last_rows)
             except RETRYABLE as error:
                 db, streams = await attempts.again(db, error), []
                 continue
             if work := current_work.get():
-                work.rows_examined += sum(each.counts.get(KEYS, len(each.rows)) for each in answers)
+                work.rows_examined += examined
             page = _merge(streams, hungry, answers, reverse)
             with Holding() as held:
-                held.resize(_size(page.rows) + sum(_size(stream.rows) for stream in streams))
+                held.resize(_size(page, streams))
                 yield page
             left = None if left is None else left - len(page.rows)
             if page.resume is None or (left is not None and left <= 0):
@@ -153,7 +159,10 @@ class Scatter:
         self._sweep = loop.call_later(HELD_SECONDS, self._release_idle) if self._held else None
 
 
-def _size(rows: list[Row]) -> int:
+def _size(page: Page, streams: list[_Stream]) -> int:
+    rows = page.rows.copy()
+    for stream in streams:
+        rows += stream.rows
     return sum(map(len, chain.from_iterable(rows))) + _ROW_BYTES * len(rows)
 
 
@@ -163,14 +172,13 @@ def _merge(streams: list[_Stream], asked: list[_Stream], answers: list[Page], re
         streams[0].resume = answers[0].resume
         return answers[0]
     page = Page([], seqs=[])
-    counts: Counter[str] = Counter()
     for stream, answer in zip(asked, answers, strict=True):
         stream.rows, stream.resume, stream.ended = answer.rows, answer.resume, answer.resume is None
         page.total += answer.total
         page.offset += answer.offset
         page.seqs += answer.seqs
-        counts.update(answer.counts)
-    page.counts = dict(counts)
+        for name, count in answer.counts.items():
+            page.counts[name] = page.counts.get(name, 0) + count
     open_ends = [stream.resume for stream in streams if stream.resume is not None]
     page.resume = (max if reverse else min)(open_ends, default=None)
     for stream in streams:

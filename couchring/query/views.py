@@ -2,8 +2,6 @@
 
 from collections.abc import AsyncIterator
 from functools import partial
-from itertools import groupby
-from operator import attrgetter, itemgetter
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -32,7 +30,7 @@ from couchring.quorum.writer import Write
 from couchring.views.design import ViewGroup, parse_design
 from couchring.views.functions import check_functions
 from couchring.views.lead import IndexReference, QueryView, ViewPages, definition_of
-from couchring.views.pages import Selection, combine, unpack_group
+from couchring.views.pages import Group, Selection, combine, unpack_group
 from couchring.views.query import Query, check_query, selections
 
 _OVERFLOW = b'{"reduce_overflow_error":'
@@ -187,14 +185,19 @@ class Views:
 
 async def _finish(reducer: Reducer, parts: list[Row], descending: bool) -> list[Row]:
     """Join the nodes' parts of each group into the row that the client gets."""
-    groups = [(key, [unpack_group(part) for _, part in same]) for key, same in groupby(parts, itemgetter(0))]
-    partials = await combine(reducer, [[part.partial for part in group] for _, group in groups])
+    firsts: dict[bytes, Group] = {}
+    partials: dict[bytes, list[bytes]] = {}
+    for key, packed in parts:
+        part = unpack_group(packed)
+        partials.setdefault(key, []).append(part.partial)
+        first = firsts.setdefault(key, part)
+        if part.first > first.first if descending else part.first < first.first:
+            firsts[key] = part
     rows = []
-    for (key, group), reduced in zip(groups, partials, strict=True):
+    for key, reduced in zip(partials, await combine(reducer, list(partials.values())), strict=True):
         if reduced.startswith(_OVERFLOW):
             reason = decode(reduced)["reduce_overflow_error"]
             rows.append((key, encode({"key": None, "error": "reduce_overflow_error", "reason": reason})))
         else:
-            first = (max if descending else min)(group, key=attrgetter("first"))
-            rows.append((key, b'{"key":%b,"value":%b}' % (first.key, reducer.finish(reduced))))
+            rows.append((key, b'{"key":%b,"value":%b}' % (firsts[key].key, reducer.finish(reduced))))
     return rows

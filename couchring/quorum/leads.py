@@ -123,7 +123,12 @@ class Leads:
         if doubt := peers.doubt():
             await doubt
         self._copies.check(db)
-        copies = [self._store.copy(db, copy_id) for copy_id in copy_ids]
+        copies, ready = [], not force_lead
+        for copy_id in copy_ids:
+            copies.append(copy := self._store.copy(db, copy_id))
+            ready = ready and copy.led_in == (peers.view, db.map_id)
+        if ready:
+            return copies
         if force_lead:
             for copy in copies:
                 copy.led_in = None

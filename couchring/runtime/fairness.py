@@ -10,6 +10,7 @@ Owner = tuple[str, str]
 
 NOBODY: Owner = ("", "")
 
+_SHORT_SLICE_SECONDS, _SHORT_IN_A_ROW = 0.001, 8
 _LONG_SLICE_SECONDS = 0.02
 _PAUSE_SHARE = 1 / 3
 _LONGEST_PAUSE_SECONDS = 0.03
@@ -87,10 +88,16 @@ class SliceQueue:
         self._waiting = FairQueue()
         self.busy = False
         self._began = 0.0
+        self._short_in_a_row = 0
+
+    @property
+    def has_long_work(self) -> bool:
+        """Quick steps that queued only because others did would keep each other queueing for ever."""
+        return self.busy and self._short_in_a_row < _SHORT_IN_A_ROW
 
     def turn(self, owner: Owner, stopwatch: Callable[[], float]) -> asyncio.Future[None]:
         if not self.busy:
-            self.busy = True
+            self.busy, self._short_in_a_row = True, 0
             asyncio.get_running_loop().call_soon(self._next, stopwatch)
         return self._waiting.join(owner)
 
@@ -106,7 +113,9 @@ class SliceQueue:
         self._began = stopwatch()
 
     def _end(self, stopwatch: Callable[[], float]) -> None:
-        if (seconds := stopwatch() - self._began) < _LONG_SLICE_SECONDS:
+        seconds = stopwatch() - self._began
+        self._short_in_a_row = self._short_in_a_row + 1 if seconds < _SHORT_SLICE_SECONDS else 0
+        if seconds < _LONG_SLICE_SECONDS:
             self._next(stopwatch)
         else:
             # The loop's clock stands still during a turn, so the pause is set in the next.

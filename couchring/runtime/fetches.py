@@ -7,6 +7,7 @@ import asyncio
 from collections.abc import Hashable
 from typing import Self
 
+from couchring.runtime.fairness import NOBODY, FairQueue
 from couchring.runtime.slices import SLICE_BYTES, turn_for
 from couchring.runtime.work import current_work
 
@@ -14,8 +15,12 @@ FIRST_AT_ONCE, MOST_AT_ONCE = 2, 32
 _GROWTH = 3
 
 
-class _Window(asyncio.Semaphore):
+class _Window:
+    """It exists while some call is under way."""
+
     size = FIRST_AT_ONCE
+    running = 1
+    waiting: FairQueue | None = None
 
 
 class PacedFetch:
@@ -24,29 +29,49 @@ class PacedFetch:
     Calls of one `kind` wait for each other, so they must all need the same things, such as an index update.
     """
 
-    __slots__ = ("_change", "_window")
+    __slots__ = ("_change", "_key", "_work")
 
     def __init__(self, kind: Hashable) -> None:
-        self._window: _Window | None = None
+        self._work = work = current_work.get()
+        self._key = work and (work.user, work.db, work.index, kind)
         self._change = 0
-        if work := current_work.get():
-            windows, key = work.capacity.windows, (work.user, work.db, work.index, kind)
-            if window := windows.get(key):
-                work.heavy = True
-            self._window = window or windows.setdefault(key, _Window(FIRST_AT_ONCE))
 
     async def __aenter__(self) -> Self:
-        if self._window:
-            await self._window.acquire()
+        if (work := self._work) is None:
+            return self
+        windows = work.capacity.windows
+        if (window := windows.get(self._key)) is None:
+            windows[self._key] = _Window()
+            return self
+        work.heavy = True
+        if window.running < window.size:
+            window.running += 1
+            return self
+        window.waiting = window.waiting or FairQueue()
+        turn = window.waiting.join(NOBODY)
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancel() and not turn.cancelled():
+                await self.__aexit__()
+            raise
         return self
 
     async def brought(self, size: int) -> None:
         """`size` is that of the large documents or rows, if there are any."""
         self._change = -1 if size > SLICE_BYTES else _GROWTH
-        await turn_for(size)
+        if size > SLICE_BYTES:
+            await turn_for(size)
 
     async def __aexit__(self, *_: object) -> None:
-        if window := self._window:
-            before, window.size = window.size, max(1, min(window.size + self._change, MOST_AT_ONCE))
-            for _place in range(1 + window.size - before):
-                window.release()
+        if self._work is None:
+            return
+        windows = self._work.capacity.windows
+        window = windows[self._key]
+        window.running -= 1
+        if window.running or window.waiting:
+            window.size = max(1, min(window.size + self._change, MOST_AT_ONCE))
+            while window.running < window.size and window.waiting and window.waiting.wake():
+                window.running += 1
+        if not window.running:
+            del windows[self._key]

@@ -71,6 +71,6 @@ async def turn_for(size: int) -> None:
 
 
 async def give_way() -> None:
-    """Before a step that may be long or short: take a turn only if others are waiting for theirs."""
-    if (work := current_work.get()) and work.capacity.slices.busy:
+    """Before a step that may be long or short: take a turn only if long work is waiting for its own."""
+    if (work := current_work.get()) and work.capacity.slices.has_long_work:
         await take_turn()

@@ -7,7 +7,6 @@ The work follows the request's task in a context variable, so code at any depth 
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Any, Self
-from weakref import WeakValueDictionary
 
 from couchring.runtime.budget import Budget
 from couchring.runtime.fairness import NOBODY, Owner, SliceQueue
@@ -25,7 +24,7 @@ class Capacity:
         self.budget = Budget(max_bytes)
         self.places = Places(max_requests)
         self.slices = SliceQueue()
-        self.windows: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+        self.windows: dict[Hashable, Any] = {}
         """For `fetches.py`."""
 
 

@@ -212,9 +212,18 @@ class LevelDisk(_LevelReader):
         self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
         self._releasing: asyncio.Task[None] | None = None
         self._kept_tables: set[int] = set()
+        self._last_write: Future[None] | None = None
+        self._shared: tuple[Future[None] | None, DiskReader | None] = None, None
 
     def snapshot(self) -> DiskReader:
-        return _LevelReader(self._db.snapshot(), self)
+        """Those taken between two writes are all the same, so they are one."""
+        write, (after, shared) = self._last_write, self._shared
+        if shared is None or after is not write:
+            # A write that was cancelled says nothing of those before it.
+            is_between = write is None or (write.done() and not write.cancelled())
+            shared = _LevelReader(self._db.snapshot(), self)
+            self._shared = write, shared if is_between else None
+        return shared
 
     def database_of(self, key: bytes) -> bytes:
         return key[self._database_at : self._database_at + DATABASE_KEY_BYTES]
@@ -236,7 +245,10 @@ class LevelDisk(_LevelReader):
                 delete(key)
             else:
                 put(key, value)
-        await self._outcome(self._writer.submit(self._write, native, sync))
+        self._last_write = job = self._writer.submit(self._write, native, sync)
+        # It would keep on disk what this write removes.
+        self._shared = job, None
+        await self._outcome(job)
 
     def _write(self, native: Any, sync: bool) -> None:
         native.write()
@@ -324,6 +336,7 @@ class LevelDisk(_LevelReader):
         self.reads.close()
         self._writer.shutdown()
         self._compactor.shutdown(cancel_futures=True)
+        self._shared = None, None
         self._db.close()
         if self._watermark is not None:
             self._watermark.close()

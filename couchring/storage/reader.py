@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from heapq import merge
 from itertools import islice
+from operator import itemgetter
 
 from couchring.documents.model import LOCAL, Document, Revision, Stamp
 from couchring.storage import keys, records
@@ -14,6 +15,8 @@ LAST_ID = b"\xff"
 
 _DEAD_IN_A_ROW = 16
 """Passing over so many deleted documents costs about as much as seeking the next that is not."""
+
+_value = itemgetter(1)
 
 
 def body_bytes(doc: Document | None) -> int:
@@ -92,17 +95,25 @@ class CopyReader:
         self, start: bytes, stop: bytes, reverse: bool = False
     ) -> Iterator[tuple[bytes, Document]]:
         """Like `documents`, without those that are deleted, and without reading long runs of them."""
-        found, dead = self.documents(start, stop, reverse), 0
-        while each := next(found, None):
-            dead = 0 if each[1].live else dead + 1
-            if not dead:
-                yield each
-            elif dead == _DEAD_IN_A_ROW:
-                start, stop = beyond(each[0], start, stop, reverse)
-                if (following := next(self.live(start, stop, reverse), None)) is None:
-                    return
-                start, stop = (start, following[0] + b"\0") if reverse else (following[0], stop)
-                found, dead = self.documents(start, stop, reverse), 0
+        while True:
+            dead = 0
+            for each in self.documents(start, stop, reverse):
+                if (leaves := each[1].tree.leaves) and not leaves[0].deleted:
+                    dead = 0
+                    yield each
+                elif (dead := dead + 1) == _DEAD_IN_A_ROW:
+                    break
+            else:
+                return
+            start, stop = beyond(each[0], start, stop, reverse)
+            if (following := next(self.live(start, stop, reverse), None)) is None:
+                return
+            start, stop = (start, following[0] + b"\0") if reverse else (following[0], stop)
+
+    def stored_documents(self, start: bytes) -> Iterator[Document]:
+        """Every one from this id on, whoever may see it. It is for building indexes."""
+        base = self.base + keys.DOCUMENT
+        return map(records.decode_document, map(_value, self.disk.scan(base + start, base + LAST_ID)))
 
     def undecoded(self, after: str | None = None) -> Iterator[tuple[str, bytes]]:
         """The id of every document, local ones too, and its record, for a caller that decodes only some."""
@@ -131,8 +142,8 @@ class CopyReader:
         """One of the copy's three sequences: CHANGE, PURGED or LOCAL_CHANGE."""
         base = self.base + kind
         stop = prefix_end(base) if before is None else base + before.to_bytes(8)
-        decode = records.decode_change
-        return (decode(value) for _, value in self.disk.scan(base + (after + 1).to_bytes(8), stop, reverse))
+        found = self.disk.scan(base + (after + 1).to_bytes(8), stop, reverse)
+        return map(records.decode_change, map(_value, found))
 
     def changes(self, since: int, limit: int | None = None) -> Iterator[Change]:
         """Every document changed, deleted or purged after `since`, once, in sequence order."""

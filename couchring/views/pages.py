@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -60,24 +60,28 @@ class _Keyed(Struct, gc=False):
 
 
 unpack_group = msgpack.Decoder(Group).decode
+_total = attrgetter("total")
 _pack = msgpack.Encoder().encode
 _decode_keyed = msgspec.json.Decoder(_Keyed).decode
 
 
 def position(trees: Sequence[IndexTree], selection: Selection) -> tuple[int, int]:
     """The rows in the view, or in the partition, and how many of them come before the first range."""
-
-    def before(key: bytes) -> int:
-        return sum([tree.seek(key)[0] for tree in trees])
-
     if selection.partition:
-        low, high = before(selection.partition), before(selection.partition + HIGHEST)
+        low, high = _before(trees, selection.partition), _before(trees, selection.partition + HIGHEST)
     else:
-        low, high = 0, sum([tree.total for tree in trees])
+        low, high = 0, sum(map(_total, trees))
     if not selection.ranges:
         return high - low, 0
     start, stop = selection.ranges[0]
-    return high - low, high - before(stop) if selection.descending else before(start) - low
+    return high - low, high - _before(trees, stop) if selection.descending else _before(trees, start) - low
+
+
+def _before(trees: Sequence[IndexTree], key: bytes) -> int:
+    count = 0
+    for tree in trees:
+        count += tree.seek(key)[0]
+    return count
 
 
 def rows(trees: Sequence[IndexTree], selection: Selection, after: bytes | None) -> Iterator[list[Pair]]:
@@ -121,6 +125,8 @@ async def reduced(page: list[_Part], reducer: Reducer) -> list[Pair]:
 async def combine(reducer: Reducer, groups: list[list[bytes]]) -> list[bytes]:
     """One partial reduction for each list of them."""
     several = [partials for partials in groups if len(partials) > 1]
+    if len(several) == len(groups):
+        return await reducer.rereduce(several) if several else []
     combined = iter(await reducer.rereduce(several) if several else ())
     return [next(combined) if len(partials) > 1 else partials[0] for partials in groups]
 

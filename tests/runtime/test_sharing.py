@@ -11,7 +11,7 @@ from couchring.errors import Unavailable
 from couchring.http.request import parsed_size
 from couchring.runtime.fairness import FairSemaphore
 from couchring.runtime.fetches import FIRST_AT_ONCE, MOST_AT_ONCE, PacedFetch
-from couchring.runtime.slices import SLICE_BYTES, SLICE_SECONDS, Slices, stopwatch, take_turn
+from couchring.runtime.slices import SLICE_BYTES, SLICE_SECONDS, Slices, give_way, stopwatch, take_turn
 from couchring.runtime.work import Capacity, Holding, Work, current_work
 
 MB = 1 << 20
@@ -136,6 +136,45 @@ async def test_small_answers_let_more_calls_go_at_once_and_large_ones_do_not(siz
     assert counts[FIRST_AT_ONCE] == ("bob", 1)
     assert max(each for _, each in counts) == most
     assert not capacity.windows
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("turns", range(1, 8))
+async def test_calls_that_are_cancelled_at_any_point_leave_their_places(turns):
+    capacity = Capacity(lambda: MB, lambda: 10)
+
+    async def call():
+        current_work.set(work_of(capacity, "ann"))
+        async with PacedFetch("page"):
+            await asyncio.sleep(0)
+
+    calls = [asyncio.create_task(call()) for _ in range(20)]
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    for each in calls[:-1]:
+        each.cancel()
+    await asyncio.wait(calls)
+    assert calls[-1].result() is None
+    assert not capacity.windows
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(("seconds", "still_queue"), [(0, False), (SLICE_SECONDS, True)])
+async def test_only_long_steps_go_on_queueing_once_the_long_work_has_ended(seconds, still_queue):
+    capacity, clock, queued = Capacity(lambda: MB, lambda: 10), [0.0], []
+
+    async def client():
+        current_work.set(work_of(capacity, "ann"))
+        stopwatch.set(lambda: clock[0])
+        await take_turn()
+        for _ in range(10):
+            await asyncio.sleep(0)
+            queued.append(capacity.slices.has_long_work)
+            await give_way()
+            clock[0] += seconds
+
+    await asyncio.gather(*(client() for _ in range(20)))
+    assert queued[len(queued) // 2] == still_queue
 
 
 @pytest.mark.anyio

@@ -1,5 +1,6 @@
 import asyncio
 import random
+from contextlib import closing
 from itertools import product
 
 import pytest
@@ -38,3 +39,22 @@ def test_a_scan_never_steps_over_a_damaged_block(tmp_path, where, reverse):
     assert seen == sorted(range(1, 6), reverse=reverse)[: len(seen)]
     assert len(troubles) == 1
     disk.close()
+
+
+def test_a_snapshot_has_every_write_that_has_ended_and_no_later_one(tmp_path):
+    async def story(disk):
+        seen = []
+        for value in map(str.encode, map(str, range(50))):
+            write, given_up = (
+                asyncio.create_task(disk.write({key: value}, sync=True)) for key in (b"key", b"other")
+            )
+            await asyncio.sleep(0)
+            given_up.cancel()
+            while not write.done():
+                disk.snapshot()
+                await asyncio.sleep(0)
+            seen.append((value, disk.snapshot()))
+        assert all(snapshot.get(b"key") == value for value, snapshot in seen)
+
+    with closing(LevelDisk(tmp_path / "own")) as disk:
+        asyncio.run(story(disk))

@@ -71,7 +71,7 @@ class RowQuery(Query):
 
 def parse_row_query(request: Request, body: dict[str, Any] | None = None) -> RowQuery:
     """As in CouchDB, the query string overrides a body's parameters, but not those of one of `queries`."""
-    return _row_query(request, _in_body(body or {}) + _in_url(request))
+    return _row_query(request, _in_body(body) + _in_url(request) if body else _in_url(request))
 
 
 def _in_body(body: dict[str, Any]) -> list[tuple[str, Any]]:

@@ -9,6 +9,8 @@ from couchring.documents.json import encode
 ROW_END = b",\r\n"
 """One row a line, as in CouchDB: some clients read a large listing by lines."""
 
+CLOSING = b"\r\n]}\n"
+
 Rows = list[bytes] | AsyncIterator[bytes]
 """Some whole rows, or the pieces of one row, whose document may have attachments of any size."""
 
@@ -29,8 +31,7 @@ class RowsAnswer(ABC):
     def _rows(self) -> AsyncIterator[Rows]: ...
 
     async def json(self) -> AsyncIterator[bytes]:
-        head = encode(self.head())[:-1]
-        yield head + (b',"rows":[\r\n' if head != b"{" else b'"rows":[\r\n')
+        yield self._opening()
         separator = b""
         async for rows in self._rows():
             if not isinstance(rows, list):
@@ -42,7 +43,11 @@ class RowsAnswer(ABC):
             else:
                 continue
             separator = ROW_END
-        yield b"\r\n]}\n"
+        yield CLOSING
+
+    def _opening(self) -> bytes:
+        head = encode(self.head())[:-1]
+        return head + (b',"rows":[\r\n' if head != b"{" else b'"rows":[\r\n')
 
     async def whole_rows(self) -> AsyncIterator[list[bytes]]:
         """Some at a time, for a list function."""

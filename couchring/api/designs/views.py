@@ -9,7 +9,7 @@ from typing import Any
 from msgspec import msgpack
 
 from couchring.api.databases.row_query import RowQuery, parse_row_query, results_of, row_queries_of
-from couchring.api.databases.rows import Rows, RowsAnswer
+from couchring.api.databases.rows import CLOSING, ROW_END, Rows, RowsAnswer
 from couchring.api.documents.reading import (
     DocumentReads,
 )
@@ -21,10 +21,11 @@ from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, LOCAL
 from couchring.errors import BadRequest, CouchError, NotFound
 from couchring.feeds.tokens import token_of_seqs
-from couchring.http.responses import AnyResponse, json_response, not_modified, ok, streamed
+from couchring.http.responses import AnyResponse, Response, json_response, not_modified, ok, streamed
 from couchring.partition.shardmap import Database
 from couchring.query.views import Views
 from couchring.quorum.reader import Want
+from couchring.runtime.budget import SMALL_BYTES
 from couchring.runtime.slices import in_slices
 from couchring.views.design import ViewGroup
 from couchring.views.lead import LINKED, decode_source
@@ -63,6 +64,20 @@ class ViewAnswer(RowsAnswer):
             return None
         state = design.definition.signature, design.views[self.name], encode(query), self.first.seqs
         return b'"%b"' % blake2b(msgpack.encode(state), digest_size=16).hexdigest().encode()
+
+    async def short_json(self) -> bytes | None:
+        """All of `json`, if the first page is small and the last. That spares most queries a stream."""
+        query, rows = self.query, self.first.rows
+        is_last = query.keys is None and (self.first.resume is None or len(rows) == query.limit)
+        if (
+            not is_last
+            or query.include_docs
+            or sum(map(len, payloads := list(map(payload_of, rows)))) > SMALL_BYTES
+        ):
+            return None
+        # This lets the scan end, and give back what it holds.
+        await anext(self.pages, None)
+        return self._opening() + ROW_END.join(payloads) + CLOSING
 
     async def _rows(self) -> AsyncIterator[Rows]:
         page: Page | None = self.first
@@ -170,7 +185,10 @@ class ViewRoutes:
         etag = answer.etag()
         if etag is not None and request.method != "POST" and request.has_etag(etag):
             return not_modified(etag)
-        return await streamed(answer.json(), headers=[(b"etag", etag)] if etag else ())
+        headers = [(b"etag", etag)] if etag else ()
+        if short := await answer.short_json():
+            return Response(short, headers=headers)
+        return await streamed(answer.json(), headers=headers)
 
     async def run_queries(self, request: Request) -> AnyResponse:
         request.require_json()

@@ -51,10 +51,11 @@ function tolerate(thrown, where) {
 
 function rowsOf(map, doc) {
   const id = doc._id;
-  emitted = own([]);
+  // This runs for every document, and two calls that are seldom needed would show.
+  emitted = dataObject ? own([]) : [];
   try {
     map(doc);
-    return stringify(emitted);
+    return modulesHaveHooks ? stringify(emitted) : toJson(emitted);
   } catch (thrown) {
     tolerate(thrown, ` with doc._id ${id}`);
     return "[]";
