@@ -24,6 +24,10 @@ class BadRequest(CouchError):
     error = "bad_request"
 
 
+class InvalidDesign(BadRequest):
+    error = "invalid_design_doc"
+
+
 class QueryParseError(BadRequest):
     error = "query_parse_error"
 

@@ -31,7 +31,15 @@ from couchring.config.logs import ACCESS_LOG
 from couchring.config.values import Config
 from couchring.errors import BadRequest, CouchError, MethodNotAllowed, NoSuchDatabase, NotFound, Unavailable
 from couchring.http.request import parse_query, split_path
-from couchring.http.responses import HEAD_SIZE, JSON, AnyResponse, Response, error_response, wrapped
+from couchring.http.responses import (
+    HEAD_SIZE,
+    JSON,
+    SEND_WHOLE,
+    AnyResponse,
+    Response,
+    error_response,
+    wrapped,
+)
 from couchring.http.router import Router
 from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.vitals import Vitals
@@ -87,6 +95,11 @@ class App:
             response = await self._answer(request)
             if work.held or len(getattr(response, "body", b"")) > SMALL_BYTES:
                 admit_answer(request, response)
+            elif SEND_WHOLE in scope.get("state", ()):
+                # The answers of one turn go out together in the next. Sent one by one, each would wake the
+                # client and push the next request's code out of the processor's caches.
+                work.leave_place()
+                await asyncio.sleep(0)
         except asyncio.CancelledError:
             if (cause := self._queries.take_stop(work)) is None:
                 self._end(work, 503)

@@ -6,13 +6,46 @@ A value is known by the comma or the opening bracket before it, so an empty arra
 from collections.abc import AsyncIterator
 from itertools import accumulate, compress
 from operator import countOf
+from typing import Any
 
+import msgspec
+
+from couchring.documents.json import parse, to_utf8
+from couchring.errors import BadRequest, TooLarge
 from couchring.runtime.slices import in_slices
 
 _WINDOW_BYTES = 64 << 10
 _NOT_MARKS = bytes(set(range(256)) - set(b",[]{}"))
 _STEPS = bytes.maketrans(b",[{]}", b"\0\1\1\xff\xff")
 _COMMAS = bytes.maketrans(b",[{]}", b"\1\0\0\0\0")
+
+_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+_SLACK = 4
+"""Escapes and indentation can make a document's text this much longer than it is when stored."""
+_SMALL_BYTES = 1 << 20
+
+
+async def parse_document(data: bytes, max_bytes: int, charset: str | None = None) -> Any:
+    """Like `json.parse`, but a body that is far too large is refused before it takes many times its size."""
+    # No value takes less than a byte and a half, and the history and the attachments are not in the size.
+    most = max_bytes * 2 // 3 + _SMALL_BYTES // 2
+    if len(data) > most and await has_more_values(to_utf8(data, charset), most):
+        raise _too_large()
+    if len(data) > _SLACK * max_bytes + _SMALL_BYTES:
+        try:
+            members = parse(data, charset, _members)
+        except msgspec.ValidationError:
+            raise BadRequest("Document must be a JSON object") from None
+        if (
+            sum(len(value) for name, value in members.items() if name != "_attachments")
+            > _SLACK * max_bytes + _SMALL_BYTES
+        ):
+            raise _too_large()
+    return parse(data, charset)
+
+
+def _too_large() -> TooLarge:
+    return TooLarge("The document is too large.", error="document_too_large")
 
 
 def values_at_most(text: bytes) -> int:

@@ -5,19 +5,13 @@ from typing import Any
 
 import msgspec
 
-from couchring.documents.counting import has_more_values
-from couchring.errors import BadRequest, TooLarge
+from couchring.errors import BadRequest
 from couchring.runtime.encodings import encoding_of, name_of
 
 encode = msgspec.json.Encoder().encode
 
 decode = msgspec.json.Decoder().decode
 """For text that this server wrote. Text from outside goes through `parse`."""
-
-_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-_SLACK = 4
-"""Escapes and indentation can make a document's text this much longer than it is when stored."""
-_SMALL_BYTES = 1 << 20
 
 
 def to_text(data: bytes, charset: str | None = None) -> str:
@@ -70,26 +64,3 @@ def parse(
         raise BadRequest(f"invalid UTF-8 JSON: {str(error).removeprefix('JSON is malformed: ')}") from None
     except RecursionError:
         raise BadRequest("invalid UTF-8 JSON: nested too deeply") from None
-
-
-async def parse_document(data: bytes, max_bytes: int, charset: str | None = None) -> Any:
-    """Like `parse`, but a body that is far too large is refused before it takes many times its size."""
-    # No value takes less than a byte and a half, and the history and the attachments are not in the size.
-    most = max_bytes * 2 // 3 + _SMALL_BYTES // 2
-    if len(data) > most and await has_more_values(to_utf8(data, charset), most):
-        raise _too_large()
-    if len(data) > _SLACK * max_bytes + _SMALL_BYTES:
-        try:
-            members = parse(data, charset, _members)
-        except msgspec.ValidationError:
-            raise BadRequest("Document must be a JSON object") from None
-        if (
-            sum(len(value) for name, value in members.items() if name != "_attachments")
-            > _SLACK * max_bytes + _SMALL_BYTES
-        ):
-            raise _too_large()
-    return parse(data, charset)
-
-
-def _too_large() -> TooLarge:
-    return TooLarge("The document is too large.", error="document_too_large")

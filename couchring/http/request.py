@@ -18,7 +18,7 @@ from couchring.config.core import (
 )
 from couchring.config.values import Config
 from couchring.documents import json
-from couchring.documents.counting import has_more_values
+from couchring.documents.counting import has_more_values, parse_document
 from couchring.documents.gzip import inflate
 from couchring.errors import BadRequest, QueryParseError, TooLarge, UnsupportedMediaType
 from couchring.runtime.budget import SMALL_BYTES
@@ -260,7 +260,7 @@ class HttpRequest:
     async def document(self) -> Any:
         """Like `json`, for a body that may be large because of its attachments."""
         body = self._to_parse(await self.body())
-        return await json.parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
+        return await parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
 
     def parse_stored(self, text: bytes) -> Any:
         """A stored document that the request is to change, which counts as if it were its body."""

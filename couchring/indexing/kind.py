@@ -12,7 +12,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 from couchring.config.views import OPEN_INDEXES, RETRY_SECONDS
-from couchring.errors import BadRequest, CouchError, InsufficientStorage, Misrouted
+from couchring.errors import CouchError, InsufficientStorage, Misrouted
 from couchring.indexing.changes import BuildProgress
 from couchring.runtime.caches import BoundedDict
 from couchring.runtime.environment import Environment
@@ -22,10 +22,6 @@ from couchring.storage.copy import ShardCopy
 from couchring.storage.keys import DATABASE_KEY_BYTES
 from couchring.storage.records import Position
 from couchring.storage.store import Store
-
-
-class InvalidDesign(BadRequest):
-    error = "invalid_design_doc"
 
 
 class Signed(Protocol):

@@ -8,7 +8,7 @@ from typing import Any
 
 from couchring.errors import Unavailable
 from couchring.javascript import worker
-from couchring.javascript.process import spawn
+from couchring.javascript.spawning import spawn
 
 _FROZEN_SECONDS = 10
 """Limits are on processor time. This is for a process that gets none."""

@@ -3,10 +3,8 @@
 import asyncio
 import hashlib
 import marshal
-import os
 import socket
 import subprocess
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from copy import copy
@@ -14,12 +12,11 @@ from typing import Any, Self
 
 import msgspec
 
-import couchring
 from couchring.documents.json import encode
 from couchring.errors import CouchError, unpack
 from couchring.javascript import worker
+from couchring.javascript.spawning import spawn
 
-_INHERITED_VARIABLES = ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "TZ")
 _PYTHON_SECONDS = 30
 
 
@@ -159,17 +156,3 @@ class Worker:
         else:
             problem = f"lost its worker process, which ended with status {status}"
         raise FunctionAborted(f"A function of {program.name} {problem}.")
-
-
-def spawn(channel: int, language: str, niceness: int) -> subprocess.Popen[bytes]:
-    # Skipping `site` halves the time to start, so the worker is told where its imports are.
-    root = os.path.dirname(os.path.dirname(couchring.__file__))
-    arguments = [str(channel), language, str(niceness), root, *filter(os.path.isabs, sys.path)]
-    return subprocess.Popen(
-        [sys.executable, "-I", "-S", worker.__file__, *arguments],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        pass_fds=[channel],
-        cwd="/",
-        env={name: os.environ[name] for name in _INHERITED_VARIABLES if name in os.environ},
-    )

@@ -8,7 +8,8 @@ from msgspec import Struct
 from couchring.documents.revisions import json_term
 from couchring.errors import BadRequest
 from couchring.mango import options
-from couchring.mango.index import LANGUAGE, member, read_definition
+from couchring.mango.index import LANGUAGE, member
+from couchring.mango.mapper import read_definition
 from couchring.mango.refusal import refuse
 from couchring.mango.selector import parse_selector, to_json
 from couchring.mango.text.definition import DIALECTS, stored_text_index

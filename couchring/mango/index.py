@@ -6,29 +6,12 @@ from typing import Any
 from msgspec import Struct
 
 from couchring.errors import BadRequest
-from couchring.mango.fields import ID, Path, parse_path
-from couchring.mango.refusal import refuse
-from couchring.mango.selector import Everything, Selector, parse_selector
+from couchring.mango.fields import ID, Path
+from couchring.mango.mapper import read_definition
+from couchring.mango.selector import Everything
 from couchring.mango.text.definition import DIALECTS, TextDefinition, read_text_definition
 
 LANGUAGE = "query"
-
-
-class MangoDefinition(Struct, frozen=True):
-    """What a view's `map` holds in such a design document."""
-
-    columns: tuple[Path, ...]
-    only: Selector
-    """The partial filter: the documents that the index holds."""
-
-
-def read_definition(source: Any) -> MangoDefinition:
-    fields = source.get("fields") if type(source) is dict else None
-    if type(fields) is not dict:
-        raise refuse("invalid_index", "An index's `map` must be an object with `fields`, not:", source)
-    # Before CouchDB 2.1.1 the partial filter was called `selector`.
-    only = source.get("partial_filter_selector") or source.get("selector") or {}
-    return MangoDefinition(tuple(map(parse_path, fields)), parse_selector(only))
 
 
 class MangoIndex(Struct, frozen=True, eq=False):

@@ -3,10 +3,29 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from couchring.mango.fields import ABSENT, UNREACHABLE, lookup, reader_of
-from couchring.mango.index import read_definition
+from msgspec import Struct
+
+from couchring.mango.fields import ABSENT, UNREACHABLE, Path, lookup, parse_path, reader_of
 from couchring.mango.matcher import Matcher
-from couchring.mango.selector import Everything, conditions
+from couchring.mango.refusal import refuse
+from couchring.mango.selector import Everything, Selector, conditions, parse_selector
+
+
+class MangoDefinition(Struct, frozen=True):
+    """What a view's `map` holds in such a design document."""
+
+    columns: tuple[Path, ...]
+    only: Selector
+    """The partial filter: the documents that the index holds."""
+
+
+def read_definition(source: Any) -> MangoDefinition:
+    fields = source.get("fields") if type(source) is dict else None
+    if type(fields) is not dict:
+        raise refuse("invalid_index", "An index's `map` must be an object with `fields`, not:", source)
+    # Before CouchDB 2.1.1 the partial filter was called `selector`.
+    only = source.get("partial_filter_selector") or source.get("selector") or {}
+    return MangoDefinition(tuple(map(parse_path, fields)), parse_selector(only))
 
 
 def reader_for(sources: Iterable[Any]) -> Callable[[bytes], dict[str, Any]]:

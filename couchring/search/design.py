@@ -8,8 +8,7 @@ from typing import Any
 from msgspec import Struct, msgpack
 
 from couchring.documents.json import encode
-from couchring.errors import BadRequest, NotFound
-from couchring.indexing.kind import InvalidDesign
+from couchring.errors import BadRequest, InvalidDesign, NotFound
 from couchring.search.analyzers import Analyzer, Analyzers, named_analyzer
 
 CLOUSEAU, NOUVEAU = "indexes", "nouveau"

@@ -8,7 +8,7 @@ from couchring.documents import json
 from couchring.errors import BadRequest
 from couchring.javascript.engine import JavaScript
 from couchring.javascript.process import Program
-from couchring.mango.index import read_definition
+from couchring.mango.mapper import read_definition
 from couchring.mango.selector import parse_selector
 from couchring.query.programs import is_javascript, validates_by_selector
 from couchring.replicator.remote import Remote

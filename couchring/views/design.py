@@ -5,8 +5,8 @@ from typing import Any
 
 from couchring.config.views import MAX_VIEWS
 from couchring.documents.json import encode
+from couchring.errors import InvalidDesign
 from couchring.indexing.definition import Definition, View
-from couchring.indexing.kind import InvalidDesign
 
 JAVASCRIPT = "javascript"
 MANGO = "query"

@@ -13,10 +13,9 @@ from msgspec import Struct
 from couchring.config.javascript import REDUCE_RATIO, SUM_FREE_CHARACTERS
 from couchring.config.views import MAX_RANK
 from couchring.documents.json import decode, encode
-from couchring.errors import BadRequest
+from couchring.errors import BadRequest, InvalidDesign
 from couchring.indexing.collation import RAW, UNICODE, Collation
 from couchring.indexing.functions import Reducer
-from couchring.indexing.kind import InvalidDesign
 from couchring.indexing.rows import ViewRow
 from couchring.views import distinct
 

@@ -1,7 +1,7 @@
 import pytest
 
+from couchring.errors import InvalidDesign
 from couchring.indexing.definition import unpack_definition
-from couchring.indexing.kind import InvalidDesign
 from couchring.views.design import parse_design
 
 A, B = {"map": "function(d){emit(1)}"}, {"map": "function(d){emit(2)}", "reduce": "_sum"}

@@ -24,7 +24,7 @@ from couchring.config.core import (
     MAX_ATTACHMENT_SIZE,
     MAX_DOCUMENT_SIZE,
 )
-from couchring.documents import json
+from couchring.documents.counting import parse_document
 from couchring.documents.drafts import DEFAULT_CONTENT_TYPE, Draft, new_attachment
 from couchring.documents.model import Attachment
 from couchring.documents.multipart import read_parts
@@ -158,7 +158,7 @@ class AttachmentRoutes:
                 draft = self._writes.draft_of(
                     request,
                     db,
-                    await json.parse_document(fields["_doc"], request.config[MAX_DOCUMENT_SIZE]),
+                    await parse_document(fields["_doc"], request.config[MAX_DOCUMENT_SIZE]),
                     request.doc_id,
                 )
                 await store.store_inline(db, draft, pins)

@@ -15,7 +15,7 @@ from couchring.api.route import Route
 from couchring.auth.access import Access
 from couchring.config.core import MAX_BULK_DOCS, MAX_DOCUMENT_SIZE, PAGE_ROWS
 from couchring.documents import json
-from couchring.documents.counting import has_more_commas
+from couchring.documents.counting import has_more_commas, parse_document
 from couchring.documents.drafts import Draft
 from couchring.documents.edits import Edit
 from couchring.errors import BadRequest, TooLarge
@@ -83,7 +83,7 @@ class BulkDocsRoutes:
     async def _drafts(self, request: Request, db: Database, texts: list[Raw]) -> list[Draft]:
         max_bytes = request.config[MAX_DOCUMENT_SIZE]
         try:
-            values = [await json.parse_document(bytes(text), max_bytes) for text in texts]
+            values = [await parse_document(bytes(text), max_bytes) for text in texts]
         except BadRequest:
             # If it is a matter of encoding, this gives the position in the request, not in the document.
             json.to_text(await request.body(), request.charset)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from couchring.api.documents.reading import Style
 from couchring.api.request import Request
 from couchring.config.core import MAX_DOCUMENT_ID_LENGTH, MAX_DOCUMENT_SIZE, MAX_JSON_REQUEST_SIZE
-from couchring.documents import json
+from couchring.documents.counting import parse_document
 from couchring.documents.drafts import CONTROL, Draft, Upload, parse_draft
 from couchring.documents.model import Attachment, Document, Revision
 from couchring.documents.multipart import Part, read_parts
@@ -116,7 +116,7 @@ class MultipartDocuments:
         if first is None:
             raise BadRequest("The multipart body has no document.")
         draft = parse_draft(
-            await json.parse_document(await whole(request, first), request.config[MAX_DOCUMENT_SIZE]),
+            await parse_document(await whole(request, first), request.config[MAX_DOCUMENT_SIZE]),
             request.config[MAX_DOCUMENT_ID_LENGTH],
         )
         # Taking the first of a plain dict gets slower with each one taken.
