@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from heapq import merge
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import msgspec
@@ -19,14 +19,13 @@ from couchring.indexing.tree import IndexTree, merged
 from couchring.mango.fields import Path
 from couchring.mango.ranges import Span
 from couchring.mango.selection import DocumentSelection, SelectionSpec
-from couchring.partition.ring import Range
 from couchring.partition.shardmap import Database
 from couchring.runtime.slices import take_turn
 from couchring.storage.audiences import seen_by
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.copy import ShardCopy
 from couchring.storage.disk import Disk, prefix_end
-from couchring.storage.reader import LAST_ID, CopyReader, beyond, body_bytes
+from couchring.storage.reader import LAST_ID, CopyReader, beyond
 
 KEYS, DOCUMENTS, MATCHES = "keys", "documents", "matches"
 """What a page counts."""
@@ -77,6 +76,9 @@ _Candidate = tuple[bytes, Document | None, bytes]
 """What has been read and is yet to be examined: a sort key, its document if needed, and its index row."""
 
 
+_seq = attrgetter("committed.seq")
+
+
 class FindPages:
     def __init__(self, data: Disk, indexes: Indexes) -> None:
         self._data, self._indexes = data, indexes
@@ -115,13 +117,13 @@ class FindPages:
         trees, all_match = [], False
         earlier = self._data.snapshot() if call.viewer and call.index else None
         if index := call.index:
-            seqs = [copy.seq for copy in copies]
+            seqs = list(map(_seq, copies))
             trees = await self._trees(copies, index)
             # A document that is newer than its row may no longer be what the row says.
-            all_match = index.exact and index.update and seqs == [copy.seq for copy in copies]
+            all_match = index.exact and index.update and seqs == list(map(_seq, copies))
         snapshot = self._data.snapshot()
         readers = {
-            db.shard_of_copy[copy.id].range: seen_by(copy.at(snapshot), call.viewer, earlier)
+            db.shard_of_copy[copy.id].begin: seen_by(copy.at(snapshot), call.viewer, earlier)
             for copy in copies
         }
         selection = DocumentSelection(call.spec or _ANYTHING, all_match)
@@ -135,7 +137,7 @@ class _Scanner:
         db: Database,
         call: FindPage,
         trees: list[IndexTree],
-        readers: dict[Range, CopyReader],
+        readers: dict[int, CopyReader],
         selection: DocumentSelection,
     ) -> None:
         self._db, self._trees, self._readers, self._selection = db, trees, readers, selection
@@ -158,11 +160,14 @@ class _Scanner:
         last = None
         for span in _remaining(call.ranges, cursor):
             after = partial(_after, find, span, cursor.reverse)
-            async for run in self._reads.runs(self._db.key, after, _size, cursor.limit - len(rows) + 1):
+            runs = self._reads.runs(self._db.key, after, _size, cursor.limit - len(rows) + 1)
+            async for run in runs:
                 for found in run:
                     row = examine(found)
                     # A page ends only once a further step is known, so that the last page says that it is.
                     if last is not None and (len(rows) >= cursor.limit or size > PAGE_BYTES or slices <= 0):
+                        # The loop would start a task to close it.
+                        await runs.aclose()
                         return last
                     last = found[0]
                     if row is not None:
@@ -215,7 +220,7 @@ class _Scanner:
         return self._selection.document(doc)
 
     def _load(self, doc_id: str) -> Document | None:
-        reader = self._readers.get(self._db.shard_of(doc_id).range)
+        reader = self._readers.get(self._db.shard_of(doc_id).begin)
         return reader.document(doc_id) if reader else None
 
 
@@ -229,7 +234,8 @@ def _after(
 
 
 def _size(found: _Candidate) -> int:
-    return body_bytes(found[1]) + len(found[2])
+    _, doc, text = found
+    return len(text) + (len(doc.revisions[0].body) if doc and doc.revisions else 0)
 
 
 def _remaining(ranges: list[Span], cursor: Cursor) -> Iterator[Span]:

@@ -75,8 +75,12 @@ class Planner:
         self.usable = [index for index, objection in self.objections.items() if objection is None]
         self.named = [index for index in self.usable if is_named(find, index)]
         offered = [index for index in self.named or self.usable if index is not ALL_DOCS]
-        keyed = sorted((index for index in offered if index.text is None), key=self.demands.rank)
-        texts = self._best_texts([index for index in offered if index.text is not None])
+        keyed = [index for index in offered if index.text is None]
+        if len(keyed) > 1:
+            keyed.sort(key=self.demands.rank)
+        texts = []
+        if len(keyed) < len(offered):
+            texts = self._best_texts([index for index in offered if index.text is not None])
         if texts and keyed and self._reads_all_arrays(keyed[0]):
             keyed = []
         self.ranked = keyed or texts or [index for index in self.usable if index is ALL_DOCS]

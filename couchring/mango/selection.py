@@ -53,7 +53,7 @@ class DocumentSelection:
         self._rested_at = 0.0
 
     def document(self, doc: Document, marks: list[int] | None = None) -> bytes | None:
-        winner = doc.winner
+        winner = doc.revisions[0]
         self._work += len(winner.body) * self._weight
         if self._read is not None:
             parsed = self._read(winner.body if self._body_will_do else render(doc, None, self._extras))

@@ -9,7 +9,7 @@ RING_SIZE = 2**32
 Range = tuple[int, int]
 """The first and last hash of a range, both included."""
 
-_crc32: Callable[[bytes], int] = crcmod.predefined.mkCrcFun("crc-32")
+crc32: Callable[[bytes], int] = crcmod.predefined.mkCrcFun("crc-32")
 
 
 def partition_of(doc_id: str) -> str | None:
@@ -19,7 +19,7 @@ def partition_of(doc_id: str) -> str | None:
 
 
 def hash_of(doc_id: str, partitioned: bool = False) -> int:
-    return _crc32(((partitioned and partition_of(doc_id)) or doc_id).encode())
+    return crc32(((partitioned and partition_of(doc_id)) or doc_id).encode())
 
 
 def even_ranges(q: int) -> list[Range]:

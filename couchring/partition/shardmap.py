@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from couchring.partition.ring import Range, hash_of, overlap
+from couchring.partition.ring import Range, crc32, hash_of, overlap
 
 FIRST_HINT_ID = 1 << 31
 """The ids of copies are below this, and those of hints from it up."""
@@ -93,7 +93,8 @@ class Database(Struct, frozen=True, dict=True, kw_only=True):
         return self.shards[bisect_right(self._begins, position) - 1]
 
     def shard_of(self, doc_id: str) -> Shard:
-        return self.shards[bisect_right(self._begins, hash_of(doc_id, self.partitioned)) - 1]
+        position = hash_of(doc_id, True) if self.partitioned else crc32(doc_id.encode())
+        return self.shards[bisect_right(self._begins, position) - 1]
 
     def shadow_of(self, doc_id: str) -> Shard | None:
         position = self.hash_of(doc_id)

@@ -101,7 +101,8 @@ class Search:
                 if batch:
                     self._stats.results_returned += len(batch)
                     yield batch
-                if not limit:
+                # A scan that was told the limit now ends by itself. One that is left takes a task to close.
+                if not limit and (self._find.r > 1 or scan.search is not None):
                     break
 
     def trailer(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ cached, so every read on the loop is timed. Once several have been slow, their d
 import asyncio
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -101,7 +101,7 @@ class ColdReads:
         size_of: Callable[[T], int] = lambda _: 0,
         first: int = _RUN_ITEMS,
         most: int = _RUN_ITEMS,
-    ) -> AsyncIterator[list[T]]:
+    ) -> AsyncGenerator[list[T], None]:
         """A long scan, in runs that grow from `first` items to `most`, or to a page of bytes.
 
         `after` begins the scan, or goes on with it after an item.
