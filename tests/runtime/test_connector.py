@@ -33,7 +33,7 @@ def test_etcd_is_unavailable():
 
 
 def test_a_node_that_joined_before_goes_by_the_urls_that_it_kept():
-    assert asyncio.run(ask_for_etcd(URL, b"secret", ["http://kept"])) == ["http://kept"]
+    assert asyncio.run(ask_for_etcd(URL, [b"secret"], ["http://kept"])) == ["http://kept"]
 
 
 def test_a_client_gets_the_usual_error():
