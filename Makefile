@@ -4,13 +4,16 @@
 PYTHON ?= python3
 # Many tests wait for a timeout or a restart, so more workers than cores pay.
 WORKERS ?= 3
+# The newest Python that every dependency has wheels for.
+NEWEST ?= python3.14
 BIN := .venv/bin
 NODE_TESTS := tests/clients/node
 BROWSER_TESTS := tests/dashboard/browser
 DEPLOY_TESTS := tests/chaos tests/packaging
 UPGRADE_TESTS := tests/upgrade
+QUICK_TESTS := tests/packaging/test_dependencies.py
 
-.PHONY: help cluster run test test-clients test-browser test-deploy test-upgrade simulate chaos bench lint format clean
+.PHONY: help cluster run test test-clients test-browser test-deploy test-upgrade test-newest test-lowest simulate chaos bench lint format clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -31,12 +34,24 @@ test-clients: .venv/.tools $(NODE_TESTS)/node_modules/.package-lock.json ## Run 
 test-browser: .venv/.tools ## Run the dashboard's tests, which need Chromium
 	$(BIN)/pytest $(BROWSER_TESTS) $(ARGS)
 
-test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, SeaweedFS, git, libleveldb-dev and the package index
+test-deploy: .venv/.tools ## Run the tests that need HAProxy, nftables, SeaweedFS, promtool, etcdctl, git, libleveldb-dev and the package index
 	$(BIN)/pytest $(DEPLOY_TESTS) $(ARGS)
 	$(BIN)/python -m tests.chaos --minutes 0 --storm 6 --seed 1
 
 test-upgrade: .venv/.tools ## Upgrade a cluster from each release, which needs git and the whole history
 	$(BIN)/pytest $(UPGRADE_TESTS) $(ARGS)
+
+# These two get no dependency but those that the package declares, and pytest.
+test-newest: .venv/.tools ## Use each library once on the newest Python, which NEWEST names
+	$(NEWEST) -m venv --clear --without-pip .venv/newest
+	$(BIN)/pip --python .venv/newest/bin/python install --quiet --no-compile --editable . pytest
+	.venv/newest/bin/pytest $(QUICK_TESTS) $(ARGS)
+
+test-lowest: .venv/.tools ## Use each library once in the lowest version that pyproject.toml allows
+	$(BIN)/python -m venv --clear --without-pip .venv/lowest
+	$(BIN)/python tests/packaging/lowest.py > .venv/lowest/constraints.txt
+	$(BIN)/pip --python .venv/lowest/bin/python install --quiet --no-compile --constraint .venv/lowest/constraints.txt --editable . pytest
+	.venv/lowest/bin/pytest $(QUICK_TESTS) $(ARGS)
 
 simulate: .venv/.tools ## Run simulated clusters under faults, for many seeds
 	$(BIN)/python -m tests.simulation $(ARGS)
