@@ -97,7 +97,7 @@ def deleted_documents(scene: Scene) -> Callable[[], None]:
 
 @case
 def deleted_database(scene: Scene) -> Callable[[], None]:
-    """A database of 100 MB is deleted. It prints how much of that is left, and when."""
+    """A database of 100 MB is deleted. It prints how much of its files is left, and when."""
     chance = random.Random(1)
     for _ in range(25):
         scene.db.save_all({"text": b64encode(chance.randbytes(7500)).decode()} for _ in range(400))

@@ -137,6 +137,13 @@ MAX_DOCUMENT_REVISIONS = Setting(
     integer(1),
     "Revisions in all branches of a document, past which replication may only extend its leaves by one.",
 )
+MAX_CONFLICTS_SIZE = Setting(
+    "couchdb",
+    "max_conflicts_size",
+    64_000_000,
+    integer(1),
+    "Bytes of JSON in all leaves of a document together. 8 times `max_document_size` is always allowed.",
+)
 MAX_ATTACHMENT_SIZE = Setting(
     "couchdb", "max_attachment_size", 1 << 30, integer(1), "Bytes in one attachment."
 )

@@ -22,6 +22,7 @@ from couchring.documents.counting import has_more_values, parse_document
 from couchring.documents.gzip import inflate
 from couchring.errors import BadRequest, QueryParseError, TooLarge, UnsupportedMediaType
 from couchring.runtime.budget import SMALL_BYTES
+from couchring.runtime.slices import take_turn
 from couchring.runtime.work import Work
 
 _CHARSET = re.compile(r'charset="?([\w.:-]+)', re.IGNORECASE)
@@ -29,6 +30,7 @@ _WHOLE_NUMBER = re.compile(r"[+-]?[0-9]{1,30}")
 _UNESCAPED = re.compile(r"[A-Za-z0-9_.~:-]*")
 _OBJECT_BYTES = (b",", 50), (b"{", 180), (b"[", 80)
 _SAMPLES, _SAMPLE_BYTES = 256, 1024
+_LONG_PARSE_BYTES = 256 << 10
 _NO_QUALITY = re.compile(r";\s*q=0(\.0*)?\s*$")
 
 
@@ -255,11 +257,15 @@ class HttpRequest:
         body, most = await self.body(MAX_QUERY_BYTES), MAX_QUERY_VALUES
         if len(body) > most and await has_more_values(json.to_utf8(body, self.charset), most):
             raise TooLarge(f"A request body may hold at most {most} JSON values. Send it in parts.")
+        if len(body) > _LONG_PARSE_BYTES:
+            await take_turn()
         return json.parse(self._to_parse(body), self.charset)
 
     async def document(self) -> Any:
         """Like `json`, for a body that may be large because of its attachments."""
         body = self._to_parse(await self.body())
+        if len(body) > _LONG_PARSE_BYTES:
+            await take_turn()
         return await parse_document(body, self.config[MAX_DOCUMENT_SIZE], self.charset)
 
     def parse_stored(self, text: bytes) -> Any:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import accumulate
 
 from msgspec import Struct
 
@@ -10,7 +11,13 @@ from couchring import errors
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.messages import DatabaseCall
 from couchring.cluster.peers import Peers
-from couchring.config.core import MAX_DOCUMENT_REVISIONS, MAX_PARTITION_SIZE, PAGE_BYTES
+from couchring.config.core import (
+    MAX_CONFLICTS_SIZE,
+    MAX_DOCUMENT_REVISIONS,
+    MAX_DOCUMENT_SIZE,
+    MAX_PARTITION_SIZE,
+    PAGE_BYTES,
+)
 from couchring.config.values import Config
 from couchring.documents.audience import Viewer
 from couchring.documents.authorship import address, admit_edit, hidden_leaves, lent
@@ -25,7 +32,7 @@ from couchring.documents.edits import (
 from couchring.documents.model import DESIGN, REV_WEIGHT, Document, Grant, Leaf, Revision, Tree
 from couchring.documents.reconcile import CLOCK_LINE, restamp
 from couchring.documents.tree import EMPTY, GrowingTree, purge
-from couchring.errors import CouchError, Forbidden, Interrupted, Misrouted, PeerDown
+from couchring.errors import CouchError, Forbidden, Interrupted, Misrouted, PeerDown, TooLarge
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.receiver import Receiver
 from couchring.partition.ring import partition_of
@@ -37,6 +44,8 @@ from couchring.runtime.environment import Environment
 from couchring.runtime.slices import take_turn
 from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
+
+_ALWAYS_ALLOWED_LEAVES = 8
 
 _PART_WEIGHT = 2 * PAGE_BYTES
 """Of the stored documents that are rewritten in one go. A small edit may be of a very large document."""
@@ -81,6 +90,11 @@ class _Contents:
         found = self.added.get(rev) or self._copy.content(self.old, rev)
         self.weight += found.weight if found else REV_WEIGHT
         return lent(found, self.borrower) if found and self.borrower else found
+
+    def body_bytes(self, rev: str) -> int:
+        found = self.added.get(rev) or self._copy.content(self.old, rev)
+        self.weight += found.weight if found else REV_WEIGHT
+        return len(found.body) if found else 0
 
 
 class LeadWrites:
@@ -258,6 +272,8 @@ class LeadWrites:
                 outcomes, grown = self._grow(db, tree, contents, call, places)
             if grown == tree:
                 return outcomes, None if all(outcome.error for outcome in outcomes) else old
+            if len(grown.leaves) > _ALWAYS_ALLOWED_LEAVES:
+                self._check_conflicts_size(tree, grown, contents)
             if db.partitioned and first.kind in (EditKind.EDIT, EditKind.RESOLVE):
                 self._check_partition_size(copy, first.id, tree, grown)
             if db.access_key:
@@ -315,6 +331,18 @@ class LeadWrites:
         new = Document(edit.id, 0, [(CLOCK_LINE, moment)], tree, [revision])
         new.seq = copy.put(old, new)
         return new
+
+    def _check_conflicts_size(self, old: Tree, new: Tree, contents: _Contents) -> None:
+        config = self._config
+        limit = max(config[MAX_CONFLICTS_SIZE], _ALWAYS_ALLOWED_LEAVES * config[MAX_DOCUMENT_SIZE])
+        # A leaf's size includes its attachments, which do not count. So it only rules documents out.
+        if sum(leaf.size for leaf in new.leaves) <= limit:
+            return
+        had, has = ({leaf.rev for leaf in tree.leaves} for tree in (old, new))
+        grows = sum(map(contents.body_bytes, has - had)) > sum(map(contents.body_bytes, had - has))
+        if grows and any(total > limit for total in accumulate(map(contents.body_bytes, sorted(has)))):
+            reason = f"The document's conflicts would pass max_conflicts_size, {limit} bytes. Resolve some."
+            raise TooLarge(reason, error="document_too_large")
 
     def _check_partition_size(self, copy: ShardCopy, doc_id: str, old: Tree, new: Tree) -> None:
         limit = self._config[MAX_PARTITION_SIZE]

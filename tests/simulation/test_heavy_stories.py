@@ -57,6 +57,25 @@ async def test_a_tree_at_its_limit_takes_only_what_extends_a_leaf(cluster, _):
     assert (await cluster.demand("GET", "/db/a?conflicts=true"))["_conflicts"] == ["1-1"]
 
 
+@story(nodes=1)
+async def test_conflicts_at_their_limit_of_bytes_can_only_shrink(cluster, _):
+    await cluster.demand("PUT", "/db")
+    for name, value in (("max_document_size", "1100"), ("max_conflicts_size", "10500")):
+        await cluster.demand("PUT", f"/_node/_local/_config/couchdb/{name}", value)
+
+    async def status(path, **fields):
+        return (await cluster.request("PUT", f"/db/{path}", fields)).status
+
+    text, file = "x" * 1000, {"f": {"data": "AAAA" * 5000}}
+    added = [await status("a?new_edits=false", _rev=f"1-{n}", text=text) for n in range(11)]
+    assert added == [201] * 10 + [413]
+    assert await status("a?new_edits=false", _rev="1-small", _attachments=file) == 201
+    await cluster.demand("PUT", "/_node/_local/_config/couchdb/max_conflicts_size", "1")
+    assert await status("a", _rev="1-0", text=text + "x") == 413
+    assert await status("a", _rev="1-0", text=text) == 201
+    await cluster.demand("DELETE", "/db/a?rev=1-1")
+
+
 @story(nodes=3)
 async def test_large_documents_are_read_once_and_rewritten_a_few_at_a_time(cluster, first, *_):
     await cluster.demand("PUT", "/db?q=1")
