@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tests.simulation.client import Exchange
-from tests.simulation.cluster import MAIN, Cluster
+from tests.simulation.cluster import MAIN, Cluster, Unsettled
 from tests.simulation.echoes import drop_design_of_users
 from tests.simulation.faults import Faults
 from tests.simulation.run import STORM_SECONDS, Verdict, play, replay_options
@@ -46,6 +46,13 @@ class Member:
         doc = found.json if found.status == 200 else new
         self.roles = roles
         return (await self.cluster.request("PUT", path, doc | {"roles": roles})).status == 201
+
+    async def settle_account(self) -> None:
+        """Roles that were changed on both sides of a cut leave a conflict, which bars the user."""
+        path = f"/_users/org.couchdb.user:{self.name}"
+        for rev in (await self.cluster.demand("GET", f"{path}?conflicts=true")).get("_conflicts", ()):
+            await self.cluster.demand("DELETE", f"{path}?rev={rev}")
+        assert await self.set_roles(self.roles)
 
     async def pull(self, limit: int | None = None) -> list[dict[str, Any]]:
         """One page."""
@@ -98,7 +105,11 @@ class Sharing:
             doc |= {"_rev": found.json["_rev"], "_deleted": random.random() < 0.1}
         if replicated := random.random() < 0.15:
             doc["_rev"] = f"{random.randint(1, 9)}-{random.randbytes(16).hex()}"
-        await cluster.request("POST", f"/{MAIN}/_bulk_docs", {"docs": [doc], "new_edits": not replicated})
+        body, author = {"docs": [doc], "new_edits": not replicated}, random.choice(self._members)
+        if replicated or author.principals.isdisjoint(audience):
+            await cluster.request("POST", f"/{MAIN}/_bulk_docs", body)
+        else:
+            await author.request("POST", "_bulk_docs", body)
 
     async def change_roles(self) -> None:
         member = self._random.choice(self._members)
@@ -118,9 +129,11 @@ class Sharing:
     async def conclude(self) -> None:
         """In a settled cluster: pull to the end, and ask an admin what each device should have."""
         for member in self._members:
-            assert await member.set_roles(member.roles)
+            await member.settle_account()
             while await self.pull(member, 3):
                 pass
+            if (last := self._cluster.history.exchanges[-1]).status != 200:
+                raise Unsettled(f"a settled cluster fails a feed: {last}")
             self._expected[member.name] = {}
         for row in (await self._cluster.demand("GET", f"/{MAIN}/_changes?style=all_docs"))["results"]:
             revs = [change["rev"] for change in row["changes"]]
