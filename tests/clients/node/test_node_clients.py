@@ -2,7 +2,11 @@
 
 import subprocess
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+
+from tests.harness import ok
+from tests.harness.users import add_user
 
 
 def run_script(
@@ -43,3 +47,16 @@ def test_pouchdb_syncs_both_ways_while_a_node_is_killed_and_brought_back(lab):
         "bring all back": cluster.start,
     }
     run_script("pouchdb.js", db.admin_url, on_request=steps)
+
+
+def test_the_pouchdbs_of_three_users_share_revoke_conflict_and_delete(balancer, name):
+    db, users = balancer.create_db(name, access=True), balancer.db("_users")
+    names = [add_user(balancer)[0] for _ in range(3)]
+    ok(db.put("_security", json={"members": {"names": names}}))
+
+    def set_roles(*roles):
+        users.save(ok(users.get(f"org.couchdb.user%3A{names[2]}")) | {"roles": roles})
+
+    grant = partial(set_roles, "cook")
+    steps = {"grant the role": grant, "take the role away": set_roles, "grant it again": grant}
+    run_script("sharing.js", db.url, "pear", *names, on_request=steps)
