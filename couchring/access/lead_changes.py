@@ -7,6 +7,7 @@ from itertools import groupby, islice
 from operator import itemgetter
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from couchring.access.wakeups import MemberWakeups
 from couchring.cluster.copies import LocalCopies
@@ -15,12 +16,12 @@ from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.documents.audience import NOBODY, Viewer, audience_of, named_by_leaves, shown
 from couchring.documents.json import encode
 from couchring.documents.model import DESIGN, Document
-from couchring.feeds.lead_changes import MAX_LOOKUPS, LeadChanges, ReadChanges, Stretch
+from couchring.feeds.lead_changes import ANSWER_BYTES, MAX_LOOKUPS, LeadChanges, ReadChanges, Stretch
 from couchring.handoff.translation.seqmap import Piece
 from couchring.handoff.translation.translator import Translator, paired_through
 from couchring.partition.shardmap import Database
 from couchring.quorum.leads import Leads
-from couchring.runtime.slices import take_turn
+from couchring.runtime.slices import in_slices, take_turn
 from couchring.storage import keys
 from couchring.storage.audiences import Mention, ViewerReader, lost_at, mentions
 from couchring.storage.copy import ShardCopy
@@ -40,7 +41,7 @@ class RoleBacklog(Struct, frozen=True, array_like=True):
     lost: dict[str, int]
     """Each with the time until which the reader may have been sent its documents."""
     paused_at: list[Piece]
-    """Where the reader's feed stands, and goes on afterwards."""
+    """Where the reader's feed stood when they came with other roles."""
 
 
 class NewRoles(Struct, frozen=True, array_like=True):
@@ -95,10 +96,16 @@ class MemberChanges:
             self._wakeups.note_interest(db, call.viewer, sender)
         if read.options.strict:
             await self._leads.gather(db, copies)
-        stretches = []
-        for copy, (_, pieces) in zip(copies, read.asked, strict=True):
-            places = await self._places(db, copy, pieces, call)
-            stretches.append(await self._stretch(db, copy, _Scan(db, copy, call, places), read))
+        doubtful = bool(call.backlog and call.backlog.lost) and not await self._leads.gather_all(db, copies)
+        stretches, room = [], ANSWER_BYTES
+        ids = None if read.options.ids is None else frozenset(read.options.ids)
+        async for copy, (_, pieces) in in_slices(zip(copies, read.asked, strict=True)):
+            scan = _Scan(db, copy, call, await self._places(db, copy, pieces, call), ids)
+            stretches.append(
+                stretch := await self._stretch(db, copy, scan, read, read.limit if room > 0 else 0)
+            )
+            stretch.doubtful = doubtful
+            room -= sum(len(row) for _, row in stretch.rows)
         self._copies.check(db)
         return stretches
 
@@ -127,20 +134,22 @@ class MemberChanges:
             found += parts
         return found
 
-    async def _stretch(self, db: Database, copy: ShardCopy, scan: "_Scan", read: ReadChanges) -> Stretch:
+    async def _stretch(
+        self, db: Database, copy: ShardCopy, scan: "_Scan", read: ReadChanges, limit: int
+    ) -> Stretch:
         options, budget = read.options, PAGE_BYTES // len(read.asked)
         filtered = options.filter or options.ids is not None or options.designs_only
-        look_at = PAGE_ROWS if filtered and read.limit else read.limit
+        look_at = PAGE_ROWS if filtered and limit else limit
         head, found = await copy.read(lambda: (scan.reader.meta(), scan.find(look_at, budget)))
         rows, reached, more = found.removals, found.reached, found.more
         if found.changes:
-            reader = ViewerReader(scan.reader, scan.viewer)
+            reader, options = ViewerReader(scan.reader, scan.viewer), replace(options, ids=None)
             made, looked_at = await self._changes.rows(db, reader, found.changes, scan.start, options, budget)
             if looked_at != found.changes[-1].seq:
                 rows, reached, more = [row for row in rows if row[0] < looked_at], looked_at, True
             rows = sorted(rows + made, reverse=options.descending)
-        if len(rows) > read.limit:
-            rows, reached, more = rows[: read.limit], rows[read.limit - 1][0], True
+        if len(rows) > limit:
+            rows, reached, more = rows[:limit], rows[limit - 1][0], True
         if not more:
             reached = 1 if options.descending else max(head.seq, scan.edge)
         remaining = await copy.read(partial(scan.count_beyond, reached)) if more and read.count else 0
@@ -150,10 +159,16 @@ class MemberChanges:
 class _Scan:
     """What one call looks at on one copy."""
 
-    def __init__(self, db: Database, copy: ShardCopy, call: ReadMemberChanges, places: _Places) -> None:
-        self._db, self._places = db, places
+    def __init__(
+        self,
+        db: Database,
+        copy: ShardCopy,
+        call: ReadMemberChanges,
+        places: _Places,
+        ids: frozenset[str] | None,
+    ) -> None:
+        self._db, self._places, self._ids = db, places, ids
         self._options, self._backlog = call.read.options, call.backlog
-        self._ids = None if self._options.ids is None else set(self._options.ids)
         self._new_roles = call.new.roles if call.new else ()
         self.reader, self.viewer, self.start = copy.snapshot(), call.viewer, places.start
         self.edge = min(piece.seq for piece in self.start)
@@ -175,7 +190,7 @@ class _Scan:
             found.reached = seq
             if not self._is_wanted(seq, mention.id) or (doc := self.reader.document(mention.id)) is None:
                 continue
-            room -= body_bytes(doc)
+            room -= doc.weight
             if visible := shown(doc, self.viewer):
                 if seq == doc.seq and not self._comes_later(doc):
                     found.changes.append(Change(seq, doc.id, visible.tree.leaves, NO_STAMP, NO_STAMP))

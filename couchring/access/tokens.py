@@ -25,14 +25,20 @@ class Standing(Struct, frozen=True, array_like=True, omit_defaults=True):
     lost: dict[str, int] = {}
     """Each with the `time` of the last token that had it."""
     backlog_at: str = ""
-    """With either of those, the feed is going through their past, and has come this far in it."""
+    """How far the feed has come in its backlog, which is the past of those principals."""
     new: tuple[str, ...] = ()
     new_at: str = ""
     """The end of the feed when the reader first came with those roles. Both go once it has been reached."""
+    doubted: dict[str, int] = {}
+    """Lost roles whose past was read while a node was away, which may have sent the reader more."""
+    doubted_at: str = ""
+    """Where the feed stood when the first of them was lost."""
+    rechecking: bool = False
+    """The backlog is a second look at those."""
 
     @property
     def has_backlog(self) -> bool:
-        return bool(self.gained or self.lost)
+        return bool(self.gained or self.lost or self.rechecking)
 
 
 def sign(db: Database, viewer: Viewer, position: str, standing: Standing) -> str:

@@ -31,7 +31,7 @@ DocumentFilter = Callable[[Database, bytes, list[tuple[Document, Revision]]], Aw
 
 _LEAVES_PER_PAGE = 10 * PAGE_ROWS
 
-_ANSWER_BYTES = 4 * PAGE_BYTES
+ANSWER_BYTES = 4 * PAGE_BYTES
 """Each copy gives at least one document, however large. Past this, the rest wait for the next call."""
 
 MAX_LOOKUPS = 1000
@@ -65,6 +65,8 @@ class Stretch(Struct, array_like=True):
     more: bool
     remaining: int
     """Rows beyond `reached`, filtered or not, if they were asked to be counted."""
+    doubtful: bool = False
+    """In the past of a member's lost role: the copy may lack a document that the member has had."""
 
 
 class ReadChanges(DatabaseCall[list[Stretch]]):
@@ -99,7 +101,7 @@ class LeadChanges:
             self._wakeups.note_interest(db, sender)
         if call.options.strict:
             await self._leads.gather(db, copies)
-        stretches, room = [], _ANSWER_BYTES
+        stretches, room = [], ANSWER_BYTES
         ids = None if call.options.ids is None else frozenset(call.options.ids)
         async for copy, (_, pieces) in in_slices(zip(copies, call.asked, strict=True)):
             start = await self.start_of(db, copy, pieces, call.options.descending)

@@ -149,6 +149,15 @@ class Leads:
         """
         await asyncio.gather(*(self._gather(db, copy.id) for copy in copies))
 
+    def sees_all_members(self) -> bool:
+        return all(self._state_of(node) is State.SERVING for node in self._catalog.members())
+
+    async def gather_all(self, db: Database, copies: Iterable[ShardCopy]) -> bool:
+        """Whether these copies now have every write that any node can have shown to a reader."""
+        if not self.sees_all_members():
+            return False
+        return not any(await asyncio.gather(*(self._transfer.catch_up(db, copy.id) for copy in copies)))
+
     async def _gather(self, db: Database, copy_id: int) -> None:
         shard = db.shard_of_copy[copy_id]
         before = readable_copies(self._peers, shard)

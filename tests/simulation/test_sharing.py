@@ -60,6 +60,25 @@ async def test_a_loss_is_reported_by_the_next_lead_though_the_document_has_chang
 
 
 @story(nodes=3)
+async def test_a_document_from_the_far_side_of_a_cut_is_reported_lost_once_the_cut_heals(cluster, far, *near):
+    ann, *_ = await enrol(cluster, q=1)
+    await ann.set_roles(("red",))
+    await cluster.settle()
+    cluster.cut({pair for each in near for pair in ((far.name, each.name), (each.name, far.name))})
+    await asyncio.sleep(3)
+    await cluster.demand("PUT", f"/{MAIN}/plan", {"_access": ["role:red"]}, via=far)
+    with patch.object(cluster, "any", lambda: far):
+        assert [row["id"] for row in await ann.pull()] == ["plan"]
+    with patch.object(cluster, "any", lambda: near[0]):
+        assert await ann.set_roles(())
+        assert await ann.pull() == []
+    cluster.cut(set())
+    await cluster.settle()
+    assert [row.get("removed") for row in await ann.pull()] == [True]
+    assert await ann.pull() == []
+
+
+@story(nodes=3)
 async def test_a_waiting_feed_is_woken_only_by_its_own_changes(cluster, *_):
     ann, *_ = await enrol(cluster, q=2)
     await cluster.settle()
