@@ -1,6 +1,7 @@
 """With `enable_database_recovery`, a deleted database stays until its time is up."""
 
 import asyncio
+from unittest.mock import patch
 
 from tests.simulation.stories import story
 from tests.simulation.test_orphan_stories import DOCS, filled, holders, ids_in
@@ -80,3 +81,13 @@ async def test_a_database_that_is_deleted_during_a_split_comes_back_whole(cluste
     assert (await restore(cluster, db)).status == 200
     await cluster.settle()
     assert (await ids_in(cluster, "busy"), holders(cluster, db)) == (DOCS, [])
+
+
+@story(nodes=2)
+async def test_a_deletion_waits_while_a_member_would_erase_its_copies(cluster, one, two):
+    await keep_for(cluster, "1_day")
+    await filled(cluster, "db")
+    with patch.object(one.node.releases, "speaks", lambda node, _: node != two.name):
+        refusal = await cluster.request("DELETE", "/db", via=one)
+    assert (refusal.status, refusal.json["error"]) == (503, "upgrade_required")
+    assert await ids_in(cluster, "db") == DOCS
