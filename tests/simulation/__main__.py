@@ -30,7 +30,7 @@ def main(
     first: int, seeds: int, show: int | None, faults: str | None, changes: str | None, sharing: bool
 ) -> None:
     """Run whole clusters under faults, and check every promise."""
-    only = _names(faults, FAULTS), _names(changes, CHANGES)
+    only = _names(faults, FAULTS), _names(changes, (*CHANGES, "rescale"))
     run = simulate_sharing if sharing else simulate
     if show is not None:
         verdict = run(show, *only)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from couchring.partition.shardmap import is_hint
+from couchring.partition.workers import nodes_of
 from couchring.storage import keys
 from couchring.storage.disk import prefix_end
 from couchring.storage.reader import CopyReader
@@ -21,7 +22,7 @@ def copies_on(machine: Machine, database_key: bytes) -> list[CopyReader]:
 
 
 def count_disks(cluster: Cluster, database_key: bytes, writes: Iterable[Write]) -> None:
-    """Note each write that is on fewer disks than its status promised, less those lost since it began."""
+    """Note each write that is on fewer hosts than its status promised, less those lost since it began."""
     history = cluster.history
     purged = {doc for _, doc, _ in history.purges}
     disks = {
@@ -32,7 +33,9 @@ def count_disks(cluster: Cluster, database_key: bytes, writes: Iterable[Write]) 
         if write.status not in (201, 202) or write.doc in purged:
             continue
         lost = sum(each.kind == "disk" and each.end >= write.exchange.start for each in history.troubles)
-        holders = [name for name, copies in disks.items() if any(_has(copy, write) for copy in copies)]
+        holders = nodes_of(
+            name for name, copies in disks.items() if any(_has(copy, write) for copy in copies)
+        )
         if len(holders) < (QUORUM if write.status == 201 else 1) - lost:
             at = cluster.loop.now
             history.thin.append(f"{write.doc} {write.rev} is only on {holders} at {at:.4f}: {write.exchange}")

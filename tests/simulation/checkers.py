@@ -11,6 +11,7 @@ from couchring.documents import json
 from couchring.documents.model import Document
 from couchring.partition.ring import RING_SIZE
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import node_of, nodes_of
 from couchring.storage import keys
 from couchring.storage.blobs import Blobs
 from couchring.storage.reader import CopyReader
@@ -189,7 +190,7 @@ def no_master(outcome: Outcome) -> Findings:
     for exchange in history.on_data_path:
         failed = exchange.status in (NO_ANSWER, 202) or exchange.status >= 500
         troubled = (each.node for each in history.during(exchange.start, exchange.end))
-        if failed and _connected(history, exchange) and exchange.node not in troubled:
+        if failed and _connected(history, exchange) and node_of(exchange.node) not in troubled:
             yield f"a request failed that could have been served: {exchange}"
 
 
@@ -203,10 +204,11 @@ def topology(outcome: Outcome) -> Findings:
     if outcome.q not in (None, len(db.shards)):
         yield f"{len(db.shards)} shards, where {outcome.q} were asked for"
     members = next(iter(machines.values())).node.catalog.members().values()
-    n = min(db.n, sum(member.state == "active" for member in members))
+    n = min(db.n, len(nodes_of(member.name for member in members if member.state == "active")))
+    staying = {name for name in machines if node_of(name) not in outcome.drained}
     for shard in db.shards:
         nodes = {copy.node for copy in shard.copies}
-        if len(nodes) != n or len(shard.copies) != n or nodes - (machines.keys() - outcome.drained):
+        if len(nodes_of(nodes)) != n or len(shard.copies) != n or nodes - staying:
             yield f"{shard} is misplaced; {list(machines)} exist and {outcome.drained} were drained"
 
 

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from random import Random
 from typing import Any
 
@@ -12,6 +13,7 @@ from couchring.cluster.tables import DATABASES
 from couchring.config.values import Values
 from couchring.documents import json
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import node_of, nodes_of, number_of, worker_name, workers_of
 from couchring.runtime.tasks import Signal, within
 from couchring.storage.copy import ShardCopy
 from tests.simulation.client import Exchange, send
@@ -57,7 +59,8 @@ class Cluster:
         self.history.events.append((self.loop.now, text))
 
     def begin(self, kind: Kind, node: str = "") -> Trouble:
-        self.history.troubles.append(trouble := Trouble(kind, node, self.loop.now))
+        """Trouble is a host's, since that is what the promises allow to fail."""
+        self.history.troubles.append(trouble := Trouble(kind, node_of(node), self.loop.now))
         self.stirred.fire()
         return trouble
 
@@ -72,10 +75,32 @@ class Cluster:
 
     # Machines
 
-    async def start(self, count: int, zones: int = 1) -> list[Machine]:
-        machines = [self.add(f"zone{at % zones}") for at in range(count)]
-        await asyncio.gather(*map(self.boot, machines))
-        return machines
+    async def start(self, count: int, zones: int = 1, workers: Sequence[int] = (1,)) -> list[Machine]:
+        """`workers` has the number for each host in turn. As under a supervisor, the first starts first."""
+        firsts = [self.add(f"zone{at % zones}") for at in range(count)]
+        others = [
+            each for first, size in zip(firsts, cycle(workers)) for each in self.staff(first.name, size)
+        ]
+        for machines in (firsts, others):
+            await asyncio.gather(*map(self.boot, machines))
+        return firsts + others
+
+    def staff(self, host: str, workers: int) -> list[Machine]:
+        """Set how many workers the host is to start with. Returns those that are new."""
+        names = [worker_name(host, number) for number in range(2, workers + 1)]
+        zone = self.machines[host].zone
+        new = {name: Machine(self._world, name, zone) for name in names if name not in self.machines}
+        self.machines |= new
+        numbers = [number_of(machine.name) for machine in self.workers_of(host)]
+        for machine in self.workers_of(host):
+            machine.workers, machine.surplus = workers, tuple(each for each in numbers if each > workers)
+        return list(new.values())
+
+    def workers_of(self, host: str) -> list[Machine]:
+        return [self.machines[name] for name in workers_of(host, self.machines)]
+
+    def hosts(self) -> list[str]:
+        return nodes_of(self.machines)
 
     def add(self, zone: str = "zone0") -> Machine:
         self._made += 1
@@ -185,6 +210,9 @@ class Cluster:
                 history.stored_marks.update(json.decode(each.body).get("mark") for each in doc.revisions)
 
     def _on_database(self, name: str, _old: Database | None, new: Database | None) -> None:
+        for shard in new.shards + new.shadow + new.filling if new else ():
+            if len(nodes_of(copy.node for copy in shard.copies)) < len(shard.copies):
+                self.history.errors.append(f"two copies of a shard of {name} are on one host: {shard}")
         if name == MAIN and new is not None and new.map_id not in self._maps:
             self._maps.add(new.map_id)
             layouts = {"shards": new.shards, "shadow": new.shadow, "filling": new.filling}

@@ -39,17 +39,22 @@ class Faults:
             self._backups[machine.name] = machine.backup()
 
     @contextmanager
-    def taking(self, machine: Machine) -> Iterator[None]:
-        """No other fault stops or starts the machine meanwhile."""
-        self._taken.add(machine.name)
+    def taking(self, *machines: Machine) -> Iterator[None]:
+        """No other fault stops or starts them meanwhile."""
+        names = {machine.name for machine in machines}
+        self._taken |= names
         try:
             yield
         finally:
-            self._taken.remove(machine.name)
+            self._taken -= names
 
     def free(self) -> list[Machine]:
         machines = self._cluster.machines.values()
         return [machine for machine in machines if machine.running and machine.name not in self._taken]
+
+    def free_hosts(self) -> list[str]:
+        free, cluster = self.free(), self._cluster
+        return [host for host in cluster.hosts() if all(each in free for each in cluster.workers_of(host))]
 
     async def boot(self, machine: Machine) -> None:
         # A node with an empty disk that finds an empty etcd founds a cluster of its own.
@@ -60,8 +65,7 @@ class Faults:
     # Nodes
 
     async def crash(self, power_lost: bool = False) -> None:
-        for machine in self._victim():
-            await self._crash(machine, power_lost)
+        await asyncio.gather(*(self._crash(machine, power_lost) for machine in self._victims(power_lost)))
 
     async def power_cut(self) -> None:
         await self.crash(power_lost=True)
@@ -70,39 +74,40 @@ class Faults:
         await asyncio.gather(*(self._crash(machine, True) for machine in self.free()))
 
     async def restart(self) -> None:
-        for machine in self._victim():
-            if machine.serving:
-                async with self._away(machine, "shuts down"):
-                    await machine.shut_down()
-                    await self._last()
-                    await self.boot(machine)
+        if machines := [machine for machine in self._victims() if machine.serving]:
+            async with self.away(machines, "shuts down"):
+                await asyncio.gather(*(machine.shut_down() for machine in machines))
+                await self._last()
+                await asyncio.gather(*map(self.boot, machines))
 
     async def pause(self) -> None:
-        for machine in self._victim():
-            async with self._away(machine, "is frozen"):
-                machine.process.freeze()
+        if machines := self._victims():
+            async with self.away(machines, "is frozen"):
+                for machine in machines:
+                    machine.process.freeze()
                 await self._last()
-                self._cluster.note(f"{machine.name} thaws")
-                machine.process.thaw()
+                for machine in machines:
+                    self._cluster.note(f"{machine.name} thaws")
+                    machine.process.thaw()
 
     async def wipe(self) -> None:
-        for machine in self._victim():
-            await self._replace_disk(machine, None)
+        if machines := self._victims():
+            await self._replace_disk(machines, None)
 
     async def roll_back(self) -> None:
         machines = [machine for machine in self.free() if machine.name in self._backups]
         for machine in self._random.sample(machines, min(1, len(machines))):
-            await self._replace_disk(machine, self._backups[machine.name])
+            await self._replace_disk([machine], self._backups[machine.name])
 
     async def twin(self) -> None:
         """A copy of a disk starts on another host. No cut lies between the two, so it must be refused."""
         cluster = self._cluster
         for original in self._victim():
-            if not original.serving or self._twinned:
+            if not original.serving or self._twinned or len(cluster.workers_of(original.host)) > 1:
                 return
             self._twinned = True
             twin, frozen = cluster.twin_of(original), self._random.random() < 0.3
-            async with self._away(original, "is frozen") if frozen else nullcontext():
+            async with self.away([original], "is frozen") if frozen else nullcontext():
                 with nullcontext() if frozen else self.taking(original):
                     cluster.note(f"a twin of {original.name} starts")
                     if frozen:
@@ -133,9 +138,10 @@ class Faults:
     async def partition(self, both_ways: bool = True) -> None:
         """Nodes that are on neither side still reach everyone."""
         cluster, random = self._cluster, self._random
-        names = random.sample(list(cluster.machines), len(cluster.machines))
-        edge = random.randint(1, len(names) - 1)
-        one, other = names[:edge], names[edge : random.choice([edge + 1, None, None])]
+        hosts = random.sample(cluster.hosts(), len(cluster.hosts()))
+        edge = random.randint(1, len(hosts) - 1)
+        sides = hosts[:edge], hosts[edge : random.choice([edge + 1, None, None])]
+        one, other = ([each.name for host in side for each in cluster.workers_of(host)] for side in sides)
         cut = set(product(one, other)) | set(product(other, one) if both_ways else ())
         cluster.note(f"cut {one} {'<' * both_ways}-> {other}")
         trouble = cluster.begin("split")
@@ -230,43 +236,53 @@ class Faults:
         free = self.free()
         return self._random.sample(free, min(1, len(free)))
 
+    def _victims(self, whole_host: bool = False) -> list[Machine]:
+        """One worker, or all those of its host."""
+        victims = self._victim()
+        host = [machine for machine in self.free() if victims and machine.host == victims[0].host]
+        return host if len(host) > 1 and (whole_host or self._random.random() < 0.5) else victims
+
     async def _last(self) -> None:
         """Some faults end before anyone notices, some just as they do, and some long after."""
         low, high = self._random.choice([(0, 0.3), (0.8, 1.8), (1.8, 5)])
         await asyncio.sleep(self._random.uniform(low, high))
 
     @asynccontextmanager
-    async def _away(self, machine: Machine, how: str) -> AsyncIterator[None]:
-        with self.taking(machine):
-            self._cluster.note(f"{machine.name} {how}")
-            trouble = self._cluster.begin("away", machine.name)
+    async def away(self, machines: list[Machine], how: str) -> AsyncIterator[None]:
+        """They are all of one host."""
+        with self.taking(*machines):
+            self._cluster.note(f"{' and '.join(machine.name for machine in machines)} {how}")
+            trouble = self._cluster.begin("away", machines[0].name)
             yield
             self._cluster.end(trouble)
 
     async def _crash(self, machine: Machine, power_lost: bool) -> None:
         if machine in self.free():
-            async with self._away(machine, "loses power" if power_lost else "is killed"):
+            async with self.away([machine], "loses power" if power_lost else "is killed"):
                 machine.crash(power_lost)
                 await self._last()
                 await self.boot(machine)
 
-    async def _replace_disk(self, machine: Machine, images: Images | None) -> None:
+    async def _replace_disk(self, machines: list[Machine], images: Images | None) -> None:
         if self.disk_lost:
             return
         self.disk_lost = True
-        async with self._away(machine, "goes back to a snapshot" if images else "loses its disk"):
-            trouble = self._cluster.begin("disk", machine.name)
-            machine.crash(power_lost=self._random.random() < 0.5)
-            machine.restore(images)
+        async with self.away(machines, "goes back to a snapshot" if images else "loses its disk"):
+            trouble, power_lost = self._cluster.begin("disk", machines[0].name), self._random.random() < 0.5
+            for machine in machines:
+                machine.crash(power_lost)
+                machine.restore(images)
             await self._last()
-            await self.boot(machine)
-        self._cluster.loop.create_task(self._end_when_refilled(machine, trouble))
+            await asyncio.gather(*map(self.boot, machines))
+        self._cluster.loop.create_task(self._end_when_refilled(machines, trouble))
 
-    async def _end_when_refilled(self, machine: Machine, trouble: Trouble) -> None:
-        def refilled() -> bool:
+    async def _end_when_refilled(self, machines: list[Machine], trouble: Trouble) -> None:
+        def refilled(machine: Machine) -> bool:
             peers = machine.node.peers
             return peers.state is State.SERVING and all(map(peers.is_up, peers.addresses))
 
-        while not (machine.serving and refilled()):
+        while not all(
+            each.serving and refilled(each) for each in machines if each.name in self._cluster.machines
+        ):
             await asyncio.sleep(0.25)
         self._cluster.end(trouble)

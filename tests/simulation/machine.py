@@ -1,9 +1,9 @@
-"""One host: its disks, its clock, and the node that runs there."""
+"""One worker of a host: its disks, its clock, and its process. Most hosts have only one."""
 
 import asyncio
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
 from couchring.cluster.membership import NodeProfile
@@ -11,6 +11,7 @@ from couchring.config.values import Config, Values
 from couchring.errors import StartupError
 from couchring.node.node import Node
 from couchring.node.routes import app_of
+from couchring.partition.workers import node_of
 from couchring.runtime.environment import Environment
 from couchring.storage.store import Disks
 from tests.simulation.disk import Image, MemoryDisk
@@ -45,6 +46,11 @@ class Machine:
         self.member = name
         """The name that its node runs under. A twin has another host's."""
         self.secret, self.previous_secret = b"secret", b""
+        self.workers = 1
+        """How many its node is started with."""
+        self.surplus: tuple[int, ...] = ()
+        self.lone_cluster: str | None = None
+        """If it has no etcd: for a further worker the first's cluster, and for the first anything."""
         self.clock_offset = 0.0
         self.process: Process | None = None
         self.node: Node | None = None
@@ -53,6 +59,10 @@ class Machine:
         self.requests: dict[asyncio.Future, None] = {}
         self._started: asyncio.Future[None] | None = None
         self.restore(None)
+
+    @property
+    def host(self) -> str:
+        return node_of(self.name)
 
     @property
     def running(self) -> bool:
@@ -73,16 +83,20 @@ class Machine:
             now=lambda: _EPOCH_SECONDS + world.loop.now + self.clock_offset,
             random=Random(world.random.getrandbits(64)),
             network=Port(world.wires, process),
+            siblings=None if self.lone_cluster is None else Port(world.wires, process),
             slow_hash=lambda secret, salt: hashlib.sha256(secret + salt).digest(),
         )
-        profile = NodeProfile(self.member, f"http://{self.name}", self.name, 1, self.zone)
+        profile = NodeProfile(self.member, f"http://{self.host}", self.name, 1, self.zone)
+        profile = replace(
+            profile, workers=self.workers, surplus=self.surplus, cluster=self.lone_cluster or ""
+        )
         parts = (
             profile,
             Config(world.settings),
             self.disks,
             env,
             self.secret,
-            EtcdClient(world.etcd, self.name),
+            EtcdClient(world.etcd, self.name) if self.lone_cluster is None else None,
             self.previous_secret,
         )
         self.node = node = process.context.run(Node, *parts)

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from random import Random
 from types import ModuleType
 from unittest.mock import patch
@@ -101,6 +101,8 @@ def simulate(
         changes=changes if only_changes is None else only_changes,
         loses_a_record=seed % 4 == 0,
     )
+    if seed % 4 == 3:
+        plan = _with_workers(plan, Random(f"workers {seed}"), may_rescale=only_changes is None)
     settings = {"rebalance": {"step_delay": random.choice(["0", "0.05", "0.3"])}}
     with ExitStack() as patches:
         for module, name in _page_sizes() if plan.small_pages else ():
@@ -114,6 +116,14 @@ def replay_options(seed: int, only_faults: Sequence[str] | None, only_changes: S
     given = {"faults": only_faults, "changes": only_changes}
     options = (f" --{name}={','.join(names)}" for name, names in given.items() if names is not None)
     return f"--show {seed}{''.join(options)}"
+
+
+def _with_workers(plan: "Plan", random: Random, may_rescale: bool) -> "Plan":
+    changes = list(plan.changes)
+    if may_rescale and random.random() < 0.5:
+        changes.insert(random.randint(0, len(changes)), "rescale")
+    workers = (2, *(random.randint(1, topology.MAX_WORKERS) for _ in range(3)))
+    return replace(plan, nodes=min(plan.nodes, 4), workers=workers, changes=changes)
 
 
 def _page_sizes() -> list[tuple[ModuleType, str]]:
@@ -133,6 +143,8 @@ class Plan:
     faults: Sequence[str]
     changes: Sequence[str]
     loses_a_record: bool
+    workers: tuple[int, ...] = (1,)
+    """Of each host in turn."""
 
 
 class Storm:
@@ -148,7 +160,7 @@ class Storm:
         cluster, plan, workload = self._cluster, self._plan, self._workload
         cluster.note(str(plan))
         cluster.wires.latency = plan.latency
-        await cluster.start(plan.nodes, plan.zones)
+        await cluster.start(plan.nodes, plan.zones, plan.workers)
         await cluster.settle()
         await workload.prepare(plan.q, plan.indexed)
         await self._echoes.prepare()
@@ -205,6 +217,7 @@ class Storm:
         cluster = self._cluster
         count_disks(cluster, self._workload.key, cluster.history.writes)
         await cluster.settle()
+        await self._operator.clear_away_emptied_workers()
         await asyncio.sleep(_HINT_SECONDS)
         await cluster.settle()
         await self._follow_to_end()

@@ -3,12 +3,14 @@
 import asyncio
 from typing import Any
 
+from couchring.partition.workers import number_of
 from tests.simulation.cluster import MAIN, Cluster
 from tests.simulation.faults import Faults
 
 NAMES = ("join", "drain", "reshard", "recopy", "replace", "cancel")
 MIN_NODES = 3
 MAX_NODES = 6
+MAX_WORKERS = 3
 
 
 class Operator:
@@ -24,10 +26,36 @@ class Operator:
 
     async def join(self) -> None:
         cluster = self._cluster
-        if len(cluster.machines) < MAX_NODES:
-            machine = cluster.add(self._random.choice(list(cluster.machines.values())).zone)
-            with self._faults.taking(machine):
-                await self._faults.boot(machine)
+        if len(cluster.hosts()) < MAX_NODES:
+            model = self._random.choice(list(cluster.machines.values()))
+            first = cluster.add(model.zone)
+            others = cluster.staff(first.name, model.workers)
+            with self._faults.taking(first, *others):
+                await self._faults.boot(first)
+                await asyncio.gather(*map(self._faults.boot, others))
+
+    async def rescale(self) -> None:
+        """A node starts again with another number of workers."""
+        cluster, faults = self._cluster, self._faults
+        hosts = [
+            host for host in faults.free_hosts() if all(each.serving for each in cluster.workers_of(host))
+        ]
+        for host in self._random.sample(hosts, min(1, len(hosts))):
+            old, count = cluster.workers_of(host), self._random.randint(1, MAX_WORKERS)
+            async with faults.away(old, f"will start with {count} workers"):
+                await asyncio.gather(*(machine.shut_down() for machine in old))
+                new = cluster.staff(host, count)
+                with faults.taking(*new):
+                    await faults.boot(old[0])
+                    await asyncio.gather(*map(faults.boot, old[1:] + new))
+
+    async def clear_away_emptied_workers(self) -> None:
+        """What a supervisor does, once the cluster has settled."""
+        cluster = self._cluster
+        for machine in [each for each in cluster.machines.values() if number_of(each.name) > each.workers]:
+            await machine.node.surplus.emptied.wait()
+            await machine.shut_down()
+            del cluster.machines[machine.name]
 
     async def drain(self) -> None:
         if len(self._staying()) <= MIN_NODES:
@@ -53,17 +81,19 @@ class Operator:
         cluster, faults = self._cluster, self._faults
         if len(self._staying()) <= MIN_NODES:
             await self.join()
-        machines = [machine for machine in faults.free() if machine.name in self._staying()]
-        if faults.disk_lost or len(self._staying()) <= MIN_NODES or not machines:
+        hosts = [host for host in faults.free_hosts() if host in self._staying()]
+        if faults.disk_lost or len(self._staying()) <= MIN_NODES or not hosts:
             return
-        faults.disk_lost, machine = True, self._random.choice(machines)
-        cluster.note(f"{machine.name} is gone for good")
-        cluster.begin("disk", machine.name)
-        machine.crash(power_lost=self._random.random() < 0.5)
-        del cluster.machines[machine.name]
+        faults.disk_lost, host = True, self._random.choice(hosts)
+        cluster.note(f"{host} is gone for good")
+        cluster.begin("disk", host)
+        power_lost = self._random.random() < 0.5
+        for machine in cluster.workers_of(host):
+            machine.crash(power_lost)
+            del cluster.machines[machine.name]
         for _ in range(100):
             await asyncio.sleep(self._random.random())
-            if (await cluster.request("DELETE", f"/_cluster/nodes/{machine.name}")).status in (200, 404):
+            if (await cluster.request("DELETE", f"/_cluster/nodes/{host}")).status in (200, 404):
                 return
 
     async def cancel(self) -> None:
@@ -82,7 +112,7 @@ class Operator:
                 await asyncio.sleep(0.3)
 
     def _staying(self) -> list[str]:
-        return [name for name in self._cluster.machines if name not in self.leaving]
+        return [name for name in self._cluster.hosts() if name not in self.leaving]
 
     async def _ask(self, method: str, path: str, body: Any = None) -> bool:
         return 200 <= (await self._cluster.request(method, path, body)).status < 300
