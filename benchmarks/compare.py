@@ -14,7 +14,7 @@ from statistics import geometric_mean
 
 from benchmarks.load import Rate
 from benchmarks.search import measure_search, print_search
-from benchmarks.workloads import STATIONS, Workloads
+from benchmarks.workloads import CONNECTIONS, STATIONS, Workloads
 from tests.harness import Lab, eventually
 from tests.harness.node import Node
 
@@ -92,6 +92,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1, help="of each node")
     parser.add_argument("--vs", metavar="URL[,URL]", help="the nodes of a CouchDB, with an admin's password")
     parser.add_argument("--q", type=int, help="default: 2 on one node, 8 on more, and at least the workers")
+    parser.add_argument("--connections", type=int, default=CONNECTIONS)
     parser.add_argument("--documents", type=int, default=100_000)
     parser.add_argument("--seconds", type=float, default=5)
     parser.add_argument(
@@ -109,6 +110,8 @@ def main() -> None:
             stack.enter_context(closing(Workloads(urls, q, options.documents, options.seconds)))
             for urls in targets
         ]
+        for side in sides:
+            side.connections = options.connections
         ratios = measure(sides)
     if options.ratios:
         options.ratios.write_text(json.dumps(ratios))

@@ -35,6 +35,7 @@ def main() -> None:
     parser.add_argument(
         "--workers", default="1,2,4,8", metavar="N,...", help="the first is the measure of the rest"
     )
+    parser.add_argument("--connections", type=int, help="for each worker; default: 48 for the whole node")
     parser.add_argument("--documents", type=int, default=50_000)
     parser.add_argument("--seconds", type=float, default=3)
     parser.add_argument("--rounds", type=int, default=5, help="the nodes take turns, and the median counts")
@@ -46,6 +47,8 @@ def main() -> None:
             (node,) = start_nodes(lab, 1, count)
             workloads = Workloads([node.admin_url], max(2, count), options.documents, options.seconds)
             sides[count] = node, stack.enter_context(closing(workloads))
+            if options.connections:
+                workloads.connections = count * options.connections
             workloads.bulk_write()
             workloads.mango_build()
         print("| Workload | Workers | µs a request | Times the first | Busiest over the mean |")

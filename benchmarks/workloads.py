@@ -66,6 +66,7 @@ class Workloads:
         for url in urls:
             head_for(url)
         self.urls, self.documents, self.seconds = urls, documents, seconds
+        self.connections = CONNECTIONS
         self.db = f"/bench-{time.time_ns()}"
         self._turn = cycle(urls)
         self._http = httpx.Client(timeout=3600, trust_env=False, headers={"content-type": "application/json"})
@@ -105,7 +106,7 @@ class Workloads:
         return "GET", f"{self.db}/{name}", b"", f'"_id":"{name}"'.encode()
 
     def doc_read(self) -> Rate:
-        return hammer(self.urls, self.ask_for_a_document, CONNECTIONS, self.seconds)
+        return hammer(self.urls, self.ask_for_a_document, self.connections, self.seconds)
 
     def all_docs_scan(self) -> Rate:
         return self._timed(
@@ -136,7 +137,7 @@ class Workloads:
                 doc_id((at + 19) * STATIONS + station).encode(),
             )
 
-        return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+        return hammer(self.urls, ask, self.connections, self.seconds)
 
     def view_reduce(self) -> Rate:
         times = self.documents // STATIONS
@@ -147,7 +148,7 @@ class Workloads:
             station, at, path = self._place()
             return "GET", path, b"", b'"value":%d}' % (before[-1] - before[station * times + at])
 
-        return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+        return hammer(self.urls, ask, self.connections, self.seconds)
 
     def mango_build(self) -> Rate:
         def build() -> bytes:
@@ -165,7 +166,7 @@ class Workloads:
             query = b'{"selector":{"station":"s%02d","at":{"$gt":%d}},"limit":10}' % (station, at)
             return "POST", self.db + "/_find", query, doc_id((at + 10) * STATIONS + station).encode()
 
-        return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+        return hammer(self.urls, ask, self.connections, self.seconds)
 
     def search_build(self) -> Rate:
         def build() -> bytes:
@@ -180,7 +181,7 @@ class Workloads:
             path = f"{self.db}/_design/words/_nouveau/all?q=about:{label(number)}&limit=10"
             return "GET", path, b"", doc_id(number).encode()
 
-        return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+        return hammer(self.urls, ask, self.connections, self.seconds)
 
     def drop_search_index(self) -> None:
         path = self.db + "/_design/words"
@@ -192,7 +193,7 @@ class Workloads:
         def ask() -> tuple[str, str, bytes, bytes]:
             return "POST", self.db, b'{"nonce":%d,%b' % (self._chance.getrandbits(40), rest), b'"rev":"1-'
 
-        return hammer(self.urls, ask, CONNECTIONS, self.seconds)
+        return hammer(self.urls, ask, self.connections, self.seconds)
 
     def db_create(self) -> Rate:
         paths = [f"{self.db}-{number}" for number in range(96)]

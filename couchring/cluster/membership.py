@@ -118,6 +118,7 @@ class Membership:
         await catalog.update(MEMBERS, ours.name, lambda known: replace(ours, state=self._state(known, ours)))
         # Two that start together may each have found the other not listening yet.
         await asyncio.gather(*map(self._peers.reach, self._peers.addresses))
+        await catalog.catch_up()
 
     async def _meet_siblings(self) -> None:
         """With no etcd, a worker starts only once it has the first worker's catalog."""

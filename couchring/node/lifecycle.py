@@ -169,7 +169,7 @@ class Lifecycle:
             names = ", ".join(older)
             message = f"New workers have to wait until every node is upgraded. Upgrade or remove: {names}."
             node.problems.replace("workers_wait", {"": message} if older else {})
-            if fit := not older and not node.gate.refusal:
+            if fit := not older and not node.gate.refusal and node.catalog.health()["healthy"]:
                 node.store.disks.shut_out_first_release()
                 channel.tell(MayGrow())
             return fit

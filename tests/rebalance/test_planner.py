@@ -13,6 +13,7 @@ from couchring.config.core import MAX_Q
 from couchring.partition.placement import place
 from couchring.partition.ring import RING_SIZE, even_ranges
 from couchring.partition.shardmap import Copy, Database, Shard
+from couchring.partition.workers import node_of, worker_name
 from couchring.rebalance.planning import planner
 from couchring.rebalance.planning.model import Host, PlannedShard, Policy, Subject
 from couchring.rebalance.planning.sizing import SizedRange, recut
@@ -289,3 +290,33 @@ def test_one_huge_partition_is_not_split_for_ever():
         (subject,) = settle(hosts, [subject])
         subject = replace(subject, sizes=(1500 * MB,) + (0,) * (len(subject.sizes) - 1))
     assert "split" not in [change.kind for change in plan(hosts, [subject])]
+
+
+def workers_of(sizes, zones=1):
+    return {
+        worker_name(f"n{at}", number): Host(zone=f"z{at % zones}")
+        for at, size in enumerate(sizes)
+        for number in range(1, size + 1)
+    }
+
+
+@seeded
+@given(seeds)
+def test_no_plan_leaves_two_copies_on_the_workers_of_one_node(rng):
+    hosts = workers_of([rng.randint(1, 4) for _ in range(rng.randint(1, 5))], rng.randint(1, 3))
+    # As a release that knows no workers would place them.
+    subjects = [scattered(rng, f"db{i}", list(hosts), rng.randint(1, 9), rng.randint(1, 4)) for i in range(3)]
+    for name in rng.sample(sorted(hosts.keys() - {"n0"}), rng.randint(0, len(hosts) // 2)):
+        hosts[name] = replace(hosts[name], state="draining")
+    staying = {name for name, host in hosts.items() if host.state == "active"}
+    for each in settle(hosts, subjects):
+        wanted = min(each.db.n, len(set(map(node_of, staying))))
+        for shard in each.db.shards:
+            assert nodes_of(shard) <= staying
+            assert len(set(map(node_of, nodes_of(shard)))) == len(shard.copies) == wanted
+
+
+@pytest.mark.parametrize("nodes", [1, 3])
+def test_new_workers_get_an_even_share(nodes):
+    after = settle(workers_of([4] * nodes), [placed(workers_of([1] * nodes), 12)])
+    assert sorted(copies(after).values()) == [3] * 4 * nodes

@@ -12,7 +12,7 @@ import signal
 import socket
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,8 @@ from pathlib import Path
 import uvloop
 
 from couchring.config.core import SHUTDOWN_GRACE
+from couchring.config.ini import read_ini
+from couchring.config.values import Config
 from couchring.errors import CouchError, StartupError
 from couchring.http.listener import FINISH_SECONDS
 from couchring.node.lifecycle import Lifecycle, NodeOptions
@@ -126,6 +128,10 @@ class Supervisor:
         profile = options.profile.of_worker(number)
         if self._ready is not None and options.etcd is None:
             profile = replace(profile, cluster=self._ready.cluster)
+        if options.ini is not None and not is_first_start:
+            # The file may have been reloaded since. If it is unusable now, the node still needs its worker.
+            with suppress(StartupError):
+                options = replace(options, config=Config(read_ini(options.ini)))
         data = worker_directories.path_of(options.data, number)
         lifecycle = Lifecycle(replace(options, profile=profile), channel)
         try:

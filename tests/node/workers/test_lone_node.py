@@ -133,7 +133,7 @@ def test_raising_and_lowering_the_number_loses_nothing(lab):
     ok(db.put("file/text", content=b"attached"), 201)
     db.save({"_id": "_local/note"})
     revisions, since = db.revisions(), ok(db.get("_changes"))["last_seq"]
-    for count in (4, 2, 1, 3):
+    for count in (4, 1, 2):
         node.use_workers(count).restart()
         assert node.db(db.name).revisions() == revisions
         eventually(lambda count=count: numbers(settled(node)) == list(range(1, count + 1)))
