@@ -17,6 +17,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach {{ $labels.peer }}."
 
+      - alert: CouchringWorkerDown
+        expr: couchring_workers{state="down"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A worker of {{ $labels.instance }} does not stay up. The node's log says why."
+
       - alert: CouchringNodeNotServing
         expr: couchring_node_state{state="serving"} == 0
         for: 30m

@@ -16,6 +16,7 @@ RULES = ROOT / "deploy/alerts.yml"
 TROUBLES = {
     "NodeDown": {'up{job="couchring"': "0x60"},
     "PeerUnreachable": {'couchring_peer_up{peer="node2"': "0x60"},
+    "WorkerDown": {'couchring_workers{state="down"': "1x60"},
     "NodeNotServing": {'couchring_node_state{state="serving"': "0x60"},
     "EtcdUnavailable": {"couchring_catalog_healthy{": "0x60"},
     "Problem": {'couchring_problems{kind="orphaned_copy"': "1x60"},
