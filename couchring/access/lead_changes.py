@@ -15,7 +15,7 @@ from couchring.cluster.messages import DatabaseCall
 from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.documents.audience import NOBODY, Viewer, audience_of, named_by_leaves, shown
 from couchring.documents.json import encode
-from couchring.documents.model import DESIGN, Document
+from couchring.documents.model import DESIGN, Document, Leaf
 from couchring.feeds.lead_changes import ANSWER_BYTES, MAX_LOOKUPS, LeadChanges, ReadChanges, Stretch
 from couchring.handoff.translation.seqmap import Piece
 from couchring.handoff.translation.translator import Translator, paired_through
@@ -183,12 +183,19 @@ class _Scan:
     def find(self, most: int, room: int) -> _Found:
         """So many rows, or those of documents that take so many bytes."""
         found = _Found([], [], self.edge)
+        needs_only_revs = not (self._backlog or self._options.docs or self._options.filter)
         for count, (seq, mention) in enumerate(self._entries()):
             if count == PAGE_ROWS or len(found.changes) + len(found.removals) >= most or room < 0:
                 found.more = True
                 break
             found.reached = seq
-            if not self._is_wanted(seq, mention.id) or (doc := self.reader.document(mention.id)) is None:
+            if not self._is_wanted(seq, mention.id):
+                continue
+            if mention.only_rev and needs_only_revs:
+                leaves = [Leaf(mention.only_rev, mention.deleted, mention.size)]
+                found.changes.append(Change(seq, mention.id, leaves, NO_STAMP, NO_STAMP))
+                continue
+            if (doc := self.reader.document(mention.id)) is None:
                 continue
             room -= doc.weight
             if visible := shown(doc, self.viewer):

@@ -39,7 +39,7 @@ class Viewer(Struct, frozen=True, array_like=True):
         return tuple(each for each in self.principals if not each.startswith(ROLE))
 
     def is_in(self, audience: Audience) -> bool:
-        return any(principal in audience for principal in self.principals)
+        return any(map(audience.__contains__, self.principals))
 
     @property
     def local_prefix(self) -> str:
@@ -91,6 +91,8 @@ def shown(doc: Document | None, viewer: Viewer | None) -> Document | None:
         return replace(doc, id=LOCAL + doc.id.removeprefix(prefix)) if doc.id.startswith(prefix) else None
     if doc.readership is None or not viewer.is_in(audience_of(doc)):
         return None
+    if len(doc.revisions) == len(doc.tree.leaves) == 1:
+        return doc if viewer.is_in(audience_in(doc.winner.body)) else None
     revisions = [each for each in doc.revisions if viewer.is_in(audience_in(each.body))]
     # Clients choose replicated revision ids, so two copies can hold different bodies under one.
     if doc.revisions and not (revisions and revisions[0] is doc.revisions[0]):
@@ -119,6 +121,11 @@ def _leading_to(tree: Tree, revs: Iterable[str]) -> dict[str, str]:
             parents[rev] = tree.parents[rev]
             rev = parents[rev]
     return parents
+
+
+def first_readership(rev: str, audience: Audience, now: Grant) -> Readership:
+    """What `next_readership` gives for a new document, at less cost."""
+    return Readership({rev: audience}, {}, {each: now for each in audience if each.startswith(ROLE)})
 
 
 def next_readership(

@@ -12,6 +12,7 @@ from couchring.documents.audience import (
     Viewer,
     audience_in,
     audience_of,
+    first_readership,
     next_readership,
 )
 from couchring.documents.edits import Contents, Edit, EditKind
@@ -63,10 +64,21 @@ def address(
         if edit.author is not None and not edit.author.is_in(audience):
             raise Forbidden("`_access` must name you, or one of your roles.")
         audiences[revision.rev] = audience
-    readership = next_readership(tree, [old] if old else [], audiences, now)
-    if edit.author and (own := edit.author.own) and own[0] not in readership.leaves[tree.leaves[0].rev]:
-        # The author has the document though no feed has sent it, and must hear if it goes with their role.
-        readership.losses[own[0]] = readership.losses.get(own[0], 0) + 1
+    return _noting_author(next_readership(tree, [old] if old else [], audiences, now), tree, edit.author)
+
+
+def address_new(edit: Edit, tree: Tree, now: Grant) -> Readership | None:
+    """The same for a document that is new and not deleted. None leaves the edit to `address`."""
+    audience, author = audience_in(edit.body), edit.author
+    if edit.deleted or (author is not None and not author.is_in(audience)):
+        return None
+    return _noting_author(first_readership(edit.rev, audience, now), tree, author)
+
+
+def _noting_author(readership: Readership, tree: Tree, author: Viewer | None) -> Readership:
+    """The author has the document though no feed has sent it, and must hear if it goes with their role."""
+    if author and author.name not in readership.leaves[tree.leaves[0].rev] and author.own:
+        readership.losses[author.name] = readership.losses.get(author.name, 0) + 1
     return readership
 
 

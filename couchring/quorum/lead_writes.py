@@ -20,7 +20,7 @@ from couchring.config.core import (
 )
 from couchring.config.values import Config
 from couchring.documents.audience import Viewer
-from couchring.documents.authorship import address, admit_edit, hidden_leaves, lent
+from couchring.documents.authorship import address, address_new, admit_edit, hidden_leaves, lent
 from couchring.documents.edits import (
     Edit,
     EditKind,
@@ -238,9 +238,8 @@ class LeadWrites:
         revision = Revision(edit.rev, edit.deleted, edit.body)
         new = Document(edit.id, 0, [copy.next_stamp()], tree, [revision], int(self._env.now()))
         if db.access_key:
-            try:
-                new.readership = address(None, edit, tree, [revision], lambda _: None, self._moment(copy))
-            except Forbidden:
+            new.readership = address_new(edit, tree, self._moment(copy))
+            if new.readership is None:
                 return None
         new.seq = copy.put(None, new)
         return new

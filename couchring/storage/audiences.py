@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from heapq import merge
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 
 from msgspec import Struct, msgpack
@@ -16,8 +16,8 @@ from couchring.documents.audience import (
     named_by_leaves,
     shown,
 )
-from couchring.documents.model import LOCAL, Document, Revision
-from couchring.runtime.slices import take_turn
+from couchring.documents.model import LOCAL, Audience, Document, Revision
+from couchring.runtime.slices import Slices
 from couchring.storage import keys
 from couchring.storage.cold_reads import ColdReads
 from couchring.storage.disk import DiskReader, prefix_end
@@ -36,21 +36,22 @@ class Mention(Struct, array_like=True, gc=False):
     """Otherwise only a losing leaf names the principal, or, in the sequence of losses, none need."""
     deleted: bool = False
     size: int = 0
+    only_rev: str = ""
+    """If the document has one leaf. A feed without bodies then need not read it."""
 
 
 _decode_mention = msgpack.Decoder(Mention).decode
 
 
-def reindex(journal: Journal, base: bytes, old: Document | None, new: Document | None) -> list[str]:
+def reindex(journal: Journal, base: bytes, old: Document | None, new: Document | None) -> Audience:
     """Stage the entries of a document's new state in place of the old. Returns whom that concerns."""
-    batch = journal.staged
+    batch, concerned = journal.staged, audience_of(new)
     if old is not None:
-        batch.update((key, None) for key, _ in _entries(base, old))
-    concerned: list[str] = []
+        batch.update(dict.fromkeys(_entries(base, old, audience_of(old))))
     if new is not None:
-        batch.update(_entries(base, new))
-        concerned += audience_of(new)
+        batch.update(_entries(base, new, concerned))
     before, after = _losses(old), _losses(new)
+    losers = []
     for principal in before | after:
         if (doc := new or old) is None or before.get(principal) == after.get(principal):
             continue
@@ -62,8 +63,8 @@ def reindex(journal: Journal, base: bytes, old: Document | None, new: Document |
         if principal in after:
             batch[place] = seq = doc.seq.to_bytes(8)
             batch[losses + seq] = encode(Mention(doc.id, False))
-            concerned.append(principal)
-    return concerned
+            losers.append(principal)
+    return (*concerned, *losers)
 
 
 def lost_at(copy: CopyReader, principal: str, doc_id: str) -> int:
@@ -75,20 +76,22 @@ def _place_key(base: bytes, principal: str, doc_id: str) -> bytes:
     return base + keys.LOSS_PLACE + keys.sized(principal) + doc_id.encode()
 
 
-def _entries(base: bytes, doc: Document) -> Iterator[tuple[bytes, bytes]]:
-    if doc.readership is None or not doc.tree.leaves:
-        return
-    winner, audience, seq = doc.tree.leaves[0], audience_of(doc), doc.seq.to_bytes(8)
-    mention = encode(Mention(doc.id, True, winner.deleted, winner.size))
-    listed = (_CONFLICTED if doc.tree.conflicted else _PLAIN) + winner.rev.encode()
+def _entries(base: bytes, doc: Document, audience: Audience) -> dict[bytes, bytes]:
+    entries: dict[bytes, bytes] = {}
+    if doc.readership is None or not (leaves := doc.tree.leaves):
+        return entries
+    winner, seq, is_alone = leaves[0], doc.seq.to_bytes(8), len(leaves) == 1
+    mention = encode(Mention(doc.id, True, winner.deleted, winner.size, winner.rev if is_alone else ""))
+    listed = (_PLAIN if is_alone or not doc.tree.conflicted else _CONFLICTED) + winner.rev.encode()
     for principal in map(keys.sized, audience):
-        yield base + keys.MENTION + principal + seq, mention
+        entries[base + keys.MENTION + principal + seq] = mention
         if not winner.deleted:
-            yield base + keys.VISIBLE + principal + doc.id.encode(), listed
-    if len(doc.tree.leaves) > 1:
+            entries[base + keys.VISIBLE + principal + doc.id.encode()] = listed
+    if not is_alone:
         # Someone who gains a role gains the losing leaves that name it, of documents that they have already.
         for principal in map(keys.sized, sorted(named_by_leaves(doc).difference(audience))):
-            yield base + keys.MENTION + principal + seq, encode(Mention(doc.id, False))
+            entries[base + keys.MENTION + principal + seq] = encode(Mention(doc.id, False))
+    return entries
 
 
 def _losses(doc: Document | None) -> dict[str, int]:
@@ -104,22 +107,25 @@ def mentions(
 ) -> Iterator[tuple[int, Mention]]:
     """The entries beyond `edge` in the principals' MENTION or LOSS sequences, one for each number."""
     span = (b"", edge.to_bytes(8)) if reverse else ((edge + 1).to_bytes(8), LAST_ID)
-    for seq, values in _merged(copy, kind, principals, *span, reverse):
-        # Of two entries for one document, that which says `by_winner` is the greater.
-        yield int.from_bytes(seq), _decode_mention(max(values))
+    for seq, value in _merged(copy, kind, principals, *span, reverse):
+        yield int.from_bytes(seq), _decode_mention(value)
 
 
 def _merged(
     copy: CopyReader, kind: bytes, principals: Iterable[str], start: bytes, stop: bytes, reverse: bool
-) -> Iterator[tuple[bytes, list[bytes]]]:
-    def scan(base: bytes) -> Iterator[tuple[bytes, bytes]]:
-        return (
-            (key[len(base) :], value) for key, value in copy.disk.scan(base + start, base + stop, reverse)
-        )
+) -> Iterator[tuple[bytes, bytes]]:
+    """Of two values for one document, the greater. That is the mention that says `by_winner`."""
 
-    scans = [scan(copy.base + kind + keys.sized(principal)) for principal in principals]
-    for key, entries in groupby(merge(*scans, key=itemgetter(0), reverse=reverse), itemgetter(0)):
-        yield key, [value for _, value in entries]
+    def scan(base: bytes) -> Iterator[tuple[bytes, bytes]]:
+        cut = len(base)
+        return ((key[cut:], value) for key, value in copy.disk.scan(base + start, base + stop, reverse))
+
+    scans = (scan(copy.base + kind + keys.sized(principal)) for principal in principals)
+    begun = [chain([first], each) for each in scans if (first := next(each, None))]
+    if len(begun) == 1:
+        yield from begun[0]
+    else:
+        yield from (max(same) for _, same in groupby(merge(*begun, reverse=reverse), itemgetter(0)))
 
 
 class ViewerReader(CopyReader):
@@ -159,12 +165,12 @@ class ViewerReader(CopyReader):
         return ((doc.id.encode(), doc) for _, each in stored if (doc := shown(each, self._viewer)))
 
     def live(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
-        return ((name, values[0][1:]) for name, values in self._listed(start, stop, reverse))
+        return ((name, value[1:]) for name, value in self._listed(start, stop, reverse))
 
     def conflicted(
         self, start: bytes, stop: bytes, reverse: bool = False
     ) -> Iterator[tuple[bytes, Document]]:
-        names = (name for name, values in self._listed(start, stop, reverse) if values[0][:1] == _CONFLICTED)
+        names = (name for name, value in self._listed(start, stop, reverse) if value[:1] == _CONFLICTED)
         return ((name, doc) for name, doc in self._loaded(names) if doc.tree.conflicted)
 
     async def count(self, reads: ColdReads, start: bytes, stop: bytes, conflicted: bool) -> int:
@@ -174,10 +180,11 @@ class ViewerReader(CopyReader):
             scan = self.conflicted if conflicted else self.live
             return (name for name, _ in scan(*beyond(last, start, stop, False), False))
 
-        count = 0
+        count, slices = 0, Slices()
         async for run in reads.runs(self.database_key, names):
             count += len(run)
-            await take_turn()
+            if slices.due():
+                await slices.rest()
         return count
 
     async def totals(self, reads: ColdReads, partition: str | None) -> Totals:
@@ -185,16 +192,18 @@ class ViewerReader(CopyReader):
             return mentions(self, keys.MENTION, self._viewer.principals, last[0] if last else 0)
 
         totals, within = Totals(), "" if partition is None else partition + ":"
+        slices = Slices()
         async for run in reads.runs(self.database_key, entries):
             for _, each in run:
                 if each.by_winner and each.id.startswith(within):
                     totals.deleted_count += each.deleted
                     totals.doc_count += not each.deleted
                     totals.size += each.size
-            await take_turn()
+            if slices.due():
+                await slices.rest()
         return totals
 
-    def _listed(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[tuple[bytes, list[bytes]]]:
+    def _listed(self, start: bytes, stop: bytes, reverse: bool) -> Iterator[tuple[bytes, bytes]]:
         return _merged(self, keys.VISIBLE, self._viewer.principals, start, stop, reverse)
 
     def _loaded(self, names: Iterator[bytes]) -> Iterator[tuple[bytes, Document]]:
