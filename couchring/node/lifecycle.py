@@ -90,6 +90,8 @@ class Lifecycle:
                 self.recovery.check_can_go_on(error, self._has_served)
                 await asyncio.sleep(RETRY_SECONDS)
             self.recovery.mend()
+            # The parts of the node that has just stopped were frozen while it served.
+            gc.unfreeze()
 
     async def _serve(self) -> None:
         """Return when the disk has failed and the time has come to open it again."""
@@ -210,7 +212,6 @@ def _give_advice(workers: int) -> None:
 
 def _calm_the_collector() -> None:
     """Requests make many objects and few cycles, so frequent collections find nothing and cost much."""
-    gc.unfreeze()
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
