@@ -9,7 +9,8 @@ def test_a_file_that_is_being_written_is_not_taken_up(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "_FILE_STEADY_SECONDS", 0)
     config, ini = Config({"cluster": {"q": "3"}}), tmp_path / "local.ini"
     store = MagicMock(**{"note.return_value": None})
-    settings = module.Settings(config, store, MagicMock(), MagicMock(), MagicMock())
+    peers = MagicMock(**{"siblings.return_value": []})
+    settings = module.Settings(config, store, peers, MagicMock(), MagicMock())
     settings.started_from(ini, {})
 
     async def story():

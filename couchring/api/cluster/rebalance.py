@@ -119,7 +119,8 @@ class RebalanceRoutes:
         changes, waits_for = await self._planned(request)
         moves = [_change(each) | _waiting(waits_for.get(each.db, ())) for each in changes[:LISTED_CHANGES]]
         totals = {"total": len(changes), "bytes": sum(each.bytes for each in changes)}
-        totals["drops"] = sum(each.kind == "drop" for each in changes)
+        if drops := sum(each.kind == "drop" for each in changes):
+            totals["drops"] = drops
         return json_response({**totals, "moves": moves, **_waiting(set().union(*waits_for.values()))})
 
     async def rebalance(self, request: Request) -> AnyResponse:
