@@ -1,63 +1,95 @@
-// Chooses the page for the address, and ends the one before.
+// Chooses the page for the address.
 
 import { request, session } from "./lib/api.js";
 import { h } from "./lib/dom.js";
-import { currentPlace, mayLeave, watchForChanges } from "./lib/places.js";
+import { arrive, followAddress, mayLeave } from "./lib/places.js";
 import { clusterPage } from "./pages/cluster/page.js";
+import { configurationPage } from "./pages/configuration.js";
 import { conflictPage } from "./pages/database/conflict.js";
 import { conflictsPage } from "./pages/database/conflicts.js";
 import { documentPage } from "./pages/database/document.js";
 import { documentsPage } from "./pages/database/documents.js";
-import { findPage } from "./pages/database/find.js";
 import { settingsPage } from "./pages/database/settings.js";
-import { viewsPage } from "./pages/database/views.js";
 import { databasesPage } from "./pages/databases.js";
+import { aggregatePage } from "./pages/indexes/aggregate.js";
+import { findPage } from "./pages/indexes/find.js";
+import { functionsPage } from "./pages/indexes/functions.js";
+import { searchPage } from "./pages/indexes/search.js";
+import { viewsPage } from "./pages/indexes/views.js";
 import { logInAgain, loginPage } from "./pages/login.js";
+import { queriesPage } from "./pages/queries.js";
 import { replicationsPage } from "./pages/replications.js";
+import { deletedPage, diskPage } from "./pages/storage.js";
 import { tasksPage } from "./pages/tasks.js";
-import { shell } from "./ui/shell.js";
+import { usersPage } from "./pages/users.js";
+import { isForAdmins, shell } from "./ui/shell.js";
 import { restoreTheme } from "./ui/theme.js";
-import { empty, problem } from "./ui/widgets.js";
+import { empty, notice, setback } from "./ui/widgets.js";
 
-// Each takes the address's parameters and a signal that it has been left, and resolves to its content.
+// Each takes the address's parameters and the visit, and resolves to its content.
 const PAGES = new Map([
   ["cluster", clusterPage],
   ["databases", databasesPage],
+  ["disk", diskPage],
+  ["deleted", deletedPage],
   ["documents", documentsPage],
   ["document", documentPage],
   ["find", findPage],
+  ["aggregate", aggregatePage],
   ["views", viewsPage],
+  ["search", searchPage],
+  ["functions", functionsPage],
   ["conflicts", conflictsPage],
   ["conflict", conflictPage],
   ["settings", settingsPage],
+  ["users", usersPage],
   ["replications", replicationsPage],
   ["tasks", tasksPage],
+  ["queries", queriesPage],
+  ["configuration", configurationPage],
 ]);
 
-const app = document.getElementById("app");
-let visit = new AbortController();
-let shownAddress = location.href;
+/** The page that was left stays in sight for this long, so that a quick change does not flicker. */
+const BLANK_AFTER_MS = 1000;
+const LATE_MS = 4000;
 
-async function contentOf(name, params, signal) {
+const app = document.getElementById("app");
+
+const nameOf = (visit) => visit.page || (session.isAdmin ? "cluster" : "databases");
+
+async function contentOf(visit) {
   try {
-    return PAGES.has(name) ? await PAGES.get(name)(params, signal) : empty("There is no such page.");
+    if (session.name === undefined) await session.refresh();
+    if (session.name === null) return loginPage(arrive);
+    const name = nameOf(visit);
+    if (isForAdmins(name) && !session.isAdmin)
+      return [h("h1", {}, "For admins"), notice("Only a server admin can open this page.")];
+    return PAGES.has(name) ? await PAGES.get(name)(visit.params, visit) : empty("There is no such page.");
   } catch (error) {
-    return [h("h1", {}, "This page cannot be shown"), problem(error)];
+    return [h("h1", {}, "This page cannot be shown"), setback(error, arrive)];
   }
 }
 
-async function show() {
-  visit.abort();
-  const { signal } = (visit = new AbortController());
-  watchForChanges(null);
-  shownAddress = location.href;
-  const { page, params } = currentPlace();
-  const name = page || (session.isAdmin ? "cluster" : "databases");
-  app.setAttribute("aria-busy", "true");
-  const content = session.name === null ? loginPage(show) : await contentOf(name, params, signal);
-  if (signal.aborted) return;
-  app.replaceChildren(session.name === null ? content : shell(name, content, logOut));
-  app.removeAttribute("aria-busy");
+async function show(visit) {
+  function put(content) {
+    if (visit.signal.aborted) return;
+    const isKnown = typeof session.name === "string";
+    app.replaceChildren(
+      isKnown ? shell(nameOf(visit), content, logOut) : h("main", { class: "login" }, content),
+    );
+  }
+
+  for (const each of document.querySelectorAll("dialog")) each.close("left");
+  // What was typed into the page that is going would be lost.
+  app.querySelector("main")?.setAttribute("inert", "");
+  const timers = [
+    setTimeout(() => put(empty("Waiting for the server…")), BLANK_AFTER_MS),
+    setTimeout(() => put(setback({ message: "The server has not answered yet." }, arrive)), LATE_MS),
+  ];
+  const content = await contentOf(visit);
+  timers.forEach(clearTimeout);
+  if (visit.signal.aborted) return;
+  put(content);
   document.title = `${app.querySelector("h1")?.textContent ?? "Dashboard"} · couchring`;
   (app.querySelector("[autofocus]") ?? app.querySelector("main")).focus({ preventScroll: true });
   scrollTo(0, 0);
@@ -67,17 +99,9 @@ async function logOut() {
   if (!mayLeave()) return;
   await request("DELETE", "_session");
   // A new page keeps nothing that the user had open.
-  watchForChanges(null);
   location.reload();
 }
 
-addEventListener("hashchange", () => {
-  if (mayLeave()) show();
-  else history.replaceState(null, "", shownAddress);
-});
-
 restoreTheme();
 session.onExpired = logInAgain;
-// Under `require_valid_user` this is refused to a stranger, who then gets the login form like any other.
-await session.refresh().catch(() => {});
-show();
+followAddress(show);

@@ -22,7 +22,7 @@ _FLAGS = [
 
 
 # Not for the whole run: Playwright keeps an event loop going, which other tests' `asyncio.run` would meet.
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def browser() -> Iterator[Browser]:
     path = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
     assert path, "Install Chromium, or give its path in CHROMIUM."

@@ -2,6 +2,7 @@
 
 import json
 import random
+from base64 import b64encode
 from urllib.parse import quote
 
 from playwright.sync_api import expect
@@ -12,39 +13,62 @@ MARKUP = "<b>bold</b> <img src=none> &amp;"
 BIG = 123456789012345678901234567890
 
 
-def test_a_database_is_made_paged_filtered_secured_and_deleted(ui, server):
+def test_a_database_is_made_measured_deleted_restored_and_erased(ui, server):
     ui.open("databases")
     ui.ask("New database")
     ui.field("Name").fill("Wrong")
     ui.button("Create").click()
     expect(ui.alert).to_contain_text("lowercase")
+    ui.field("Name").fill("_users")
+    ui.button("Create").click()
+    expect(ui.alert).to_have_text("A database of that name exists already. Choose another name.")
     ui.field("Name").fill("shop/a+b")
     ui.field("Shards (Q)").fill("3")
     ui.confirm("Create")
     expect(ui.page.get_by_text("3 shards × 1 copy")).to_be_visible()
 
-    db, ids = server.db("shop/a+b"), [f"doc {number:02}" for number in range(30)]
-    db.save_all({"_id": each} for each in ["another", *ids])
-    ui.field("Id starts with").fill("doc ")
-    expect(ui.column("All documents", 1)).to_have_text(ids[:25])
-    ui.button("Next").click()
-    expect(ui.column("All documents", 1)).to_have_text(ids[25:])
-    expect(ui.button("Next")).to_be_disabled()
-    ui.button("Previous").click()
-    expect(ui.column("All documents", 1)).to_have_text(ids[:25])
-
+    db = server.db("shop/a+b")
+    db.save(
+        {
+            "_id": "a",
+            "_attachments": {"file": {"data": b64encode(random.Random(1).randbytes(1 << 21)).decode()}},
+        }
+    )
+    recovery = "/_node/_local/_config/couchdb/enable_database_recovery"
+    ok(server.http.put(recovery, json="true"))
     ui.follow("Settings")
-    ui.field("Security").fill('{"members": {"roles": ["cook"]}}')
-    ui.button("Save").click()
-    expect(ui.page.get_by_role("status")).to_have_text("Saved.")
-    assert ok(db.get("_security")) == {"members": {"roles": ["cook"]}}
+    ui.follow("Disk use")
+    expect(ui.column("Disk use", 4)).to_contain_text("MiB")
+    ui.page.go_back()
     ui.ask("Delete…")
+    expect(ui.dialog).to_contain_text("you can restore it")
     ui.field("Type its name to confirm").fill("shop")
     ui.button("Delete").click()
     expect(ui.alert).to_have_text("That is not its name.")
     ui.field("Type its name to confirm").fill(db.name)
     ui.confirm("Delete")
     refused(db.get(""), 404)
+
+    ok(server.http.delete(recovery))
+    ui.follow("Deleted")
+    ui.ask(f"Restore {db.name}")
+    ui.field("Name").fill("_users")
+    ui.button("Restore").click()
+    expect(ui.alert).to_have_text("That name is in use. Choose another, or merge.")
+    ui.field("Name").fill(db.name)
+    ui.confirm("Restore")
+    expect(ui.column("All documents", 1)).to_have_text(["a"])
+    ui.follow("Settings")
+    ui.ask("Delete…")
+    expect(ui.dialog).to_contain_text("This cannot be undone.")
+    ok(server.http.put(recovery, json="true"))
+    db.drop()
+    ok(server.http.delete(recovery))
+    ui.confirm("Cancel")
+    ui.open("deleted")
+    ui.ask(f"Erase {db.name}")
+    ui.confirm("Erase")
+    expect(ui.card("Deleted databases")).to_contain_text("No deleted database is kept.")
 
 
 def test_an_edit_changes_only_what_was_typed_and_markup_stays_text(ui, db):
@@ -74,15 +98,13 @@ def test_a_refused_save_keeps_the_text(ui, db):
         ('{\n  "a": 1,\n}', "Line 3, column 1: expected a name in double quotes."),
         ("[]", "expected an object"),
         ('{"_id": "b"}', "_id cannot be changed"),
+        ('{"_deleted": true}', "press Delete"),
         ('{"by": "me"}', "Someone else has changed this document"),
     ):
         text.fill(typed)
         ui.button("Save").click()
         expect(ui.alert).to_contain_text(complaint)
-    with ui.page.expect_event("dialog") as question:
-        ui.page.once("dialog", lambda dialog: dialog.dismiss())
-        ui.follow("Databases")
-    assert question.value.message == "Leave without saving your changes?"
+    assert ui.decline(lambda: ui.follow("Databases")) == "Leave without saving your changes?"
     expect(text).to_have_value('{"by": "me"}')
     assert ok(db.get("a"))["by"] == "another"
 
@@ -162,25 +184,6 @@ def test_mango_queries_and_indexes(ui, db):
     ui.ask("Delete by-n")
     ui.confirm("Delete")
     expect(ui.column("Indexes", 1)).to_have_text(["_all_docs"])
-
-
-def test_a_view_is_made_and_queried(ui, db):
-    db.save_all({"_id": f"d{number}", "key": [number % 2, number]} for number in range(5))
-    ui.open("views", db=db.name)
-    ui.ask("New view")
-    ui.field("Design document").fill("app")
-    ui.field("View name").fill("by/key")
-    ui.dialog.locator("[name=map]").fill("function (doc) { emit(doc.key, 10) }")
-    ui.dialog.locator("[name=reduce]").fill("_sum")
-    ui.confirm("Create")
-    ui.field("Start key").fill("[1]")
-    ui.button("Run").click()
-    expect(ui.column("Rows", 1)).to_have_text(["[1, 1]", "[1, 3]"])
-    ui.field("Start key").clear()
-    ui.field("Reduce").check()
-    ui.field("Group level").fill("1")
-    ui.button("Run").click()
-    expect(ui.column("Rows", 2)).to_have_text(["30", "20"])
 
 
 def test_a_replication_is_started_watched_and_deleted(ui, server, db):

@@ -1,27 +1,26 @@
 // Calls to the server, and who makes them.
 
+import { ApiError, SILENT, refusal } from "./errors.js";
 import { compact, parse } from "./json.js";
 
 // Relative, so that a proxy may put the server under a prefix.
 const ROOT = new URL("..", document.baseURI);
-const POLL_TIMEOUT_MS = 10_000;
-
-export class ApiError extends Error {
-  constructor(status, reason) {
-    super(reason);
-    this.status = status;
-  }
-}
 
 export const session = {
-  name: null,
+  /** Undefined until the server has said, and null for a stranger. */
+  name: undefined,
+  roles: [],
   isAdmin: false,
+  usersDatabase: "_users",
   /** Resolves to whether the user has logged in again. */
   onExpired: async () => false,
   async refresh() {
-    const { userCtx } = await get("_session");
-    this.name = userCtx.name;
-    this.isAdmin = userCtx.roles.includes("_admin");
+    // Under `require_valid_user` a stranger is refused even this.
+    const { userCtx, info } = await get("_session").catch((error) =>
+      error.status === 401 ? { userCtx: { name: null, roles: [] } } : Promise.reject(error),
+    );
+    Object.assign(this, userCtx, { isAdmin: userCtx.roles.includes("_admin") });
+    this.usersDatabase = info?.authentication_db ?? this.usersDatabase;
   },
 };
 
@@ -46,22 +45,37 @@ export function url(where, query = {}) {
   return address;
 }
 
-async function send(method, where, { query, body }) {
+/** Like `fetch`, which cannot tell how much of a file has gone. */
+const upload = (address, { method, headers, body, signal }, onProgress) =>
+  new Promise((resolve, reject) => {
+    signal?.throwIfAborted();
+    const call = new XMLHttpRequest();
+    call.open(method, address);
+    for (const [name, value] of Object.entries(headers)) call.setRequestHeader(name, value);
+    call.upload.onprogress = (event) => onProgress(event.loaded);
+    call.onload = () => resolve(new Response(call.responseText, { status: call.status }));
+    call.onerror = call.onabort = reject;
+    signal?.addEventListener("abort", () => call.abort());
+    call.send(body);
+  });
+
+async function send(method, where, { query, body, headers, signal, onProgress, onlyReads }) {
   const isFile = body instanceof Blob;
-  const headers = {
+  const options = { method, signal, cache: "no-store", body: isFile ? body : body && compact(body) };
+  options.headers = {
     Accept: "application/json",
     "Content-Type": isFile ? body.type || "application/octet-stream" : "application/json",
     // In place of a Basic challenge, for which the browser would open a dialog of its own.
     "X-CouchDB-WWW-Authenticate": "Cookie",
+    ...headers,
   };
-  const options = { method, headers, cache: "no-store", body: isFile ? body : body && compact(body) };
-  // A node that hangs must not look well. Queries may rightly take long, so they have no limit.
-  if (where === "_cluster") options.signal = AbortSignal.timeout(POLL_TIMEOUT_MS);
   try {
-    const response = await fetch(url(where, query), options);
-    return { status: response.status, text: await response.text() };
+    const address = url(where, query);
+    const response = await (onProgress ? upload(address, options, onProgress) : fetch(address, options));
+    return { status: response.status, headers: response.headers, text: await response.text() };
   } catch {
-    throw new ApiError(0, "The server does not answer.");
+    const changesNothing = method === "GET" || onlyReads || where === "_session";
+    throw new ApiError(0, changesNothing ? SILENT : `${SILENT} It may or may not have made the change.`);
   }
 }
 
@@ -70,29 +84,30 @@ async function hasExpired() {
   return status === 401 || (status === 200 && JSON.parse(text).userCtx.name === null);
 }
 
-function reasonIn(text, status) {
-  try {
-    const { error, reason } = JSON.parse(text);
-    return typeof reason === "string" ? reason : compact(reason ?? error ?? status);
-  } catch {
-    return `The server answered ${status}.`;
-  }
-}
-
-/** With `exact`, the answer is read by lib/json.js, as everything that holds users' data must be. */
-export async function request(method, where, options = {}) {
+/**
+ * Resolves to the answer's `body` and `headers`. With `exact`, the body is read by lib/json.js, as everything
+ * that holds users' data must be. `messages` words the errors of some statuses.
+ */
+export async function exchange(method, where, options = {}) {
   let answer = await send(method, where, options);
   if (answer.status === 401 && where !== "_session" && (await hasExpired()) && (await session.onExpired())) {
     answer = await send(method, where, options);
   }
-  if (answer.status >= 400) throw new ApiError(answer.status, reasonIn(answer.text, answer.status));
-  return options.exact ? parse(answer.text) : JSON.parse(answer.text);
+  if (answer.status >= 400) throw refusal(answer.status, answer.text, options.messages);
+  return { body: options.exact ? parse(answer.text) : JSON.parse(answer.text), headers: answer.headers };
 }
 
-export const get = (where, query) => request("GET", where, { query });
-export const getExact = (where, query) => request("GET", where, { query, exact: true });
-export const post = (where, body = {}) => request("POST", where, { body });
+export const request = async (method, where, options) => (await exchange(method, where, options)).body;
+export const get = (where, query, signal) => request("GET", where, { query, signal });
+export const getExact = (where, query, signal) => request("GET", where, { query, signal, exact: true });
+export const post = (where, body = {}, messages) => request("POST", where, { body, messages });
 
-/** The query for keys that start with the prefix, in the order of code points. */
-export const startingWith = (prefix) =>
-  prefix ? { start_key: compact(prefix), end_key: compact(prefix + "\u{10ffff}") } : {};
+/** A query that is sent by POST. */
+export const ask = (where, body, signal) =>
+  request("POST", where, { body, signal, exact: true, onlyReads: true });
+
+/** Where a query goes: to one partition, or to the whole database. */
+export const scopePath = (db, partition) => (partition ? path(db, "_partition", partition) : path(db));
+
+export const designPath = (db, partition, design, ...rest) =>
+  `${scopePath(db, partition)}/${path("_design", design, ...rest)}`;

@@ -17,3 +17,20 @@ export const moment = (when) =>
 export const phrase = (name) => name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
 
 export const shortRev = (rev) => rev.slice(0, rev.indexOf("-") + 9);
+
+export function duration(seconds) {
+  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
+  if (seconds < 90) return `${seconds < 10 ? +seconds.toFixed(1) : Math.round(seconds)} s`;
+  if (seconds < 90 * 60) return `${Math.round(seconds / 60)} min`;
+  return seconds < 48 * 3600 ? `${(seconds / 3600).toFixed(1)} h` : `${Math.round(seconds / 86400)} days`;
+}
+
+export const listed = (items) => new Intl.ListFormat("en-GB").format(items);
+
+/** "a is" or "a and b are". */
+export const theyAre = (names) => `${listed(names)} ${names.length > 1 ? "are" : "is"}`;
+
+/** The lines of a text that are not blank, each once. */
+export const linesOf = (text) => [...new Set(text.split("\n").map((line) => line.trim()))].filter(Boolean);
+
+export const commaSeparated = (text) => linesOf(text.replaceAll(",", "\n"));

@@ -100,6 +100,8 @@ function write(value, margin) {
 export const compact = (value) => write(value, "");
 export const pretty = (value) => write(value, "\n");
 
+export const numberOf = (numeral) => Number(numeral.text);
+
 export const without = (map, ...names) => new Map([...map].filter(([name]) => !names.includes(name)));
 
 /** Equality, whatever the order of an object's members. */

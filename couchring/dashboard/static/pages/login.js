@@ -30,7 +30,7 @@ export function loginPage(onDone) {
     secrets(false),
     submit("Log in"),
   );
-  return h("main", { class: "login" }, brand(), h("div", { class: "card" }, login));
+  return [brand(), h("div", { class: "card" }, login)];
 }
 
 let asking = null;
@@ -41,6 +41,7 @@ export function logInAgain() {
     title: "Your session has ended",
     content: [h("p", {}, `Log in as ${session.name} to go on.`), secrets(true)],
     verb: "Log in",
+    trivial: true,
     action: (values) => logIn({ name: session.name, ...values }),
   }).then((done) => {
     asking = null;

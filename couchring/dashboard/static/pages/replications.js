@@ -1,26 +1,42 @@
 // Replications: those of the _replicator database, and any others that are running.
 
-import { documentPath, get, path, post, request } from "../lib/api.js";
+import { get, post, request } from "../lib/api.js";
+import { deleteDocument, liveRevisions } from "../lib/documents.js";
 import { h, refill } from "../lib/dom.js";
+import { ifMissing } from "../lib/errors.js";
 import { count, phrase, plural } from "../lib/format.js";
 import { href } from "../lib/places.js";
-import { checkbox, confirmDanger, dialog, input } from "../ui/forms.js";
+import { checkbox, confirmDanger, dialog, fields, input } from "../ui/forms.js";
 import { live } from "../ui/live.js";
-import { badge, button, card, heading, link, mono, muted, rowButton, table, toast } from "../ui/widgets.js";
+import {
+  badge,
+  button,
+  card,
+  footnote,
+  heading,
+  link,
+  mono,
+  muted,
+  rowButton,
+  table,
+  toast,
+} from "../ui/widgets.js";
 
 const MAX_SHOWN = 200;
 const TONES = { running: "info", completed: "good", crashing: "warn", error: "bad", failed: "bad" };
 const STATE_AFTER = { started: "running", crashed: "crashing" };
 
-async function load() {
-  const noDatabase = (error) => (error.status === 404 ? { docs: [], total_rows: 0 } : Promise.reject(error));
+const keyOf = (job) => (job.doc_id ? `${job.database} ${job.doc_id}` : job.id);
+
+async function load(signal) {
   const [stored, running] = await Promise.all([
-    get("_scheduler/docs", { limit: MAX_SHOWN }).catch(noDatabase),
-    get("_scheduler/jobs", { limit: MAX_SHOWN }),
+    get("_scheduler/docs", { limit: MAX_SHOWN }, signal).catch(ifMissing({ docs: [], total_rows: 0 })),
+    get("_scheduler/jobs", { limit: MAX_SHOWN }, signal),
   ]);
   const others = running.jobs
     .filter((job) => job.database !== "_replicator")
-    .map((job) => ({ ...job, state: STATE_AFTER[job.history[0]?.type] ?? "pending" }));
+    .map((job) => ({ ...job, state: STATE_AFTER[job.history[0]?.type] ?? "pending" }))
+    .sort((one, other) => keyOf(one).localeCompare(keyOf(other)));
   const partial = Math.max(stored.total_rows, running.total_rows) > MAX_SHOWN;
   return { rows: [...stored.docs, ...others], partial };
 }
@@ -36,9 +52,7 @@ const endpointFields = (side) => [
     required: true,
     placeholder: "http://host:5984/database",
   }),
-  h(
-    "div",
-    { class: "fields" },
+  fields(
     input(`${phrase(side)} user`, side + "_user"),
     input(`${phrase(side)} password`, side + "_password", { type: "password", autocomplete: "new-password" }),
   ),
@@ -52,10 +66,11 @@ async function store(values) {
     continuous: !!values.continuous,
     create_target: !!values.create_target,
   };
-  await post("_replicator", doc).catch(async (error) => {
+  const taken = { 409: "A replication of that name exists already. Choose another name." };
+  await post("_replicator", doc, taken).catch(async (error) => {
     if (error.status !== 404) throw error;
     await request("PUT", "_replicator");
-    await post("_replicator", doc);
+    await post("_replicator", doc, taken);
   });
   toast("The replication is saved.");
 }
@@ -77,8 +92,7 @@ const create = () =>
 const remove = ({ database, doc_id, id }) =>
   confirmDanger("Delete this replication?", "It stops. What it has copied stays.", "Delete", async () => {
     if (!doc_id) return post("_replicate", { replication_id: id, cancel: true });
-    const { _rev } = await get(documentPath(database, doc_id));
-    return post(path(database), { _id: doc_id, _rev, _deleted: true });
+    return deleteDocument(database, doc_id, await liveRevisions(database, doc_id));
   });
 
 function advance({ info }) {
@@ -97,7 +111,7 @@ const name = ({ database, doc_id }) =>
     ? link(href("document", { db: database, id: doc_id }), doc_id, { class: "strong" })
     : muted("Transient");
 
-export async function replicationsPage(_params, signal) {
+export async function replicationsPage(_params, visit) {
   const list = h("div", {});
   const columns = [
     ["Name", name, "wrap"],
@@ -110,10 +124,10 @@ export async function replicationsPage(_params, signal) {
   const draw = ({ rows, partial }) =>
     refill(
       list,
-      table(columns, rows, "No replications."),
-      partial && h("footer", {}, muted(`Only the first ${MAX_SHOWN} are shown.`)),
+      table(columns, rows, "No replications.", keyOf),
+      partial && footnote(`Only the first ${MAX_SHOWN} are shown.`),
     );
-  const { banner, refresh } = await live(signal, load, draw);
+  const { banner, refresh } = await live(visit, load, draw);
   const add = button("New replication", () => create().then(refresh), { class: "primary" });
   return [
     heading("Replications", "Copying between databases, here or on other servers.", add),

@@ -2,9 +2,9 @@
 
 import { get } from "../lib/api.js";
 import { h, refill } from "../lib/dom.js";
-import { count, moment, phrase, plural } from "../lib/format.js";
+import { count, moment, phrase, plural, theyAre } from "../lib/format.js";
 import { live } from "../ui/live.js";
-import { card, heading, mono, muted, progress, table } from "../ui/widgets.js";
+import { card, footnote, heading, mono, muted, notice, progress, table } from "../ui/widgets.js";
 
 const MAX_SHOWN = 200;
 
@@ -29,18 +29,34 @@ const COLUMNS = [
   ["Progress", advance],
 ];
 
-export async function tasksPage(_params, signal) {
-  const list = h("div", {});
-  const draw = (tasks) =>
+/** The rows are in this order too, since the nodes answer in any. */
+const keyOf = (task) =>
+  [task.type, task.replication_id, task.database, task.design_document, task.index, task.node].join(" ");
+
+async function load(signal) {
+  const [tasks, nodes] = await Promise.all([
+    get("_active_tasks", {}, signal),
+    get("_membership", {}, signal),
+  ]);
+  tasks.sort((one, other) => keyOf(one).localeCompare(keyOf(other)));
+  return { tasks, down: nodes.cluster_nodes.filter((name) => !nodes.all_nodes.includes(name)) };
+}
+
+export async function tasksPage(_params, visit) {
+  const [notes, list] = [h("div", {}), h("div", {})];
+  function draw({ tasks, down }) {
+    refill(notes, down.length > 0 && notice(`${theyAre(down)} down. Tasks there are not listed.`, "warn"));
     refill(
       list,
-      table(COLUMNS, tasks.slice(0, MAX_SHOWN), "No task is running."),
-      tasks.length > MAX_SHOWN && h("footer", {}, muted(`And ${count(tasks.length - MAX_SHOWN)} more.`)),
+      table(COLUMNS, tasks.slice(0, MAX_SHOWN), "No task is running.", keyOf),
+      tasks.length > MAX_SHOWN && footnote(`And ${count(tasks.length - MAX_SHOWN)} more.`),
     );
-  const { banner } = await live(signal, () => get("_active_tasks"), draw);
+  }
+  const { banner } = await live(visit, load, draw);
   return [
     heading("Tasks", "Indexing, compaction and replication on every node."),
     banner,
+    notes,
     card("Running", [], list),
   ];
 }

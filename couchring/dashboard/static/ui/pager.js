@@ -1,44 +1,73 @@
-// A list that is read a page at a time.
+// A list that is read a page at a time. Its place is kept in the address.
 
 import { fill, h } from "../lib/dom.js";
-import { count } from "../lib/format.js";
-import { button, muted, problem, row } from "./widgets.js";
+import { count, plural } from "../lib/format.js";
+import { button, empty, muted, padded, row, setback } from "./widgets.js";
 
 export const PAGE_ROWS = 25;
 
-/** For a query that asked for PAGE_ROWS + 1 rows: the extra one is where the next page starts. */
-export const pageOf = (rows, cursorOf) => ({
-  items: rows.slice(0, PAGE_ROWS),
-  next: rows.length > PAGE_ROWS ? cursorOf(rows[PAGE_ROWS]) : null,
-});
+export const rowsBetween = (before, length, total) =>
+  `Rows ${count(before + 1)} to ${count(before + length)}${total == null ? "" : ` of ${count(total)}`}`;
 
-/** `start(load)` shows the first page. `load(cursor)` resolves to `{ items, next }`, which `draw` gets. */
-export function pager(draw) {
-  const element = h("div", {});
-  let turn = 0;
+/** An address can be typed, so one that cannot be read means the first page. */
+function cursorIn({ at }) {
+  try {
+    return { ...JSON.parse(at) };
+  } catch {
+    return {};
+  }
+}
 
-  async function show(load, trail) {
-    const mine = ++turn;
-    const { cursor, before } = trail.at(-1);
-    const page = await load(cursor).catch((error) => ({ error }));
-    if (mine !== turn) return;
-    if (page.error) return fill(element, h("div", { class: "padded" }, problem(page.error)));
-    const last = before + page.items.length;
-    const onward = [...trail, { cursor: page.next, before: last }];
-    const footer = h(
-      "footer",
-      {},
-      muted(page.items.length ? `Rows ${count(before + 1)} to ${count(last)}` : ""),
-      row(
-        button("Previous", () => show(load, trail.slice(0, -1)), {
-          class: "small",
-          disabled: trail.length < 2,
-        }),
-        button("Next", () => show(load, onward), { class: "small", disabled: !page.next }),
-      ),
+const isFirst = (cursor) => !Object.keys(cursor).length;
+
+/**
+ * `start(load, cursor)` shows a page, and `resume(load)` the one that the address names. `load(cursor, signal)`
+ * resolves to what `draw` gets: `items`, and the cursors `next`, `previous` and `last` where there are such.
+ * The first page's cursor is `{}`. A list that only goes forwards gets its way back from the history.
+ */
+export function pager(visit, draw) {
+  const element = h("div", { class: "pager" });
+  let attempt = null;
+  let shown = null;
+  visit.signal.addEventListener("abort", () => attempt?.abort());
+
+  function footer({ load, cursor, trail }, page) {
+    const step = (label, to, behind = []) =>
+      button(label, () => show(load, to, behind), { class: "small", disabled: !to });
+    const steps = row(
+      step("First", !isFirst(cursor) && page.previous !== null && {}),
+      step("Previous", page.previous === undefined ? trail.at(-1) : page.previous, trail.slice(0, -1)),
+      step("Next", page.next, page.previous === undefined ? [...trail, cursor] : []),
+      page.last && step("Last", page.next && page.last),
     );
-    fill(element, draw(page.items, page), (page.next || trail.length > 1) && footer);
+    const place = page.items.length ? (page.place ?? `${plural(page.items.length, "row")} on this page`) : "";
+    return h("footer", {}, muted(place), steps);
   }
 
-  return { element, start: (load) => show(load, [{ cursor: {}, before: 0 }]) };
+  async function show(load, cursor, trail) {
+    attempt?.abort();
+    const mine = (attempt = new AbortController());
+    shown = { load, cursor, trail };
+    visit.remember({ at: isFirst(cursor) ? null : JSON.stringify(cursor) }, { trail });
+    element.setAttribute("aria-busy", "true");
+    const page = await load(cursor, mine.signal).catch((error) => ({ error }));
+    if (mine.signal.aborted) return;
+    element.removeAttribute("aria-busy");
+    if (page.error) {
+      const first = !isFirst(cursor) && row(button("Go to the first page", () => show(load, {}, [])));
+      return fill(element, padded(setback(page.error, reload), first));
+    }
+    const isWhole = !page.next && (isFirst(cursor) || page.previous === null);
+    fill(element, draw(page.items, page), !isWhole && footer(shown, page));
+  }
+
+  const reload = () => show(shown.load, shown.cursor, shown.trail);
+
+  return {
+    element,
+    clear: () => fill(element, empty("Waiting for the server…")),
+    reload,
+    start: (load, cursor = {}) => show(load, cursor, []),
+    resume: (load) => show(load, cursorIn(visit.params), history.state?.trail ?? []),
+  };
 }

@@ -8,7 +8,9 @@ import { icon } from "./icons.js";
 import { toggleTheme } from "./theme.js";
 import { button } from "./widgets.js";
 
-const SECTIONS = ["cluster", "databases", "replications", "tasks"];
+const SECTIONS = ["cluster", "databases", "users", "replications", "tasks", "queries", "configuration"];
+
+export const isForAdmins = (page) => page !== "databases" && [...SECTIONS, "disk", "deleted"].includes(page);
 
 export const brand = () => h("div", { class: "brand" }, h("img", { src: "logo.svg", alt: "" }), "couchring");
 

@@ -8,8 +8,9 @@ export function rangeOf({ from }) {
   return `${ranges[0].slice(0, 8)}-${ranges.at(-1).slice(9)}`;
 }
 
-function effect({ type, from, to }) {
-  const [before, after] = [from, to].map(Object.values);
+/** A move within a node shows only in the names of its workers. */
+function effect({ type, from, to, from_workers, to_workers }) {
+  const [before, after] = [from_workers ?? from, to_workers ?? to].map(Object.values);
   if (before.length > 1 || after.length > 1) return `${plural(before.length, "shard")} into ${after.length}`;
   const lost = before[0].filter((name) => !after[0].includes(name)).join(", ");
   const gained = after[0].filter((name) => !before[0].includes(name)).join(", ");
@@ -22,3 +23,7 @@ export const describeChange = (change) => [
   " ",
   effect(change),
 ];
+
+const has = (layout, node) => Object.values(layout).some((holders) => holders.includes(node));
+
+export const takesFrom = ({ from, to }, node) => has(from, node) && !has(to, node);

@@ -1,31 +1,36 @@
 // Whether the cluster is well, in a word and in figures.
 
 import { h } from "../../lib/dom.js";
-import { count, plural } from "../../lib/format.js";
+import { count, plural, theyAre } from "../../lib/format.js";
 import { badge, notice } from "../../ui/widgets.js";
 import { isOpen } from "./jobs.js";
+import { isDrainStopped } from "./nodes.js";
 
 const MAX_PROBLEMS = 10;
 
 const downIn = (cluster) => cluster.nodes.filter((node) => !node.up);
 
-export function healthBadge({ cluster, census, work }) {
+export function healthBadge(state) {
+  const { cluster, census, work } = state;
   if (census.unavailable) return badge("Data unavailable", "bad");
   if (downIn(cluster).length || !cluster.catalog.healthy) return badge("Degraded", "warn");
   if (work.jobs.some(isOpen) || work.planned) return badge(work.paused ? "Paused" : "Rebalancing", "info");
-  if (cluster.problems?.length) return badge("Needs attention", "warn");
+  if (cluster.problems?.length || cluster.nodes.some((node) => isDrainStopped(node, state)))
+    return badge("Needs attention", "warn");
   return cluster.settled ? badge("Healthy", "good") : badge("Settling", "info");
 }
+
+const describe = ({ node, subject, message }) => (subject === "_cluster" ? message : `${node}: ${message}`);
 
 export function healthNotices({ cluster, census }) {
   const down = downIn(cluster).map((node) => node.name);
   const { healthy, reason } = cluster.catalog;
   const notices = [
     census.unavailable > 0 && notice(`No copy can be read of ${plural(census.unavailable, "shard")}.`, "bad"),
-    down.length > 0 && notice(`${down.join(", ")} ${down.length > 1 ? "are" : "is"} down.`, "warn"),
+    down.length > 0 && notice(`${theyAre(down)} down.`, "warn"),
     !healthy &&
       notice(`The catalog cannot be changed, so jobs wait. Documents are served. ${reason ?? ""}`, "warn"),
-    ...(cluster.problems ?? []).slice(0, MAX_PROBLEMS).map((problem) => notice(problem.message, "warn")),
+    ...(cluster.problems ?? []).slice(0, MAX_PROBLEMS).map((problem) => notice(describe(problem), "warn")),
   ].filter(Boolean);
   return notices.length > 0 && h("div", { class: "stack" }, notices);
 }

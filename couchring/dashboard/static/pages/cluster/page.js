@@ -2,7 +2,6 @@
 
 import { get, path } from "../../lib/api.js";
 import { h, refill } from "../../lib/dom.js";
-import { href } from "../../lib/places.js";
 import { live } from "../../ui/live.js";
 import { button, card, heading } from "../../ui/widgets.js";
 import { databaseChooser } from "./chooser.js";
@@ -13,9 +12,11 @@ import { previewRebalance, previewReshard } from "./plans.js";
 import { ring, shardsTable } from "./ring.js";
 
 /** Null if there is no such database. `_ring` lists a shard's nodes in the order in which they would lead. */
-async function shardsOf(db, nodes) {
+async function shardsOf(db, nodes, signal) {
   try {
-    const [{ shards }, routes] = await Promise.all([get(path(db, "_shards")), get(path(db, "_ring"))]);
+    const [{ shards }, routes] = await Promise.all(
+      ["_shards", "_ring"].map((part) => get(path(db, part), {}, signal)),
+    );
     const leadUrls = new Map(routes.shards.map((shard) => [shard.begin, shard.urls[0]]));
     return Object.entries(shards).map(([range, holders]) => {
       const leadUrl = leadUrls.get(parseInt(range, 16));
@@ -31,16 +32,16 @@ async function shardsOf(db, nodes) {
 /** Counting copies takes the server a pass over every database, so it is asked only after a change. */
 function censusReader() {
   let known = {};
-  return async ({ epoch, nodes }) => {
+  return async ({ epoch, nodes }, signal) => {
     const key = [epoch, ...nodes.map((node) => node.state)].join();
-    if (known.key !== key) known = { key, census: await get("_cluster/copies") };
+    if (known.key !== key) known = { key, census: await get("_cluster/copies", {}, signal) };
     return known.census;
   };
 }
 
-export async function clusterPage(params, signal) {
+export async function clusterPage(params, visit) {
   const chooser = await databaseChooser(params.db, (db) => {
-    history.replaceState(null, "", href("cluster", { db }));
+    visit.remember({ db });
     refresh();
   });
   const readCensus = censusReader();
@@ -54,12 +55,15 @@ export async function clusterPage(params, signal) {
     class: "small",
   });
 
-  async function load() {
+  async function load(signal) {
     const db = chooser.chosen();
-    const [cluster, work] = await Promise.all([get("_cluster"), get("_cluster/jobs")]);
+    const [cluster, work] = await Promise.all([
+      get("_cluster", {}, signal),
+      get("_cluster/jobs", {}, signal),
+    ]);
     const [census, shards] = await Promise.all([
-      readCensus(cluster),
-      db ? shardsOf(db, cluster.nodes) : null,
+      readCensus(cluster, signal),
+      db ? shardsOf(db, cluster.nodes, signal) : null,
     ]);
     return { cluster, work, census, db, shards };
   }
@@ -77,7 +81,7 @@ export async function clusterPage(params, signal) {
     reshard.disabled = !state.shards;
   }
 
-  const { banner, refresh } = await live(signal, load, draw);
+  const { banner, refresh } = await live(visit, load, draw);
   const rebalance = button("Rebalance…", () => previewRebalance().then(changed), { class: "primary" });
   const asTable = h("details", { class: "fold" }, h("summary", {}, "Shards as a table"), shardList);
   const title = heading("Cluster", subtitle, status, rebalance);

@@ -4,9 +4,9 @@ import { documentPath, getExact, post } from "../../lib/api.js";
 import { h } from "../../lib/dom.js";
 import { bytes, plural, shortRev } from "../../lib/format.js";
 import { same, without } from "../../lib/json.js";
-import { go, href, watchForChanges } from "../../lib/places.js";
+import { href, watchForChanges } from "../../lib/places.js";
 import { codeBlock, editor } from "../../ui/code.js";
-import { form, submit } from "../../ui/forms.js";
+import { form, submit, whileLocked } from "../../ui/forms.js";
 import {
   badge,
   card,
@@ -77,7 +77,7 @@ function comparison(revs, lines, choose) {
   return h("div", { class: "scroll" }, h("table", { class: "comparison" }, top, h("tbody", {}, body)));
 }
 
-export async function conflictPage({ db, id }) {
+export async function conflictPage({ db, id }, visit) {
   const leaves = await liveLeaves(db, id);
   const trail = crumbs(link(href("documents", { db }), db), link(href("conflicts", { db }), "Conflicts"));
   if (leaves.length < 2) return [trail, heading(id, ""), notice("This document has no conflict.")];
@@ -117,15 +117,18 @@ export async function conflictPage({ db, id }) {
   }
 
   async function resolve() {
-    await post(documentPath(db, id, "_resolve"), { revs, doc: result.read() }).catch((error) => {
-      throw error.status === 409
-        ? new Error("The document has changed meanwhile. Reload to compare again.")
-        : error;
-    });
-    toast("Resolved.");
-    go("conflicts", { db });
+    const changed = { 409: "The document has changed meanwhile. Reload to compare again." };
+    const doc = result.read();
+    // The page goes once this is saved, so nothing may be typed into it meanwhile.
+    await whileLocked(
+      [choices, result.element],
+      post(documentPath(db, id, "_resolve"), { revs, doc }, changed),
+    );
+    toast(`Resolved ${id}.`);
+    visit.go("conflicts", { db });
   }
 
+  const choices = comparison(revs, lines, choose);
   const differing = lines.filter((line) => line.differs).length;
   const buttons = row(
     submit("Resolve"),
@@ -134,7 +137,7 @@ export async function conflictPage({ db, id }) {
   return [
     trail,
     heading(id, `${plural(revs.length, "revision")} in conflict, with ${plural(differing, "difference")}.`),
-    card("Choose what to keep", [], comparison(revs, lines, choose)),
+    card("Choose what to keep", [], choices),
     card("Result", [], padded(form(resolve, result.element, buttons))),
   ];
 }

@@ -1,38 +1,62 @@
 // A database's documents, by id.
 
-import { getExact, path, startingWith } from "../../lib/api.js";
-import { shortRev } from "../../lib/format.js";
-import { compact } from "../../lib/json.js";
+import { session } from "../../lib/api.js";
+import { documentRows } from "../../lib/documents.js";
+import { commaSeparated, shortRev } from "../../lib/format.js";
+import { compact, without } from "../../lib/json.js";
 import { href } from "../../lib/places.js";
-import { filterBox } from "../../ui/forms.js";
-import { PAGE_ROWS, pageOf, pager } from "../../ui/pager.js";
-import { badge, card, link, mono, muted, table } from "../../ui/widgets.js";
-import { documentLink, frame, gist } from "./frame.js";
+import { dialog, input } from "../../ui/forms.js";
+import { listing } from "../../ui/listing.js";
+import { badge, button, card, link, mono, muted, notice, table } from "../../ui/widgets.js";
+import { documentLink, frame, gist, openDatabase } from "./frame.js";
 
-/** A page of `_all_docs`, or of a listing like it. */
-export async function documentsFrom(db, listing, query) {
-  const everything = { include_docs: true, conflicts: true, limit: PAGE_ROWS + 1, ...query };
-  const rows = (await getExact(path(db, listing), everything)).get("rows");
-  const { items, next } = pageOf(rows, (each) => ({ start_key: compact(each.get("id")) }));
-  return { items: items.map((each) => each.get("doc")).filter(Boolean), next };
+function readersOf(doc) {
+  const names = doc?.get("_access");
+  return Array.isArray(names) && names.length ? names.join(", ") : muted("Admins only");
 }
 
-export async function documentsPage({ db }) {
-  const idCell = (doc) => [
-    documentLink(db, doc.get("_id")),
-    doc.has("_conflicts") && [
-      " ",
-      link(href("conflict", { db, id: doc.get("_id") }), badge("Conflict", "warn")),
+const askForUser = (visit, { db, user, roles }) =>
+  dialog({
+    title: "What does a user see?",
+    content: [
+      input("User", "user", { required: true, value: user }),
+      input("Roles", "roles", { value: roles, placeholder: "Those of their account" }),
+      muted("Give roles, with commas between, for someone who logs in with a token or through a proxy."),
     ],
+    verb: "Show",
+    trivial: true,
+    action: (values) => visit.go("documents", { db, ...values }),
+  });
+
+export async function documentsPage(params, visit) {
+  const { db, user, roles } = params;
+  const database = await openDatabase(db);
+  const mayPreview = database.isByDocument && session.isAdmin;
+  const preview = mayPreview && user && { as_user: user, as_roles: roles && compact(commaSeparated(roles)) };
+  const idCell = ({ key: id, doc }) => [
+    documentLink(db, id),
+    doc?.has("_conflicts") && [" ", link(href("conflict", { db, id }), badge("Conflict", "warn"))],
   ];
   const columns = [
     ["Id", idCell, "id"],
-    ["Revision", (doc) => muted(mono(shortRev(doc.get("_rev"))))],
-    ["Content", gist, "gist"],
+    ["Revision", ({ doc }) => doc && muted(mono(shortRev(doc.get("_rev"))))],
+    ...(database.isByDocument ? [["Shared with", ({ doc }) => readersOf(doc), "id"]] : []),
+    ["Content", ({ doc }) => doc && gist(without(doc, "_access")), "gist"],
   ];
-  const list = pager((docs) => table(columns, docs, "No documents."));
-  const search = (prefix) =>
-    list.start((cursor) => documentsFrom(db, "_all_docs", { ...startingWith(prefix), ...cursor }));
-  const [top] = await Promise.all([frame(db, "documents"), search("")]);
-  return [top, card("All documents", filterBox("Id starts with", search), list.element)];
+  const read = (query, signal) =>
+    documentRows(db, "_all_docs", { ...query, ...preview }, signal).catch((error) => {
+      throw preview && error.status === 403 ? new Error(`${user} is not a member, and sees nothing.`) : error;
+    });
+  const list = await listing(visit, {
+    noun: "Id",
+    read,
+    draw: (rows) => table(columns, rows, "No documents."),
+  });
+  const seeAs = mayPreview && button("See as a user…", () => askForUser(visit, params));
+  const whose = `This is what ${user} sees${roles ? `, with the roles ${roles}` : ""}. `;
+  return [
+    frame(database, "documents"),
+    preview && notice([whose, link(href("documents", { db }), "Show all")], "info"),
+    card("All documents", [seeAs, list.controls], list.element),
+  ];
 }
