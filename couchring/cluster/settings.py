@@ -102,7 +102,7 @@ class Settings:
         self._config.replace(Layer.NODE, self._kept)
         catalog.on_change(SETTINGS, self._on_defaults)
         peers.serve(ReadSettings, lambda *_: self._config.merged())
-        peers.serve(DescribeSettings, lambda *_: describe_settings(config))
+        peers.serve(DescribeSettings, lambda *_: describe_settings(config, self._facts))
         peers.serve(ChangeSetting, lambda call, _: self.change(call))
         peers.serve(ReloadSettings, lambda *_: self._reload())
         peers.serve(ShareSettings, self._on_shared)

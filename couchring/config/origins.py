@@ -7,9 +7,9 @@ from msgspec import Struct
 from couchring.config import auth, http
 from couchring.config.ini import declare_all, ineffective_keys
 from couchring.config.setting import DECLARED, FREE_SECTIONS, Setting
-from couchring.config.values import Config, Layer
+from couchring.config.values import Config, Layer, Values
 
-Source = Literal["default", "cluster", "file", "node"]
+Source = Literal["default", "cluster", "file", "start", "node"]
 
 _SOURCES: dict[Layer, Source] = {Layer.NODE: "node", Layer.FILE: "file", Layer.CLUSTER: "cluster"}
 
@@ -34,7 +34,8 @@ class DescribedSetting(Struct):
     """False for a key that has no effect."""
 
 
-def describe_settings(config: Config) -> list[DescribedSetting]:
+def describe_settings(config: Config, facts: Values) -> list[DescribedSetting]:
+    """`facts` are how the node was started, which it keeps among the values of its file."""
     declare_all()
     layers = {source: config.layer(layer) for layer, source in _SOURCES.items()}
     named = {(section, key) for values in layers.values() for section in values for key in values[section]}
@@ -42,8 +43,9 @@ def describe_settings(config: Config) -> list[DescribedSetting]:
     described = []
     for section, key in sorted(declared | (named - DECLARED.keys())):
         setting = DECLARED.get((section, key))
+        is_fact = key in facts.get(section, {})
         given = [
-            GivenValue(source, each, values[each][key])
+            GivenValue("start" if is_fact and source == "file" else source, each, values[each][key])
             for each in (section, *(setting.also_in if setting else ()))
             for source, values in layers.items()
             if key in values.get(each, {})
@@ -51,7 +53,7 @@ def describe_settings(config: Config) -> list[DescribedSetting]:
         default = GivenValue("default", section, default_text(setting) if setting else "")
         winner = next((each for each in given if config.text(each.section, key)), default)
         purpose = setting.purpose if setting else FREE_SECTIONS.get(section, "")
-        known = setting is not None or not ineffective_keys({section: {key: ""}})
+        known = setting is not None or is_fact or not ineffective_keys({section: {key: ""}})
         given += [default] if setting else []
         described.append(DescribedSetting(section, key, winner.value, winner.source, given, purpose, known))
     return described

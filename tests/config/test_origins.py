@@ -5,11 +5,11 @@ from couchring.config.setting import DECLARED
 from couchring.config.values import Config, Layer
 
 
-def described(file=None, cluster=None, node=None):
+def described(file=None, cluster=None, node=None, facts=None):
     config = Config(file)
     config.replace(Layer.CLUSTER, cluster or {})
     config.replace(Layer.NODE, node or {})
-    found = {(each.section, each.key): each for each in describe_settings(config)}
+    found = {(each.section, each.key): each for each in describe_settings(config, facts or {})}
     for place, each in found.items():
         if place in DECLARED and each.value:
             assert DECLARED[place].parse(each.value) == config[DECLARED[place]]
@@ -37,3 +37,9 @@ def test_an_empty_value_hides_those_below_and_an_older_section_counts():
 def test_a_key_with_no_effect_is_marked():
     found = described({"cluster": {"qq": "1"}, "vendor": {"shop": "x"}})
     assert (found["cluster", "qq"].known, found["vendor", "shop"].known) == (False, True)
+
+
+def test_what_the_command_line_says_is_not_put_down_to_the_file():
+    facts = {"couchdb": {"database_dir": "/data"}}
+    setting = described(facts, facts=facts)["couchdb", "database_dir"]
+    assert (setting.source, setting.known) == ("start", True)

@@ -18,8 +18,9 @@ def leads_by_the_map(db, down=None):
 
 
 def test_a_node_fails_returns_is_drained_and_is_given_its_share_again(page, lab):
-    cluster = lab.cluster(3, settings={"rebalance": {"auto": False}})
+    cluster = lab.cluster(3)
     one, _, three = cluster
+    ok(one.http.put("/_cluster/config/rebalance/auto", json="false"))
     db = one.create_db("orders", q=6, n=2)
     ui = Dashboard(page, one)
     health, third = page.locator(".health"), ui.rows("Nodes").filter(has_text="node3")
@@ -117,4 +118,4 @@ def test_a_nodes_workers_are_listed(page, lab):
     ui, second = Dashboard(page, node), eventually(lambda: node.worker_pids().get(2))
     ui.open("cluster")
     ui.ask(f"Workers of {node.status()['node']}")
-    expect(ui.dialog.get_by_role("row").last).to_contain_text(str(second))
+    expect(ui.dialog.get_by_role("row").last).to_contain_text(re.compile(rf"{second}.*\d MiB"))

@@ -22,6 +22,7 @@ import {
 const SOURCES = {
   node: ["This node", "warn"],
   file: ["INI file", "warn"],
+  start: ["Set at start"],
   cluster: ["Cluster", "info"],
   default: ["Default"],
 };
@@ -113,6 +114,7 @@ export async function configurationPage(params, visit) {
 
   function actions(setting) {
     if (setting.section === "admins") return link(href("users"), "Users");
+    if (setting.source === "start") return null;
     const top = setting.given[0];
     const action = (label, run) => rowButton(label, nameOf(setting), () => run().then(after));
     return row(

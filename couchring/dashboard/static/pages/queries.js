@@ -35,7 +35,7 @@ const COLUMNS = [
   [
     "Query",
     (query) => [
-      mono(query.route.replace("/{db}/", "")),
+      mono(query.route.match(/_[a-z_]+/g).at(-1)),
       under(readsAll(query) ? "No index: it reads every document" : query.index),
     ],
     "wrap",

@@ -47,8 +47,8 @@ const DISK_COLUMNS = [
   ["Total", (db) => bytes(db.bytes), "figure strong"],
   ["Documents", (db) => bytes(db.documents), "figure"],
   ["Attachments", (db) => bytes(db.attachments), "figure"],
-  ["Indexes", indexSizes, "figure wrap"],
-  ["Nodes", (db) => perNode(db.nodes).map((each) => under(each)), "figure wrap"],
+  ["Indexes", indexSizes, "figure"],
+  ["Nodes", (db) => perNode(db.nodes).map((each) => under(each)), "figure"],
 ];
 
 /** It is not kept up to date, since each measurement makes the nodes write their buffers out. */
@@ -66,7 +66,7 @@ export async function diskPage({ db }, visit) {
     card(
       "Disk use",
       [
-        muted([`${bytes(use.bytes)} in all`, ...perNode(use.nodes)].join(" · ")),
+        muted(`${bytes(use.bytes)} in all: ${perNode(use.nodes).join(", ")}`),
         db && link(href("disk"), "Show all"),
       ],
       table(DISK_COLUMNS, use.databases, "No database has data."),

@@ -26,7 +26,7 @@ async function showWorkers({ name, workers }) {
     ["Hints", (worker) => count(worker.hints), "figure"],
     ["Process", figure((process) => process.pid), "figure"],
     ["Processor time", figure((process) => duration(process.cpu_seconds)), "figure"],
-    ["Memory", figure((process) => bytes(process.memory)), "figure"],
+    ["Memory", figure((process) => bytes(process.memory.processes)), "figure"],
   ];
   const content = h("div", { class: "card plan" }, table(columns, workers));
   await dialog({ title: `Workers of ${name}`, content, wide: true });
