@@ -86,6 +86,20 @@ def open_directory(
     )
 
 
+def wait_until_free(directory: Path, seconds: float) -> None:
+    """For at most so long, while another process has it open. This blocks."""
+    deadline, lock = time.monotonic() + seconds, directory / DATA / "LOCK"
+    while time.monotonic() < deadline:
+        try:
+            with lock.open("r+b") as file:
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except BlockingIOError:
+            time.sleep(0.05)
+        except OSError:
+            return
+
+
 def percent_used(directory: Path) -> float:
     """As `df` counts it: the blocks that are reserved for root are left out."""
     usage = shutil.disk_usage(directory)

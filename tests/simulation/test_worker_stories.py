@@ -6,6 +6,7 @@ import pytest
 
 from couchring.config.core import HEARTBEAT_SECONDS, QUIET_HEARTBEAT_SECONDS, SILENCE_SECONDS
 from couchring.partition.shardmap import is_hint
+from couchring.partition.workers import node_of, number_of
 from couchring.storage import keys
 from tests.simulation.census import copies_on
 from tests.simulation.cluster import MAIN
@@ -78,8 +79,12 @@ def test_idle_links_are_quiet_and_still_show_a_dead_host():
         await cluster.settle()
         before, seconds = cluster.wires.writes, 2 * QUIET_HEARTBEAT_SECONDS
         await asyncio.sleep(seconds)
-        # Each has two siblings, two of its own number, and four others.
-        expected = len(machines) * (4 * seconds / HEARTBEAT_SECONDS + 4 * 2)
+        # Some pairs have a second connection, from the moves that gave the workers their shards.
+        pairs = [(end.process.name, end.other.process.name) for end in cluster.wires.ends]
+        near = sum(
+            node_of(one) == node_of(other) or number_of(one) == number_of(other) for one, other in pairs
+        )
+        expected = near * seconds / HEARTBEAT_SECONDS + (len(pairs) - near) * 2
         assert cluster.wires.writes - before == pytest.approx(expected, rel=0.06)
         assert all(len(machine.node.peers.up()) == 8 for machine in machines)
         for machine in cluster.workers_of("n3"):

@@ -38,7 +38,7 @@ from couchring.node.workers.channel import (
 )
 from couchring.node.workers.door import Door
 from couchring.node.workers.process import STOP_SIGNALS, WorkerProcess
-from couchring.storage import worker_directories
+from couchring.storage import directory, worker_directories
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,8 @@ _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 30.0
 """The pause before a worker is started again doubles each time, until it has once run for this long."""
 _RETRY_SECONDS = 0.02
+_LEFTOVER_SECONDS = 3.0
+"""The workers of a supervisor that has just been killed take a moment to notice."""
 _STOP_SECONDS = FINISH_SECONDS + 10
 """Beyond the grace for a balancer. A worker that takes longer to stop is killed."""
 
@@ -133,6 +135,7 @@ class Supervisor:
             with suppress(StartupError):
                 options = replace(options, config=Config(read_ini(options.ini)))
         data = worker_directories.path_of(options.data, number)
+        directory.wait_until_free(data, _LEFTOVER_SECONDS)
         lifecycle = Lifecycle(replace(options, profile=profile), channel)
         try:
             if is_first_start and data.exists():

@@ -172,7 +172,9 @@ def test_sigterm_lets_requests_finish_and_leaves_no_process(lab):
     pids = node.start().worker_pids()
     assert len(db.revisions()) == len(DOCS)
     node.kill()
+    node.start()
     eventually(lambda: not any(map(is_running, pids.values())), "the workers to end with their supervisor")
+    assert len(db.revisions()) == len(DOCS)
 
 
 def test_a_start_that_fails_says_why_and_leaves_nothing(lab, node):
