@@ -1,8 +1,8 @@
 """What it costs a large cluster of workers to do nothing, in the simulation.
 
 The simulation gives the frames, and the time of all the Python code, its own network included. It makes no
-system calls and no HTTP requests to etcd. So for each frame, the time that a real idle node of eight workers
-takes for one, with all else that it does, is added.
+system calls and no HTTP requests to etcd. So two real costs are added: that of a frame over loopback TCP, and
+all the time that a real idle member takes beside a real etcd.
 """
 
 import argparse
@@ -12,23 +12,41 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.compare import start_nodes
+import uvloop
+
 from benchmarks.workers import cpu_seconds
-from couchring.config.core import HEARTBEAT_SECONDS
 from tests.harness import Lab
 from tests.simulation.cluster import Cluster
 from tests.simulation.run import play
 
-_REAL_WORKERS = 8
+_FRAME_GAP_SECONDS = 0.01
 
 
-def real_seconds_for_a_frame(seconds: float) -> float:
+def real_frame(seconds: float) -> float:
+    """The processor time to wake up, send a heartbeat, and receive it."""
+
+    async def measure() -> float:
+        loop = asyncio.get_running_loop()
+        async with await loop.create_server(asyncio.Protocol, "127.0.0.1", 0) as server:
+            transport, _ = await loop.create_connection(asyncio.Protocol, *server.sockets[0].getsockname())
+            frames, before = round(seconds / _FRAME_GAP_SECONDS), time.process_time()
+            for _ in range(frames):
+                transport.write(bytes(20))
+                await asyncio.sleep(_FRAME_GAP_SECONDS)
+            used = time.process_time() - before
+            transport.close()
+        return used / frames
+
+    return uvloop.run(measure())
+
+
+def real_member(seconds: float) -> float:
+    """Its share of a core, with no peers."""
     with tempfile.TemporaryDirectory() as directory, Lab(Path(directory)) as lab:
-        (node,) = start_nodes(lab, 1, _REAL_WORKERS)
+        (node,) = lab.cluster(1)
         before = sum(cpu_seconds(node))
         time.sleep(seconds)
-        used = sum(cpu_seconds(node)) - before
-    return used / (seconds / HEARTBEAT_SECONDS * _REAL_WORKERS * (_REAL_WORKERS - 1))
+        return (sum(cpu_seconds(node)) - before) / seconds
 
 
 def simulated(hosts: int, workers: int, seconds: float) -> tuple[float, float]:
@@ -56,12 +74,14 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=16)
     parser.add_argument("--seconds", type=float, default=6)
     options = parser.parse_args()
-    frame = real_seconds_for_a_frame(options.seconds)
-    print(f"A real frame, sent and received: {1e6 * frame:.0f} µs", flush=True)
+    frame, member = real_frame(2), real_member(options.seconds)
+    print(
+        f"A real frame takes {1e6 * frame:.0f} µs, and a real idle member {member:.2%} of a core", flush=True
+    )
     gc.set_threshold(50_000, 20, 20)
     frames, used = simulated(options.hosts, options.workers, options.seconds)
     print(f"Each worker sends {frames:.0f} frames a second, and takes {used:.2%} of a core in the simulation")
-    print(f"With real frames on top: {used + frames * frame:.2%}")
+    print(f"With the real costs on top: {used + frames * frame + member:.2%}")
 
 
 if __name__ == "__main__":

@@ -342,7 +342,7 @@ class Peers:
         if link.greeting.cluster != self.cluster or link.peer == self.name:
             log.warning("refused node %s: it has this node's name, or is of another cluster", link.peer)
             return False
-        link.is_quiet = node_of(link.peer) != self.node and number_of(link.peer) != number_of(self.name)
+        link.is_quiet = number_of(link.peer) != number_of(self.name)
         if link.bulk:
             return True
         self.rebuffed_by.discard(link.peer)

@@ -58,7 +58,7 @@ SILENCE_SECONDS = 1.4
 
 QUIET_HEARTBEAT_SECONDS = 3.0
 QUIET_SILENCE_SECONDS = QUIET_HEARTBEAT_SECONDS + SILENCE_SECONDS
-"""The same between workers of different nodes and numbers, while neither waits for the other."""
+"""The same between workers of different numbers, while neither waits for the other."""
 
 MAX_FRAME_BYTES = 1 << 30
 """One message between nodes. Requests are cut into pages, so only a single huge document comes near."""

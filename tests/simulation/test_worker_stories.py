@@ -6,7 +6,7 @@ import pytest
 
 from couchring.config.core import HEARTBEAT_SECONDS, QUIET_HEARTBEAT_SECONDS, SILENCE_SECONDS
 from couchring.partition.shardmap import is_hint
-from couchring.partition.workers import node_of, number_of
+from couchring.partition.workers import number_of
 from couchring.storage import keys
 from tests.simulation.census import copies_on
 from tests.simulation.cluster import MAIN
@@ -81,9 +81,7 @@ def test_idle_links_are_quiet_and_still_show_a_dead_host():
         await asyncio.sleep(seconds)
         # Some pairs have a second connection, from the moves that gave the workers their shards.
         pairs = [(end.process.name, end.other.process.name) for end in cluster.wires.ends]
-        near = sum(
-            node_of(one) == node_of(other) or number_of(one) == number_of(other) for one, other in pairs
-        )
+        near = sum(number_of(one) == number_of(other) for one, other in pairs)
         expected = near * seconds / HEARTBEAT_SECONDS + (len(pairs) - near) * 2
         assert cluster.wires.writes - before == pytest.approx(expected, rel=0.06)
         assert all(len(machine.node.peers.up()) == 8 for machine in machines)
