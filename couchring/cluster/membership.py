@@ -25,7 +25,7 @@ from couchring.cluster.tables import IDENTITY, MEMBERS, SELF, Member, MemberStat
 from couchring.cluster.workers.backend import FirstWorkerBackend
 from couchring.cluster.workers.renaming import rename_node
 from couchring.config.core import SILENCE_SECONDS
-from couchring.errors import StartupError, Unauthorized, Unavailable
+from couchring.errors import DiskError, StartupError, Unauthorized, Unavailable
 from couchring.partition.workers import node_of, number_of, worker_name
 from couchring.runtime.connector import Connector
 from couchring.runtime.environment import Environment
@@ -114,11 +114,24 @@ class Membership:
             await self._meet_siblings()
         await load_settings()
         self._peers.answer_all()
-        ours = await self._own_record()
-        await catalog.update(MEMBERS, ours.name, lambda known: replace(ours, state=self._state(known, ours)))
+        await self._register_alone()
         # Two that start together may each have found the other not listening yet.
         await asyncio.gather(*map(self._peers.reach, self._peers.addresses))
         await catalog.catch_up()
+
+    async def _register_alone(self) -> None:
+        """A further worker tries again, since its link to the first is replaced if the two dial at once."""
+        ours = await self._own_record()
+        while True:
+            try:
+                await self._catalog.update(
+                    MEMBERS, ours.name, lambda known: replace(ours, state=self._state(known, ours))
+                )
+                return
+            except Unavailable as error:
+                if self._peers.is_first or isinstance(error, DiskError):
+                    raise
+                await within(RETRY_SECONDS, self._peers.changed.next())
 
     async def _meet_siblings(self) -> None:
         """With no etcd, a worker starts only once it has the first worker's catalog."""

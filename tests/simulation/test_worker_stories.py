@@ -113,6 +113,26 @@ def test_the_others_serve_their_shards_while_a_lone_worker_is_dead():
     told(script)
 
 
+def test_a_lone_worker_starts_although_its_link_breaks_as_it_registers():
+    async def script(cluster):
+        first, second = await start_alone(cluster, 2)
+        second.crash()
+        second.workers, broken = 3, []
+
+        def break_links(data):
+            if b"SubmitChanges" in data and not broken:
+                broken.extend(cluster.wires.ends)
+                for end in broken:
+                    end.break_off()
+
+        cluster.wires.tap = break_links
+        await cluster.boot(second)
+        assert broken and second.serving
+        assert first.node.catalog.members()[second.name].workers == 3
+
+    told(script)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_lone_workers_keep_one_catalog_through_power_cuts(seed):
     async def script(cluster):
