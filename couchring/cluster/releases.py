@@ -27,6 +27,8 @@ class Releases:
 
     def __init__(self, catalog: Catalog, peers: Peers) -> None:
         self._catalog, self._peers = catalog, peers
+        self._members: tuple[int, list[str]] = -1, []
+        """As of an epoch. Listing them reads the disk, and some requests ask every time."""
 
     def of(self, node: str) -> Release:
         if node == self._peers.name:
@@ -44,7 +46,9 @@ class Releases:
 
     def older_than(self, protocol: int) -> list[str]:
         """The members, up or down, that do not speak it."""
-        return sorted(node for node in self._catalog.members() if not self.speaks(node, protocol))
+        if self._members[0] != (epoch := self._catalog.mirror.epoch):
+            self._members = epoch, sorted(self._catalog.members())
+        return [node for node in self._members[1] if not self.speaks(node, protocol)]
 
     def require(self, protocol: int, feature: str) -> None:
         """Refuse the request while a member is older. `feature` is the subject of the error's sentence."""

@@ -22,6 +22,9 @@ QUERY_CPU_SECONDS = 30
 """Processor time for one call to a query worker."""
 QUEUE_SECONDS = 60.0
 """How long a query waits for a worker."""
+BATCH_QUERIES = 16
+BATCH_SECONDS = 0.05
+"""Queries that go to a worker together, and the time after which it starts no more of them."""
 
 RUN_HITS = 10_000
 RUN_BYTES = 4 << 20

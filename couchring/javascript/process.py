@@ -3,9 +3,11 @@
 import asyncio
 import hashlib
 import marshal
+import math
 import socket
 import subprocess
-from collections.abc import Callable
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack
 from copy import copy
 from typing import Any, Self
@@ -86,7 +88,7 @@ class Worker:
 
     @property
     def reusable(self) -> bool:
-        return self._between_calls and self._process.poll() is None
+        return self._between_calls and not self._writer.is_closing() and self._process.poll() is None
 
     async def call(
         self, program: Program, limits: Limits, operation: str, arguments: bytes, items: bytes = b"null"
@@ -104,14 +106,37 @@ class Worker:
         return await self._output(kind, json, program, limits)
 
     async def call_python(self, function: Callable[..., bytes], arguments: tuple[Any, ...]) -> bytes:
-        message = marshal.dumps((function.__module__, function.__name__, arguments))
-        kind, answer = await self._exchange(worker.CALL, message, _PYTHON_SECONDS)
-        if kind is None:
-            raise FunctionAborted(f"An index worker ended with status {await self.ended()}.")
-        self._between_calls = kind != worker.LAST_ANSWER
-        if kind == worker.ERROR:
-            raise unpack(marshal.loads(answer))
-        return answer
+        [outcome] = [each async for each in self.call_python_each([(function, arguments)], 0)]
+        if isinstance(outcome, CouchError):
+            raise outcome
+        assert outcome is not None
+        return outcome
+
+    async def call_python_each(
+        self, calls: Sequence[tuple[Callable[..., bytes], tuple[Any, ...]]], seconds: float
+    ) -> AsyncIterator[bytes | CouchError | None]:
+        """Their outcomes in order, until the process dies. The first is always run.
+
+        An outcome is None if the worker did not get to that call within `seconds`.
+        """
+        start_by = [math.inf, *[time.monotonic() + seconds] * (len(calls) - 1)]
+        messages = [
+            marshal.dumps((function.__module__, function.__name__, arguments, deadline))
+            for (function, arguments), deadline in zip(calls, start_by, strict=True)
+        ]
+        self._send(worker.CALL, messages)
+        worn = False
+        for _ in calls:
+            kind, answer = await self._receive(_PYTHON_SECONDS)
+            if kind is None:
+                yield FunctionAborted(f"An index worker ended with status {await self.ended()}.")
+                return
+            worn |= kind == worker.LAST_ANSWER
+            if kind == worker.ERROR:
+                yield unpack(marshal.loads(answer))
+            else:
+                yield None if kind == worker.TOO_LATE else answer
+        self._between_calls = not worn
 
     def kill(self) -> None:
         self._between_calls = False
@@ -128,11 +153,16 @@ class Worker:
         return status
 
     async def _exchange(self, kind: int, payload: bytes, seconds: float) -> tuple[int | None, bytes]:
-        """The kind of the reply is None if the process died."""
+        self._send(kind, [payload])
+        return await self._receive(seconds)
+
+    def _send(self, kind: int, payloads: list[bytes]) -> None:
         self._between_calls = False
-        if self._writer.is_closing():
-            return None, b""
-        self._writer.write(worker.HEADER.pack(kind, len(payload)) + payload)
+        if not self._writer.is_closing():
+            self._writer.write(b"".join([worker.HEADER.pack(kind, len(each)) + each for each in payloads]))
+
+    async def _receive(self, seconds: float) -> tuple[int | None, bytes]:
+        """The kind of the reply is None if the process died."""
         # The limit is on processor time, so that a busy machine fails nothing. This is for a frozen process.
         watchdog = asyncio.get_running_loop().call_later(60 + 20 * seconds, self._process.kill)
         try:

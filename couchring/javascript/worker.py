@@ -19,7 +19,7 @@ HEADER = struct.Struct("!BQ")
 CALL, ROWS = 0, 1
 """Frames from the node."""
 
-ANSWER, LAST_ANSWER, QUESTION, UNKNOWN_PROGRAM, OUT_OF_MEMORY, ERROR = range(6)
+ANSWER, LAST_ANSWER, QUESTION, UNKNOWN_PROGRAM, OUT_OF_MEMORY, ERROR, TOO_LATE = range(7)
 """Frames to the node. After `LAST_ANSWER` and `OUT_OF_MEMORY` the process is to be replaced."""
 
 TIME_SIGNAL = signal.SIGPROF
@@ -153,11 +153,15 @@ def stack_bytes() -> int:
 def _serve_python(channel: Channel) -> None:
     """Run the server's own functions, for index builds. No user's code ever enters such a process."""
     from importlib import import_module
+    from time import monotonic
 
     from couchring.errors import CouchError, pack
 
     while True:
-        module, name, arguments = marshal.loads(channel.read())
+        module, name, arguments, start_by = marshal.loads(channel.read())
+        if monotonic() > start_by:
+            channel.write(TOO_LATE)
+            continue
         try:
             channel.answer(getattr(import_module(module), name)(*arguments))
         except CouchError as error:
