@@ -8,14 +8,18 @@ import tantivy
 
 from benchmarks.workloads import STATIONS, Workloads, doc_id, label, level, reading
 
-TARGETS = {"search_build": ("view_build", 1 / 3), "search_query": ("mango_find", 1)}
-"""Each is to reach a share of another workload's rate."""
+TARGETS = {
+    "search_build": ("view_build", 1 / 3),
+    "search_query": ("mango_find", 1),
+    "indexed_count": ("all_docs_scan", 10),
+}
+"""Each is to reach a multiple of another workload's rate."""
 
 _QUERIES = 5000
 
 
 def measure_search(side: Workloads) -> dict[str, float]:
-    """A CouchDB needs a Java service for these, so they run on one side only."""
+    """A CouchDB lacks these, or needs a Java service for them, so they run on one side only."""
     rates = {name: getattr(side, name)().per_second for name in TARGETS}
     side.drop_search_index()
     return rates
@@ -28,7 +32,7 @@ def print_search(rates: dict[str, float], documents: int) -> None:
         print(f"| `{name}` | {rates[name]:,.0f} | {rates[other] * share:,.0f} | {alone:,.0f} |")
 
 
-def _tantivy_alone(documents: int) -> tuple[float, float]:
+def _tantivy_alone(documents: int) -> tuple[float, float, float]:
     """The same fields and queries, with one thread and one commit."""
     builder = tantivy.SchemaBuilder()
     builder.add_text_field("id", stored=True, tokenizer_name="raw")
@@ -49,4 +53,9 @@ def _tantivy_alone(documents: int) -> tuple[float, float]:
             hits = searcher.search(tantivy.Query.term_query(schema, "about", word), 10).hits
             if len([searcher.doc(address) for _, address in hits]) != 10:
                 raise SystemExit(f"tantivy did not find ten documents for {word}.")
-        return documents / (built - began), _QUERIES / (time.perf_counter() - built)
+        queried = time.perf_counter()
+        levels = tantivy.Query.range_query(schema, "level", tantivy.FieldType.Float, 0.0, 1000.0)
+        if searcher.search(levels, 1).count != documents:
+            raise SystemExit("tantivy did not count every document.")
+        counted = time.perf_counter()
+        return documents / (built - began), _QUERIES / (queried - built), documents / (counted - queried)

@@ -183,6 +183,16 @@ class Workloads:
 
         return hammer(self.urls, ask, self.connections, self.seconds)
 
+    def indexed_count(self) -> Rate:
+        """Documents a second, with the index of `mango_build`."""
+        selector = {"station": {"$gte": "s00"}, "at": {"$exists": True}}
+        return self._timed(
+            lambda: self.call(
+                "POST", self.db + "/_aggregate", {"selector": selector, "allow_fallback": False}
+            ),
+            lambda text: json.loads(text)["rows"][0]["values"]["count"],
+        )
+
     def drop_search_index(self) -> None:
         path = self.db + "/_design/words"
         self.call("DELETE", f"{path}?rev={json.loads(self.call('GET', path))['_rev']}")
