@@ -160,6 +160,14 @@ def test_making_listing_and_deleting(db):
     refused(db.get("_design/d"), 404)
 
 
+def test_a_function_in_a_mango_design_document_is_no_index(db):
+    db.save_all(
+        [*BOOKS, {"_id": "_design/d", "language": "query", "indexes": {"i": {"index": "function () {}"}}}]
+    )
+    assert ids(db, {"year": 1900}) == ["ships"]
+    refused(db.get("_design/d/_search/i?q=a"), 400)
+
+
 def test_one_partition(server):
     db = server.create_db(partitioned="true")
     db.save_all({"_id": doc_id, "about": "a whale"} for doc_id in ("p:1", "q:1"))

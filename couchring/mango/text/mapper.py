@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from typing import Any
 
-from couchring.documents.json import decode, encode
+from couchring.documents.json import decode, encode, parse
 from couchring.mango.matcher import Matcher
 from couchring.mango.text.definition import TextDefinition, read_text_definition
 from couchring.mango.text.entries import DEFAULT_FIELD, ELEMENTS, child, entry_of, is_indexed, loose_child
@@ -26,7 +26,7 @@ async def text_fields(
 
 
 def map_fields(source: str, docs: list[bytes]) -> bytes:
-    definition = read_text_definition(decode(source), "nouveau")
+    definition = read_text_definition(parse(source), "nouveau")
     wanted = Matcher(definition.only).matches
     return encode([_fields_of(definition, doc) if wanted(doc) else [] for doc in map(decode, docs)])
 
