@@ -28,3 +28,5 @@ class SearchField(Struct, array_like=True, gc=False):
     """Hits show it."""
     facet: bool = False
     """Text that is also counted whole. An exact value always is."""
+    boost: float = 1
+    """Multiplies what the words of this text score."""

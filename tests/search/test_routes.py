@@ -47,6 +47,20 @@ def test_a_rare_word_counts_for_more(cities):
     assert ids(search(cities, "country:france OR kings")) == ["london", "lyon", "paris"]
 
 
+def test_a_boost_in_the_query_changes_the_order(cities):
+    assert ids(search(cities, "seine^3 OR kings")) == ["paris", "london"]
+    assert ids(search(cities, "seine OR (kings OR queens)^3")) == ["london", "paris"]
+    assert ids(search(cities, "seine^0.2 OR kings OR lon:[4 TO 5]^9")) == ["lyon", "london", "paris"]
+
+
+def test_a_boost_in_the_index_changes_the_order(db):
+    function = 'function (doc) { index("default", "word", {boost: doc.boost}); }'
+    db.save({"_id": "_design/d", "indexes": {"i": {"index": function}}})
+    boosts = {"a": 0.001, "b": 0.5, "c": "no number", "d": 2, "e": 1e300}
+    db.save_all({"_id": name, "boost": boost} for name, boost in boosts.items())
+    assert ids(search(db, "word")) == ["e", "d", "c", "b", "a"]
+
+
 def test_a_phrase_keeps_the_place_of_a_stop_word(cities):
     assert ids(search(cities, '"river of kings"')) == ["london"]
     assert ids(search(cities, '"river kings"')) == []

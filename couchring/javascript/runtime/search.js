@@ -13,13 +13,14 @@ function requireType(what, value, ...types) {
   throw new TypeError(`${what} must be a ${join(types, " or a ")}, not ${typeof value}`);
 }
 
-function addField(name, value, indexed, stored, facet) {
+function addField(name, value, indexed, stored, facet, boost = 1) {
   requireType("name", name, "string");
   if (name[0] === "_") throw new TypeError("name must not start with an underscore");
   if (typeof value === "number" && value - value !== 0) throw new TypeError(`value must be finite, not ${value}`);
   if (searchFieldCount >= maxEmits) passLimit(`An index function made over ${maxEmits} fields for one document.`);
   const json = toJson(typeof value === "string" ? wellFormed(value) : value);
-  searchFields += `${searchFieldCount++ ? "," : ""}[${toJson(wellFormed(name))},${json},${indexed},${stored},${facet}]`;
+  const flags = `${indexed},${stored},${facet},${boost}`;
+  searchFields += `${searchFieldCount++ ? "," : ""}[${toJson(wellFormed(name))},${json},${flags}]`;
 }
 
 const isYes = (option) => option === true || option === "yes" || option === "true";
@@ -31,7 +32,8 @@ function indexByValue(name, value, options) {
   const mode = options?.index;
   const whole = typeof value !== "string" || mode === "not_analyzed" || mode === "not_analyzed_no_norms";
   const indexed = mode === false || mode === "no" ? NOT_INDEXED : whole ? EXACT : TEXT;
-  addField(name, value, indexed, isYes(options?.store), isYes(options?.facet));
+  const boost = typeof options?.boost === "number" && options.boost > 0 && options.boost < Infinity ? options.boost : 1;
+  addField(name, value, indexed, isYes(options?.store), isYes(options?.facet), boost);
 }
 
 // Nouveau's: the type comes first.

@@ -16,7 +16,7 @@ from couchring.config.search import SORT_BYTES, TEXT_SORT_BYTES
 from couchring.search.fields import Indexed, SearchField
 from couchring.search.order import MISSING, part_of
 
-FORMAT = 1
+FORMAT = 2
 """Goes up when the same document would be indexed in another way, so that indexes are built again."""
 
 WORDS = "words"
@@ -36,6 +36,8 @@ GAP = "_"
 """Takes the position of a stop word."""
 IMPACT_MARK = "\x01"
 MAX_IMPACT = 16
+"""Before any boost."""
+MAX_BOOST = 64
 
 _builder = SchemaBuilder()
 _builder.add_text_field(WORDS, tokenizer_name="whitespace")
@@ -62,9 +64,13 @@ def prefix_of(field: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def impact(occurrences: int, length: int) -> int:
+def impact(occurrences: int, length: int, boost: float) -> int:
     """As in BM25, each repeat adds less and long text counts for less, but no average length is used."""
-    return round(MAX_IMPACT * occurrences / (occurrences + 0.3 + 0.15 * math.log2(1 + length)))
+    share = occurrences / (occurrences + 0.3 + 0.15 * math.log2(1 + length))
+    level = max(1, round(MAX_IMPACT * share * min(boost, MAX_BOOST)))
+    # A query has a clause for each level of a word, so high ones keep only four bits.
+    spare = max(0, level.bit_length() - 4)
+    return level >> spare << spare
 
 
 def sort_part(field: SearchField) -> str:

@@ -71,7 +71,7 @@ def _document(definition: SearchDefinition, doc_id: str, fields: list[SearchFiel
     if definition.partitioned:
         fields.append(SearchField(PARTITION, doc_id.partition(":")[0]))
     values, strings, analyzers = [], [], definition.analyzers
-    texts: dict[str, list[str]] = {}
+    texts: dict[str, list[SearchField]] = {}
     sorts: dict[str, str] = {}
     for field in fields:
         if type(field.value) is int and field.value.bit_length() > _INTEGER_BITS:
@@ -84,7 +84,7 @@ def _document(definition: SearchDefinition, doc_id: str, fields: list[SearchFiel
         prefix, part = prefix_of(name), sort_part(field)
         sorts[prefix] = min(part, sorts.get(prefix, part))
         if field.indexed is Indexed.TEXT:
-            texts.setdefault(name, []).append(str(value))
+            texts.setdefault(name, []).append(field)
             if field.facet:
                 values.append(prefix + schema.FACET + part)
         else:
@@ -103,19 +103,19 @@ def _document(definition: SearchDefinition, doc_id: str, fields: list[SearchFiel
     return _encode(document).decode()
 
 
-def _analyzed(analyzers: Analyzers, texts: dict[str, list[str]]) -> tuple[list[str], list[str]]:
+def _analyzed(analyzers: Analyzers, texts: dict[str, list[SearchField]]) -> tuple[list[str], list[str]]:
     words: list[str] = []
     impacts: list[str] = []
     for name, values in texts.items():
         prefix, terms_of = prefix_of(name), analysis_of(analyzers.of(name)).terms
         everything: list[str] = []
-        for text in values:
-            terms = terms_of(text)
+        for field in values:
+            terms = terms_of(str(field.value))
             words.append(" ".join([prefix + term if term else schema.GAP for term in terms]))
             everything += filter(None, terms)
-        length = len(everything)
+        length, boost = len(everything), max(field.boost for field in values)
         impacts += [
-            f"{prefix}{term}{schema.IMPACT_MARK}{impact(occurrences, length)}"
+            f"{prefix}{term}{schema.IMPACT_MARK}{impact(occurrences, length, boost)}"
             for term, occurrences in Counter(everything).items()
         ]
     return words, impacts
