@@ -15,7 +15,9 @@ NEW = {"protocol": 2, "release": "0.2.0"}
 def releases(record, greeting, up):
     """As node a sees them, given what it has of node b."""
     members = {"a": Member("a", "", 0, "", "", ""), "b": Member("b", "", 0, "", "", "", **record)}
-    catalog = SimpleNamespace(members=lambda: members, get=lambda _table, name: members.get(name))
+    catalog = SimpleNamespace(
+        mirror=SimpleNamespace(epoch=1), members=lambda: members, get=lambda _table, name: members.get(name)
+    )
     greetings = {} if greeting is None else {"b": Hello("b", "", b"", False, **greeting)}
     return Releases(catalog, SimpleNamespace(name="a", greetings=greetings, is_up=lambda _node: up))
 
