@@ -141,6 +141,25 @@ def cluster_databases(lab: Lab) -> None:
     many_databases(list(lab.cluster(3)), 20_000)
 
 
+def search_databases(lab: Lab) -> None:
+    """10,000 databases with a search index each, on one node."""
+    node, names = lab.server(), [f"d{number}" for number in range(10_000)]
+    design = {"nouveau": {"i": {"index": "function (doc) { index('text', 'default', doc.text) }"}}}
+    put_all([node], [f"/{name}?q=1" for name in names], b"")
+    put_all([node], [f"/{name}/doc" for name in names], b'{"text": "word"}')
+    put_all([node], [f"/{name}/_design/d" for name in names], msgspec.json.encode(design))
+    hammer_while(
+        [node.admin_url],
+        lambda: ("GET", f"/{names.pop()}/_design/d/_nouveau/i?q=word", b"", b'"id":"doc"'),
+        8,
+        lambda: bool(names),
+    )
+    process = Path(f"/proc/{node.process.pid}")
+    children = process / f"task/{node.process.pid}/children"
+    eventually(lambda: not children.read_text(), "the workers to end", 600)
+    print(f"  at rest: {len(list((process / 'fd').iterdir()))} files, {megabytes(node)[0]} MB")
+
+
 def feeds(lab: Lab) -> None:
     """Writes to one database on an idle node, then on one where 10,000 feeds wait on 1,000 others."""
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
@@ -235,6 +254,7 @@ def main() -> None:
             shards,
             databases,
             cluster_databases,
+            search_databases,
             feeds,
             revisions,
             background,

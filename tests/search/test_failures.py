@@ -63,3 +63,27 @@ def test_paging_goes_on_through_writes_a_lost_lead_and_a_split(lab):
     eventually(lambda: not before & set(folders(one)))
     ok(one.http.delete(f"/{db.name}"))
     eventually(lambda: not any(map(folders, cluster)))
+
+
+def test_hits_are_right_after_a_merge_and_a_move(lab):
+    cluster = lab.cluster(2, {"rebalance": {"auto": False}})
+    one, two = cluster
+    db = one.create_db(q=4, n=1)
+    rows = fill(db, 60)
+    expected = set(page(db)[0])
+    assert len(expected) == 60
+
+    def lose(row):
+        ok(db.delete(row["id"], params={"rev": row["rev"]}))
+        expected.remove(row["id"])
+
+    ok(db.post("_reshard", json={"q": 2}), 202)
+    lose(rows[0])
+    eventually(lambda: len(ok(db.get("_shards"))["shards"]) == 2)
+    assert sorted(page(db)[0]) == sorted(expected)
+    ok(one.http.post(f"/_cluster/nodes/{one.name}/drain"), 202)
+    lose(rows[1])
+    eventually(lambda: all(nodes == [two.name] for nodes in ok(db.get("_shards"))["shards"].values()))
+    db.save({"_id": "later", "text": "sky"})
+    assert sorted(page(db)[0]) == sorted({*expected, "later"})
+    eventually(lambda: not folders(one))
