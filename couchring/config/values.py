@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from couchring.config.setting import DECLARED, Setting
 from couchring.errors import BadRequest
@@ -41,25 +41,28 @@ def text_in_force(values: Values, section: str, key: str) -> str | None:
     return next((values[each][key] for each in sections if key in values.get(each, {})), None)
 
 
-class Config:
-    """`config[SETTING]` is the setting's current value, parsed. It is cheap enough for a hot path."""
+class Config(dict[Setting[Any], Any]):
+    """`config[SETTING]` is the setting's current value, parsed.
+
+    A request reads a dozen, so this is a dict of those that have been read. Use it in no other way as one.
+    """
 
     def __init__(self, values: Values | None = None, workers: int = 1) -> None:
         self._workers = workers
         self._layers: dict[Layer, Values] = {layer: {} for layer in Layer}
         self._merged: Values = {}
-        self._parsed: dict[Setting[Any], Any] = {}
         self._listeners: list[Callable[[], None]] = []
         self.replace(Layer.FILE, values or {})
 
-    def __getitem__(self, setting: Setting[T]) -> T:
-        try:
-            value: T = self._parsed[setting]
-        except KeyError:
-            texts = (self.text(section, setting.key) for section in (setting.section, *setting.also_in))
-            text = next((text for text in texts if text is not None), None)
-            whole: Any = setting.default if text is None else setting.parse(text)
-            value = self._parsed[setting] = self.part_of(whole) if setting.is_budget else whole
+    if TYPE_CHECKING:
+
+        def __getitem__(self, setting: Setting[T]) -> T: ...
+
+    def __missing__(self, setting: Setting[Any]) -> Any:
+        texts = (self.text(section, setting.key) for section in (setting.section, *setting.also_in))
+        text = next((text for text in texts if text is not None), None)
+        whole = setting.default if text is None else setting.parse(text)
+        value = self[setting] = self.part_of(whole) if setting.is_budget else whole
         return value
 
     def part_of(self, budget: int) -> Any:
@@ -93,7 +96,7 @@ class Config:
             for section, keys in merged.items()
             if any(keys.values())
         }
-        self._parsed = {}
+        self.clear()
         for listener in self._listeners:
             listener()
 
