@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from itertools import takewhile
 from typing import Any
 
 from msgspec import Struct
@@ -80,7 +81,8 @@ class Mirror:
         """None if that is too long ago."""
         if epoch < self._remembered_since:
             return None
-        return [self.entry(key) for key in dict.fromkeys(key for at, key in self._recent if at > epoch)]
+        later = list(takewhile(lambda change: change[0] > epoch, reversed(self._recent)))
+        return [self.entry(key) for key in dict.fromkeys(key for _, key in reversed(later))]
 
     def on_change(self, table: Table[T], listener: Callable[[str, T | None, T | None], None]) -> None:
         """The listener gets the name, the old record and the new. What it stages is committed with them."""

@@ -129,7 +129,7 @@ class Puller:
         backlog = await parts.peers.call(source.node, call)
         if throttle is not None and backlog.more:
             await parts.store.chores.rest()
-        ids = await parts.receiver.lacking(db, copy, backlog.listed)
+        ids = await parts.receiver.lacking(db, copy, parts.receiver.not_replicated(copy, backlog.listed))
         alike = self._in_order and not before.is_ahead_of(backlog.lines)
         after = replace(
             before,

@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
+from weakref import WeakKeyDictionary
 
 from msgspec import Struct
 
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.peers import Peers
-from couchring.documents.model import Attachment, Document
-from couchring.documents.reconcile import includes, reconcile
+from couchring.documents.model import Attachment, Document, Stamp
+from couchring.documents.reconcile import CLOCK_LINE, includes, reconcile
 from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
 from couchring.handoff.messages import CopyWrites, Fetch, Repair, Replicate
@@ -32,6 +33,23 @@ class Taken(Struct):
     size: int = 0
 
 
+class _Streak(Struct, gc=False):
+    """The latest writes of a lead that a copy has taken without a gap, by their stamps."""
+
+    line: int = -1
+    first: int = 0
+    last: int = -1
+
+    def add(self, stamp: Stamp) -> None:
+        line, seq = stamp
+        if line == CLOCK_LINE:
+            return
+        if line != self.line or seq > self.last + 1:
+            self.line, self.first, self.last = line, seq, seq
+        elif seq > self.last:
+            self.last = seq
+
+
 class Receiver:
     def __init__(
         self, store: Store, peers: Peers, copies: LocalCopies, blobs: BlobTransfer, hints: Hints
@@ -40,8 +58,19 @@ class Receiver:
         self._blobs, self._hints = blobs, hints
         self._last_waiting: dict[bytes, asyncio.Event] = {}
         """By database, set once the last write that had to wait has been staged."""
+        self._replicated: WeakKeyDictionary[ShardCopy, _Streak] = WeakKeyDictionary()
         copies.serve(Replicate, self._on_replicate)
         copies.serve(Repair, self._on_repair)
+
+    def not_replicated(self, copy: ShardCopy, listed: list[Listed]) -> list[Listed]:
+        """Without the writes that the lead is remembered to have sent, which saves looking each one up.
+
+        A comparison of digests must not use this, since it is there to doubt what the copy should have.
+        """
+        if (streak := self._replicated.get(copy)) is None:
+            return listed
+        line, first, last = streak.line, streak.first, streak.last
+        return [each for each in listed if not (each[1][0] == line and first <= each[1][1] <= last)]
 
     async def lacking(self, db: Database, copy: ShardCopy, listed: Iterable[Listed]) -> list[str]:
         # A write on the line of this very run is one that the copy made itself.
@@ -162,7 +191,13 @@ class Receiver:
         incomplete = []
         for writes in call.writes:
             copy = self._target(db, writes)
-            if ids := [doc.id for doc in writes.docs if not _absorb(copy, doc, writes.line, db.revs_limit)]:
+            streak, ids = self._replicated.setdefault(copy, _Streak()), []
+            for doc in writes.docs:
+                if _absorb(copy, doc, writes.line, db.revs_limit):
+                    streak.add(doc.stamps[0])
+                else:
+                    ids.append(doc.id)
+            if ids:
                 incomplete.append((copy, Copy(writes.source, sender), ids))
         return self._complete(db, incomplete) if incomplete else self._store.journal.durable()
 
