@@ -34,7 +34,6 @@ from couchring.http.request import parse_query, split_path
 from couchring.http.responses import (
     HEAD_SIZE,
     JSON,
-    SEND_WHOLE,
     AnyResponse,
     Response,
     error_response,
@@ -95,11 +94,6 @@ class App:
             response = await self._answer(request)
             if work.held or len(getattr(response, "body", b"")) > SMALL_BYTES:
                 admit_answer(request, response)
-            elif SEND_WHOLE in scope.get("state", ()):
-                # The answers of one turn go out together in the next. Sent one by one, each would wake the
-                # client and push the next request's code out of the processor's caches.
-                work.leave_place()
-                await asyncio.sleep(0)
         except asyncio.CancelledError:
             if (cause := self._queries.take_stop(work)) is None:
                 self._end(work, 503)
@@ -113,7 +107,8 @@ class App:
             log.exception("request %s failed", request_id.decode())
             response = error_response(CouchError(f"See request {request_id.decode()} in the server's log."))
         finally:
-            work.leave_place()
+            if work.placed:
+                work.leave_place()
         headers = response.raw_headers
         if self._peers.state is State.LEAVING:
             headers.append((b"connection", b"close"))

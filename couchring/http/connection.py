@@ -11,6 +11,7 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 from couchring.documents.json import encode
 from couchring.http.crowd import SPARE_CONNECTIONS, Crowd
 from couchring.http.departure import note_departure
+from couchring.http.outbox import Outbox
 from couchring.http.responses import HEAD_SIZE, OVER_THE_LIMIT, SEND_WHOLE, Response
 from couchring.runtime.fairness import NOBODY
 from couchring.runtime.slices import Slices, stopwatch
@@ -40,6 +41,9 @@ _PIECE_BYTES = 4096
 
 # A design function may choose any status of three digits, and uvicorn's table ends at 599.
 STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600, 1000)})
+
+_SHORT_ANSWER_BYTES = 16 << 10
+"""A longer one does not wait in the outbox, where no budget counts it."""
 
 _CONTROL_BYTES = bytes([*range(9), *range(10, 32), 127])
 _join_header = b": ".join
@@ -71,9 +75,9 @@ class Connection(HttpToolsProtocol):
     _answered_at = 0.0
     _answering: RequestResponseCycle | None = None
 
-    def __init__(self, crowd: Crowd, capacity: Capacity, **options: Any) -> None:
+    def __init__(self, crowd: Crowd, outbox: Outbox, capacity: Capacity, **options: Any) -> None:
         super().__init__(app_state={SEND_WHOLE: self._send_whole}, **options)
-        self._crowd, self._silent = crowd, crowd.silent
+        self._crowd, self._silent, self._outbox = crowd, crowd.silent, outbox
         self._budget, self._slices = capacity.budget, capacity.slices
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -141,8 +145,16 @@ class Connection(HttpToolsProtocol):
             if self.flow.unparsed and not self.pipeline:
                 self.loop.call_soon(self._parse_more)
         elif not self.transport.is_closing():
-            self.flow.resume_reading()
+            if self.flow.read_paused:
+                self.flow.resume_reading()
             self._silent[self] = self._answered_at
+
+    def eof_received(self) -> None:
+        self._outbox.send(self.transport)
+
+    def shutdown(self) -> None:
+        self._outbox.send(self.transport)
+        super().shutdown()
 
     def resume_writing(self) -> None:
         super().resume_writing()
@@ -152,6 +164,7 @@ class Connection(HttpToolsProtocol):
         if self.flow.read_paused:
             return False
         self.connections.discard(self)
+        self._outbox.send(self.transport)
         self.transport.abort()
         return True
 
@@ -165,6 +178,7 @@ class Connection(HttpToolsProtocol):
         cycle = self.cycle
         owes = cycle is None or cycle.scope is not self.scope or cycle.more_body
         if owes and not self._heard and not self.flow.read_paused:
+            self._outbox.send(self.transport)
             self.transport.abort()
         self._heard = False
 
@@ -176,6 +190,8 @@ class Connection(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._heard = True
+        if self.transport in self._outbox.waiting:
+            self._outbox.send(self.transport)
         if self.flow.unparsed:
             self.flow.unparsed += data
         elif len(data) > _PIECE_BYTES or self.pipeline:
@@ -273,10 +289,13 @@ class Connection(HttpToolsProtocol):
             or len(head) - len(head.translate(None, _CONTROL_BYTES)) != 2 * (len(headers) - 1)
         ):
             return False
-        self.transport.write(b"".join((STATUS_LINE[response.status_code], head, b"\r\n\r\n", response.body)))
+        answer = b"".join((STATUS_LINE[response.status_code], head, b"\r\n\r\n", response.body))
+        if self.flow.unparsed or len(answer) > _SHORT_ANSWER_BYTES:
+            self.transport.write(answer)
+        else:
+            self._outbox.put(self.transport, answer)
         cycle.response_started = cycle.response_complete = True
         cycle.waiting_for_100_continue = False
-        cycle.message_event.set()
         self.on_response_complete()
         return True
 

@@ -17,6 +17,7 @@ from couchring.errors import StartupError
 from couchring.http.acceptor import Acceptor
 from couchring.http.connection import Connection
 from couchring.http.crowd import Crowd
+from couchring.http.outbox import Outbox
 from couchring.runtime.work import Capacity
 
 IDLE_SECONDS = 120
@@ -78,7 +79,9 @@ class HttpListener:
         options.load()
         self._server = _Server(options)
         crowd = Crowd(lambda: config[MAX_CONNECTIONS])
-        connect = partial(Connection, crowd, capacity, config=options, server_state=self._server.server_state)
+        connect = partial(
+            Connection, crowd, Outbox(), capacity, config=options, server_state=self._server.server_state
+        )
         self._acceptor = Acceptor(None if port is None else listen(host, port), connect, tls)
         self.take = self._acceptor.take
         self._serving = asyncio.create_task(self._server.serve([]))

@@ -281,8 +281,8 @@ class HttpRequest:
     async def _next_piece(self) -> tuple[bytes, bool]:
         began, work = time.monotonic(), self.work
         # A request that waits for its client holds no place.
-        placed = work.placed
-        work.leave_place()
+        if placed := work.placed:
+            work.leave_place()
         message = await self._receive()
         if placed:
             work.take_place(may_refuse=not self.body_seconds)

@@ -317,7 +317,7 @@ def _stamp(copy: CopyReader, doc_id: str) -> Stamp | None:
 
 def _record(db: Database, copy: CopyReader, want: Want) -> Document | None:
     doc = copy.document(want.id)
-    if doc is not None and not doc.is_local:
+    if doc is not None and (want.bare or len(doc.tree.parents) > db.revs_limit) and not doc.is_local:
         # The limit may have been lowered since the last write.
         doc.tree = stemmed(doc.tree, db.revs_limit)
         if want.bare:

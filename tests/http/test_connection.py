@@ -44,6 +44,15 @@ def test_pipelined_requests_are_answered_in_order(server):
     assert [body.count(b",") + 1 for body in bodies] == [3, 1, 2]
 
 
+def test_an_answer_goes_out_although_the_client_has_closed_its_side(server):
+    for attempt in range(100):
+        with connect(server) as connection, connection.makefile("rb") as answers:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.sendall(b"GET /_uuids HTTP/1.1\r\nHost: x\r\n\r\n")
+            connection.shutdown(socket.SHUT_WR)
+            assert answers.read().startswith(b"HTTP/1.1 200"), attempt
+
+
 def test_too_many_headers_or_endless_trailers_are_refused(server):
     for count, status in ((999, b"200"), (1000, b"400"), (5000, b"400")):
         with connect(server) as connection:
