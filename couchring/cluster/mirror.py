@@ -18,6 +18,7 @@ REMEMBERED_CHANGES = 10_000
 """A peer that is further behind than this gets the whole catalog."""
 DECODED_RECORDS = 20_000
 
+_SMALL_TABLE = 1000
 _EPOCH = keys.NODE + b"epoch"
 
 
@@ -35,9 +36,12 @@ class Mirror:
         self.epoch = int.from_bytes(journal.get(_EPOCH) or b"")
         self.advanced = Signal()
         self._decoded: BoundedDict[str, Any] = BoundedDict(DECODED_RECORDS)
+        self._listed: dict[str, list[str]] = {}
+        """The names in small tables, such as the members, which every change to the catalog reads."""
         self._recent: deque[tuple[int, str]] = deque()
         self._remembered_since = self.epoch
-        self._listeners: list[tuple[Table[Any], Callable[[str, Any, Any], None]]] = []
+        self._listeners: dict[str, list[tuple[Table[Any], Callable[[str, Any, Any], None]]]] = {}
+        """By the table's prefix."""
 
     @property
     def identity(self) -> Identity | None:
@@ -68,8 +72,12 @@ class Mirror:
 
     def records(self, table: Table[T]) -> dict[str, T]:
         """A whole table, as of the current epoch."""
-        changed = (key for _, key in self._unwritten() if key.startswith(table.prefix))
-        names = sorted({*self.names(table), *(key.removeprefix(table.prefix) for key in changed)})
+        names = self._listed.get(table.prefix)
+        if names is None:
+            changed = (key for _, key in self._unwritten() if key.startswith(table.prefix))
+            names = sorted({*self.names(table), *(key.removeprefix(table.prefix) for key in changed)})
+            if len(names) <= _SMALL_TABLE:
+                self._listed[table.prefix] = names
         return {name: record for name in names if (record := self.get(table, name)) is not None}
 
     def entries(self) -> list[Entry]:
@@ -86,7 +94,7 @@ class Mirror:
 
     def on_change(self, table: Table[T], listener: Callable[[str, T | None, T | None], None]) -> None:
         """The listener gets the name, the old record and the new. What it stages is committed with them."""
-        self._listeners.append((table, listener))
+        self._listeners.setdefault(table.prefix, []).append((table, listener))
 
     def apply(self, changes: Iterable[Entry], epoch: int) -> None:
         """Take in everything that changed up to `epoch`. An epoch that is already reached is ignored."""
@@ -98,6 +106,9 @@ class Mirror:
             stored = None if entry.value is None else entry.epoch.to_bytes(8) + entry.value
             self.journal.staged[keys.CATALOG + entry.key.encode()] = stored
             self._decoded.pop(entry.key, None)
+            if old is None or stored is None:
+                for prefix in list(filter(entry.key.startswith, self._listed)):
+                    del self._listed[prefix]
             self._recent.append((epoch, entry.key))
             if old != entry.value:
                 changed.append((entry.key, old, entry.value))
@@ -120,9 +131,9 @@ class Mirror:
         self.apply(changes + [Entry(key, None, epoch) for key in ours], epoch)
 
     def _announce(self, key: str, old: bytes | None, new: bytes | None) -> None:
-        for table, listener in self._listeners:
-            if key.startswith(table.prefix):
-                name = key.removeprefix(table.prefix)
+        for prefix in list(filter(key.startswith, self._listeners)):
+            name = key.removeprefix(prefix)
+            for table, listener in self._listeners[prefix]:
                 listener(name, old and table.decode(old), new and self.get(table, name))
 
     def _is_unwritten(self, key: str) -> bool:

@@ -3,6 +3,7 @@
 import ssl
 from base64 import b64decode, b64encode
 from collections.abc import AsyncIterator, Sequence
+from functools import lru_cache
 from typing import Any, Protocol
 
 import httpx
@@ -22,6 +23,7 @@ _STALE_TOKEN = ("invalid auth token", "revision of auth store is old")
 """A token lapses with time, and at a restart of etcd or a change to its users."""
 _COMPACTED = "required revision has been compacted"
 _NO_SPACE = "database space exceeded"
+_TIMEOUTS = {"timeout": httpx.Timeout(CALL_SECONDS).as_dict()}
 _FAILURES = (httpx.HTTPError, DecodeError)
 
 
@@ -89,7 +91,7 @@ class Etcd:
         # A member without a leader then ends a watch, where it would leave it hanging.
         headers = {"Grpc-Metadata-Hasleader": "true"}
         secure = any(url.startswith("https:") for url in urls)
-        transport = Connector(verify=tls or secure, trust_env=False)
+        self._transport = transport = Connector(verify=tls or secure, trust_env=False)
         self._http = httpx.AsyncClient(timeout=CALL_SECONDS, headers=headers, transport=transport)
 
     async def get(self, key: str) -> tuple[Pair, int]:
@@ -202,7 +204,16 @@ class Etcd:
         return await self._send(url, path, request)
 
     async def _send(self, url: str, path: str, request: dict[str, Any]) -> Any:
-        reply = await self._http.post(f"{url}/v3/{path}", content=json.encode(request))
+        # A third of a call's time would go on the client's cookies, redirects and merging of options.
+        headers, body = self._http.headers, json.encode(request)
+        asked = httpx.Request("POST", _url(url, path), headers=headers, content=body, extensions=_TIMEOUTS)
+        if asked.url.userinfo:
+            asked = next(httpx.BasicAuth(asked.url.username, asked.url.password).auth_flow(asked))
+        reply = await self._transport.handle_async_request(asked)
+        try:
+            await reply.aread()
+        finally:
+            await reply.aclose()
         if reply.status_code == 404 and not reply.content.startswith(b"{"):
             raise Unavailable(
                 "its JSON gateway is off, or this is not etcd's client port; "
@@ -214,6 +225,11 @@ class Etcd:
                 raise Compacted
             raise OutOfSpace() if _NO_SPACE in reply.text else Unavailable(reply.text[:200])
         return answer
+
+
+@lru_cache(maxsize=64)
+def _url(member: str, path: str) -> httpx.URL:
+    return httpx.URL(f"{member}/v3/{path}")
 
 
 def _text(key: str) -> str:
