@@ -13,6 +13,8 @@ from couchring.runtime.work import current_work
 
 FIRST_AT_ONCE, MOST_AT_ONCE = 2, 32
 _GROWTH = 3
+_REMEMBERED_SECONDS = 0.05
+"""Busy clients get their answers together and ask again together, and need not start from a few each time."""
 
 
 class _Window:
@@ -41,7 +43,10 @@ class PacedFetch:
             return self
         windows = work.capacity.windows
         if (window := windows.get(self._key)) is None:
-            windows[self._key] = _Window()
+            window = windows[self._key] = _Window()
+            recent = work.capacity.recent_windows.pop(self._key, None)
+            if recent and asyncio.get_running_loop().time() < recent[1]:
+                window.size = recent[0]
             return self
         work.heavy = True
         if window.running < window.size:
@@ -75,3 +80,6 @@ class PacedFetch:
                 window.running += 1
         if not window.running:
             del windows[self._key]
+            if window.size > FIRST_AT_ONCE and self._change > 0:
+                until = asyncio.get_running_loop().time() + _REMEMBERED_SECONDS
+                self._work.capacity.recent_windows[self._key] = window.size, until

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, Self
 
 from couchring.runtime.budget import Budget
+from couchring.runtime.caches import BoundedDict
 from couchring.runtime.fairness import NOBODY, Owner, SliceQueue
 from couchring.runtime.places import Places
 
@@ -25,6 +26,7 @@ class Capacity:
         self.places = Places(max_requests)
         self.slices = SliceQueue()
         self.windows: dict[Hashable, Any] = {}
+        self.recent_windows: BoundedDict[Hashable, tuple[int, float]] = BoundedDict(256)
         """For `fetches.py`."""
 
 
