@@ -1,10 +1,13 @@
-"""The README's commands work, and the manual's links lead somewhere."""
+"""The commands of the README and of other pages work, and the manual's links lead somewhere."""
 
 import json
 import re
 import subprocess
 from pathlib import Path
 
+import pytest
+
+from tests.harness import ok
 from tests.harness.dev import Dev
 
 ROOT = Path(__file__).parents[2]
@@ -48,3 +51,23 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert broken == []
     assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in README] == []
+
+
+@pytest.fixture(scope="module")
+def node(module_lab):
+    node = module_lab.server()
+    user = {"type": "user", "name": "ann", "roles": ["customer"], "password": "pear"}
+    ok(node.http.put("/_users/org.couchdb.user:ann", json=user), 201)
+    return node
+
+
+@pytest.mark.parametrize("page", ["mango", "search", "sharing"])
+def test_no_request_among_a_pages_examples_is_refused(node, page):
+    blocks = re.findall(
+        r"^```sh\n(.*?)^```", (ROOT / f"docs/{page}.md").read_text(), re.MULTILINE | re.DOTALL
+    )
+    script = "".join(blocks).replace("http://admin:PASSWORD@127.0.0.1:5984", node.admin_url)
+    assert node.admin_url in script
+    strict = 'curl() { command curl --silent --fail-with-body "$@"; }\n'
+    ran = subprocess.run(["bash", "-ec", strict + script], capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stdout + ran.stderr
