@@ -1,5 +1,7 @@
 """The dashboard loses nothing that was typed, chosen or sent."""
 
+from itertools import count
+
 from playwright.sync_api import expect
 
 from tests.harness import eventually, ok
@@ -106,3 +108,23 @@ def test_a_refresh_keeps_the_button_that_is_being_pressed_and_a_dialog_keeps_its
     ok(jobs.delete("b", params={"rev": rev}))
     eventually(lambda: not ok(server.http.get("/_scheduler/jobs"))["jobs"])
     target.drop()
+
+
+def test_a_refresh_keeps_the_order_of_tasks_and_how_far_their_table_is_scrolled(ui):
+    turns = count()
+
+    def answer_in_any_order(route):
+        turn = next(turns)
+        common = {"type": "indexer", "database": "a", "started_on": 0, "total_changes": 1000}
+        tasks = [common | {"node": node, "changes_done": turn} for node in ("a", "b")]
+        route.fulfill(json=tasks if turn % 2 else tasks[::-1])
+
+    ui.page.route("**/_active_tasks", answer_in_any_order)
+    ui.page.set_viewport_size({"width": 400, "height": 700})
+    ui.open("tasks")
+    table = ui.card("Running").locator(".scroll")
+    expect(ui.column("Running", 3)).to_have_text(["a", "b"])
+    shown = table.evaluate("(table) => { table.scrollLeft = 50; return table.textContent; }")
+    expect(table).not_to_have_text(shown)
+    expect(ui.column("Running", 3)).to_have_text(["a", "b"])
+    assert table.evaluate("(table) => table.scrollLeft") == 50
