@@ -1,6 +1,7 @@
 """A Python worker for a caller that cannot await, and whose work only the kernel can stop."""
 
 import marshal
+import math
 import socket
 import subprocess
 from collections.abc import Callable
@@ -22,7 +23,7 @@ class BlockingWorker:
 
     def call(self, function: Callable[..., bytes], *arguments: Any) -> bytes | None:
         """None if the function set a timer for `worker.TIME_SIGNAL`, and that ended the process."""
-        message = marshal.dumps((function.__module__, function.__name__, arguments))
+        message = marshal.dumps((function.__module__, function.__name__, arguments, math.inf))
         try:
             process, channel = self._process()
             channel.sendall(worker.HEADER.pack(worker.CALL, len(message)) + message)
