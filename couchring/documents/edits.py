@@ -46,6 +46,8 @@ class Edit(Struct, array_like=True, gc=False):
     """A body of many values as a revision id is made from it, in case the lead has to work that out."""
     author: Viewer | None = None
     """The member who makes it, where access is by document."""
+    restored: bool = False
+    """It comes from a backup or a migration, and so from a server that may have had no limit on conflicts."""
 
 
 Contents = Callable[[str], Revision | None]
@@ -146,7 +148,8 @@ def apply_replicated(tree: GrowingTree, edit: Edit, contents: Contents, most: in
     if edit.rev in tree.parents:
         tree.graft(Leaf(edit.rev, edit.deleted, 0), edit.path[1:])
         return None
-    if len(tree.parents) >= most and not any(parent in tree.leaves for parent in edit.path[1:2]):
+    is_full = len(tree.parents) >= most and not edit.restored
+    if is_full and not any(parent in tree.leaves for parent in edit.path[1:2]):
         reason = f"The document has {most} revisions in all. Purge some of its conflicts."
         raise TooLarge(reason, error="document_too_large")
     attachments = edit.attachments

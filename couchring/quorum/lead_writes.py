@@ -15,6 +15,7 @@ from couchring.config.core import (
     MAX_CONFLICTS_SIZE,
     MAX_DOCUMENT_REVISIONS,
     MAX_DOCUMENT_SIZE,
+    MAX_FRAME_BYTES,
     MAX_PARTITION_SIZE,
     PAGE_BYTES,
 )
@@ -46,6 +47,8 @@ from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
 
 _ALWAYS_ALLOWED_LEAVES = 8
+_RESTORED_CONFLICTS_BYTES = MAX_FRAME_BYTES // 2
+"""Twice what a backup holds of one document. Copies must still be able to send it in one message."""
 
 _PART_WEIGHT = 2 * PAGE_BYTES
 """Of the stored documents that are rewritten in one go. A small edit may be of a very large document."""
@@ -272,7 +275,7 @@ class LeadWrites:
             if grown == tree:
                 return outcomes, None if all(outcome.error for outcome in outcomes) else old
             if len(grown.leaves) > _ALWAYS_ALLOWED_LEAVES:
-                self._check_conflicts_size(tree, grown, contents)
+                self._check_conflicts_size(tree, grown, contents, first.restored)
             if db.partitioned and first.kind in (EditKind.EDIT, EditKind.RESOLVE):
                 self._check_partition_size(copy, first.id, tree, grown)
             if db.access_key:
@@ -331,9 +334,11 @@ class LeadWrites:
         new.seq = copy.put(old, new)
         return new
 
-    def _check_conflicts_size(self, old: Tree, new: Tree, contents: _Contents) -> None:
+    def _check_conflicts_size(self, old: Tree, new: Tree, contents: _Contents, restored: bool) -> None:
         config = self._config
         limit = max(config[MAX_CONFLICTS_SIZE], _ALWAYS_ALLOWED_LEAVES * config[MAX_DOCUMENT_SIZE])
+        if restored:
+            limit = max(limit, _RESTORED_CONFLICTS_BYTES)
         # A leaf's size includes its attachments, which do not count. So it only rules documents out.
         if sum(leaf.size for leaf in new.leaves) <= limit:
             return
@@ -366,6 +371,7 @@ def _by_document(edits: list[tuple[int, Edit]]) -> deque[list[int]]:
             group
             and edit.kind is edits[group[0]][1].kind
             and edit.kind in (EditKind.EDIT, EditKind.REPLICATED)
+            and edit.restored == edits[group[0]][1].restored
         ):
             group.append(at)
         else:

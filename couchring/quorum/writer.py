@@ -49,6 +49,7 @@ class Write:
         return (doc, previous[1]) if doc and doc.revision(previous[1].rev) else None
 
     def signed(self, edit: Edit) -> Edit:
+        edit.restored = self.replicated and not self.validate
         if self.author is not None:
             edit.author, edit.id = self.author, self.author.stored_id(edit.id)
         return edit
