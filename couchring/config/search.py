@@ -3,6 +3,8 @@
 from couchring.config.setting import Setting, integer
 
 MAX_QUERY_CHARACTERS = 1 << 18
+MAX_ANALYZED_CHARACTERS = 1 << 18
+"""A text to try an analyzer on, and its stop words. Anyone may send one, and it takes 100 times its size."""
 MAX_CLAUSES = 4096
 """Terms, phrases and ranges in one query, and also the words in them."""
 MAX_PATTERNS = 256

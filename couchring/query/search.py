@@ -12,11 +12,11 @@ from msgspec.structs import astuple, replace
 from couchring.cluster.copies import LocalCopies
 from couchring.cluster.pages import Cursor, Page
 from couchring.cluster.releases import Releases
-from couchring.config.search import INLINE_QUERY_CHARACTERS, TIMEOUT
+from couchring.config.search import INLINE_QUERY_CHARACTERS, MAX_ANALYZED_CHARACTERS, TIMEOUT
 from couchring.config.values import Config
 from couchring.documents.audience import Viewer
 from couchring.documents.model import DESIGN
-from couchring.errors import BadRequest, CouchError
+from couchring.errors import BadRequest, CouchError, TooLarge
 from couchring.javascript.engine import JavaScript
 from couchring.partition.shardmap import Database
 from couchring.query.designs import DesignCache, DesignDocument
@@ -175,6 +175,9 @@ class SearchCoordinator:
 
     async def analyze(self, analyzer: Analyzer, text: str) -> bytes:
         """The tokens, as JSON."""
+        stopwords = analyzer.stopwords or ()
+        if len(text) + len(stopwords) + sum(map(len, stopwords)) > MAX_ANALYZED_CHARACTERS:
+            raise TooLarge(f"The text and its stop words may have {MAX_ANALYZED_CHARACTERS} characters.")
         return await self._workers.query("", analyze, analyzer.name, analyzer.stopwords, text)
 
     async def search(

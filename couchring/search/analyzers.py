@@ -18,7 +18,7 @@ KEYWORD = "keyword"
 
 Span = tuple[int, int]
 
-_CACHED_WORDS = 20_000
+_CACHED_WORDS, _LONGEST_CACHED_WORD = 20_000, 64
 _WORDLIKE = regex.compile(r"[\p{L}\p{N}\p{Emoji_Presentation}]").search
 _IDEOGRAPHS = r"\p{Han}\p{Hiragana}"
 _CJK = _IDEOGRAPHS + r"\p{Katakana}\p{Hangul}ー"
@@ -185,13 +185,17 @@ class Analysis:
         if recipe.stemmer:
             builder = builder.filter(Filter.stemmer(recipe.stemmer))
         analyze = builder.build().analyze
-        self.term = lru_cache(_CACHED_WORDS)(lambda word: "".join(analyze(recipe.trim(recipe.fold(word)))))
-        """What is indexed for a word. It is empty for a stop word."""
+        self._term: Callable[[str], str] = lambda word: "".join(analyze(recipe.trim(recipe.fold(word))))
+        self._cached_term = lru_cache(_CACHED_WORDS)(self._term)
 
     def terms(self, text: str) -> list[str]:
         """One for each position."""
-        term = self.term
-        return [term(text[start:end]) for start, end in self.spans(text)]
+        return self.terms_at(text, self.spans(text))
+
+    def terms_at(self, text: str, spans: list[Span]) -> list[str]:
+        """What is indexed for each of these words. It is empty for a stop word."""
+        short, long = self._cached_term, self._term
+        return [(long if end - at > _LONGEST_CACHED_WORD else short)(text[at:end]) for at, end in spans]
 
 
 analysis_of = lru_cache(maxsize=32)(Analysis)

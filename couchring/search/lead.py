@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import islice
 
 from msgspec import Struct, msgpack
 
@@ -86,10 +87,6 @@ class _Ranked:
     rows: deque[Row] = field(default_factory=deque)
     more: bool = True
 
-    def drain(self) -> Iterator[Row]:
-        while self.rows:
-            yield self.rows.popleft()
-
 
 class SearchLead:
     def __init__(self, indexes: SearchIndexes, workers: SearchWorkers) -> None:
@@ -104,9 +101,13 @@ class SearchLead:
                 db, copies, call.target, call.query, place, limit, totals=cursor.after is None
             )
             ranked.rows, ranked.more = deque(run.rows), run.more
-        page = fill_page(
-            _with_docs(db, copies, ranked.drain()) if call.docs else ranked.drain(), cursor.limit
-        )
+        rows = list(islice(ranked.rows, cursor.limit))
+        if call.docs and rows:
+            page = await copies[0].read(lambda: fill_page(_with_docs(db, copies, rows), cursor.limit))
+        else:
+            page = fill_page(rows, cursor.limit)
+        for _ in page.rows:
+            ranked.rows.popleft()
         page.resume = page.rows[-1][0] if page.rows and (ranked.rows or ranked.more) else None
         page.total, page.counts = run.total, run.counts
         return page
@@ -188,7 +189,7 @@ class SearchLead:
         return files is not None and await self._workers.build(db.id, find_damage, files.folder) != b""
 
 
-def _with_docs(db: Database, copies: list[ShardCopy], rows: Iterator[Row]) -> Iterator[Row]:
+def _with_docs(db: Database, copies: list[ShardCopy], rows: list[Row]) -> Iterator[Row]:
     by_shard = {db.shard_of_copy[copy.id].begin: copy for copy in copies}
     for key, packed in rows:
         hit = unpack_hit(packed)

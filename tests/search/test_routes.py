@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from couchring.config.search import MAX_ANALYZED_CHARACTERS
 from tests.harness import eventually, ok, refused
 
 INDEX = """function (doc) {
@@ -187,7 +188,18 @@ def test_a_build_shows_its_progress_and_ends_with_its_database(server):
     def tasks():
         return [each for each in ok(server.http.get("/_active_tasks")) if db.name in each.get("database", "")]
 
-    (task,) = eventually(tasks)
+    # A build is listed a moment before it has counted its changes.
+    (task,) = eventually(lambda: [each for each in tasks() if each["total_changes"]])
     assert (task["type"], task["index"], task["total_changes"]) == ("search_indexer", "slow", 1001)
     ok(server.http.delete(f"/{db.name}"))
     eventually(lambda: not tasks())
+
+
+def test_the_text_to_try_an_analyzer_on_is_limited_with_its_stop_words(server):
+    word = "X" * MAX_ANALYZED_CHARACTERS
+    for route in ("/_search_analyze", "/_nouveau_analyze"):
+        answer = server.http.post(route, json={"analyzer": "whitespace", "text": word})
+        assert ok(answer) == {"tokens": [word]}
+        refused(server.http.post(route, json={"analyzer": "whitespace", "text": word + "X"}), 413)
+    analyzer = {"name": "standard", "stopwords": [""] * MAX_ANALYZED_CHARACTERS}
+    refused(server.http.post("/_search_analyze", json={"analyzer": analyzer, "text": "a"}), 413)

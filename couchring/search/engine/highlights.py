@@ -36,7 +36,7 @@ class Highlighter:
         analyzer = Analyzer("keyword") if field.indexed is Indexed.EXACT else self._analyzers.of(field.name)
         analysis = analysis_of(analyzer)
         spans = analysis.spans(text)
-        terms = [analysis.term(text[start:end]) for start, end in spans]
+        terms = analysis.terms_at(text, spans)
         places: dict[str, list[int]] = {}
         for at, term in enumerate(terms):
             places.setdefault(term, []).append(at)
