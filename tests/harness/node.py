@@ -60,15 +60,15 @@ class Node(Program, Endpoint):
         """By number, of those that are up."""
         return {each["number"]: each["pid"] for each in ok(self.http.get("/_node/_local/_system"))["workers"]}
 
-    def use_slow_disk(self, seconds: float, cache_bytes: int) -> Self:
+    def use_slow_disk(self, seconds: float, cache_bytes: int, clock: str = "wall") -> Self:
         """From its next start, each read that a cache of this size misses takes so long."""
         shim, log = Path(__file__).with_name("slow_disk.py"), self.directory / "slow-reads"
-        self.program = [sys.executable, "-P", str(shim), str(seconds), str(cache_bytes), str(log)]
+        self.program = [sys.executable, "-P", str(shim), str(seconds), str(cache_bytes), clock, str(log)]
         self.fork_servers = None
         return self
 
     def slow_reads(self) -> str:
-        """A letter for each so far: `L` on the event loop, `T` in a thread."""
+        """A letter for each so far: `L` on the event loop, `T` in a thread, lower case for bookkeeping."""
         return (self.directory / "slow-reads").read_text()
 
     def status(self) -> dict[str, Any]:

@@ -1,9 +1,13 @@
 """Runs `couchring` on a disk that is slow, behind a cache that is small.
 
-    python slow_disk.py SECONDS CACHE_BYTES LOG serve ...
+    python slow_disk.py SECONDS CACHE_BYTES CLOCK LOG serve ...
 
 It wraps plyvel, so the product's code is as it ships. A read of a key that is not in the cache sleeps, and
 adds a letter to the log: `L` on the event loop, `T` in a thread. A scan gets a block of keys for each.
+The letter is in lower case for a small record that is no document, such as those that timers read.
+
+With a CLOCK of `disk` in place of `wall`, a database stays cold for so much of the disk's time. On a busy
+machine, it would otherwise be warm again between any two requests.
 """
 
 import os
@@ -12,9 +16,18 @@ import sys
 import threading
 import time
 from collections import OrderedDict
+from functools import partialmethod
 from importlib import import_module
 
+from couchring.storage import keys
+
 BLOCK_BYTES = 4096
+SMALL_BYTES = 1024
+_KIND_AT = len(keys.DATA + keys.copy_prefix(bytes(keys.DATABASE_KEY_BYTES), 0))
+
+
+def is_document(key: bytes) -> bool:
+    return key.startswith(keys.DATA) and key.startswith(keys.DOCUMENT, _KIND_AT)
 
 
 class Device:
@@ -23,12 +36,15 @@ class Device:
         self._log = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
         self._cached: OrderedDict[bytes, int] = OrderedDict()
         self._lock = threading.Lock()
+        self.busy_seconds = 0.0
 
     def read(self, key: bytes, size: int) -> bool:
         """True if it had to wait."""
         if missed := key not in self._cached:
-            os.write(self._log, b"L" if threading.current_thread() is threading.main_thread() else b"T")
+            letter = b"L" if threading.current_thread() is threading.main_thread() else b"T"
+            os.write(self._log, letter if size >= SMALL_BYTES or is_document(key) else letter.lower())
             time.sleep(self._seconds)
+            self.busy_seconds += self._seconds
         self.keep(key, size)
         return missed
 
@@ -98,12 +114,15 @@ class CachedBatch(Wrapper):
 
 
 def main() -> None:
-    seconds, cache_bytes, log = sys.argv[1:4]
-    del sys.argv[1:4]
+    seconds, cache_bytes, clock, log = sys.argv[1:5]
+    del sys.argv[1:5]
     device = Device(float(seconds), int(cache_bytes), log)
     plyvel = import_module("plyvel" if sys.version_info < (3, 12) else "plyvel_next")
     real = plyvel.DB
     plyvel.DB = lambda *arguments, **options: SlowReader(real(*arguments, **options), device)
+    if clock == "disk":
+        reads = import_module("couchring.storage.cold_reads").ColdReads
+        reads.__init__ = partialmethod(reads.__init__, now=lambda: device.busy_seconds)
     runpy.run_module("couchring", run_name="__main__")
 
 

@@ -16,17 +16,24 @@ BLOB = random.Random(0).randbytes(8 << 20)
 def pair(module_lab):
     cluster = module_lab.cluster(2)
     db = cluster.create_db("cold", q=2, n=2)
-    revs = db.save_all({"_id": each, "n": number, "text": TEXT} for number, each in enumerate(IDS))
+    db.save_all({"_id": each, "n": number, "text": TEXT} for number, each in enumerate(IDS))
     db.save({"_id": "_design/d", "views": {"v": {"map": "function (doc) { emit(doc.n) }"}}})
+    db.save({"_id": "_design/s", "indexes": {"i": {"index": "function (doc) { index('n', doc.n) }"}}})
+    ok(db.get("_design/s/_search/i?q=n:1"))
     ok(db.post("_index", json={"index": {"fields": ["n"]}}))
     ok(db.get("_design/d/_view/v?limit=1"))
     ok(db.post("_find", json={"selector": {"n": 1}}))
     ok(db.put("file/blob", content=BLOB, headers={"content-type": "image/png"}), 201)
+    # A write reads its documents ahead, so they must fit the cache, and no index build may push them out.
+    revs = cluster.create_db("small", q=2, n=2).save_all(({"_id": each} for each in IDS[:120]), w=2)
     for node in cluster:
-        node.use_slow_disk(0.004, DOCUMENTS * len(TEXT) // 10).stop()
+        node.use_slow_disk(0.004, DOCUMENTS * len(TEXT) // 10, clock="disk").stop()
     cluster.start()
     cluster.wait_settled()
-    return cluster, cluster[0].db("cold"), revs
+    db = cluster[0].db("cold")
+    # This pushes out of the caches whatever the nodes have read as they started.
+    ok(db.post("_bulk_get", json={"docs": [{"id": each} for each in IDS[200:300]]}))
+    return cluster, db, revs
 
 
 def bulk_get(db, _):
@@ -44,8 +51,8 @@ def listing(db, _):
 
 
 def feed(db, _):
-    rows = ok(db.get("_changes?include_docs=true&limit=120"))["results"]
-    assert len({row["doc"]["_id"] for row in rows}) == 120
+    rows = ok(db.get("_changes?include_docs=true&limit=300"))["results"]
+    assert len({row["doc"]["_id"] for row in rows}) == 300
 
 
 def view(db, _):
@@ -64,23 +71,31 @@ def find_by_id(db, _):
     assert [doc["_id"] for doc in docs] == IDS[300:]
 
 
+def search(db, _):
+    query = {"q": "n:[480 TO 599]", "sort": "n<number>", "limit": 200, "include_docs": True}
+    rows = ok(db.post("_design/s/_search/i", json=query))["rows"]
+    assert [row["doc"]["n"] for row in rows] == list(range(480, 600))
+
+
 def attachment(db, _):
     assert db.get("file/blob").content == BLOB
 
 
 def update(db, revs):
-    db.save_all(
-        ({"_id": each, "_rev": revs[each], "n": int(each), "text": TEXT} for each in IDS[160:280]), w=2
-    )
+    docs = ({"_id": each, "_rev": rev} for each, rev in revs.items())
+    db.endpoint.db("small").save_all(docs, w=2)
 
 
 @pytest.mark.parametrize(
-    "request_", [bulk_get, single_reads, listing, feed, view, find_by_index, find_by_id, attachment, update]
+    "request_",
+    [bulk_get, single_reads, listing, feed, view, find_by_index, find_by_id, attachment, search, update],
 )
 def test_few_reads_wait_on_the_loop(pair, request_):
     cluster, db, revs = pair
     before = [len(node.slow_reads()) for node in cluster]
     request_(db, revs)
     reads = "".join(node.slow_reads()[count:] for node, count in zip(cluster, before, strict=True))
-    assert len(reads) >= 30
-    assert reads.count("L") < len(reads) / 2
+    # How much bookkeeping falls within a request depends on the machine's load.
+    on_loop, in_threads = reads.count("L"), reads.count("T")
+    assert on_loop + in_threads >= 30
+    assert on_loop < in_threads / 3
