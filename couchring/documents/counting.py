@@ -18,6 +18,8 @@ _WINDOW_BYTES = 64 << 10
 _NOT_MARKS = bytes(set(range(256)) - set(b",[]{}"))
 _STEPS = bytes.maketrans(b",[{]}", b"\0\1\1\xff\xff")
 _COMMAS = bytes.maketrans(b",[{]}", b"\1\0\0\0\0")
+_OBJECT_BYTES = (b",", 50), (b"{", 180), (b"[", 80)
+_SAMPLES, _SAMPLE_BYTES = 256, 1024
 
 _members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _SLACK = 4
@@ -46,6 +48,15 @@ async def parse_document(data: bytes, max_bytes: int, charset: str | None = None
 
 def _too_large() -> TooLarge:
     return TooLarge("The document is too large.", error="document_too_large")
+
+
+def parsed_size(text: bytes) -> int:
+    """About how much memory JSON takes as Python's objects, which can be thirty times its length."""
+    # Samples from all over the text, since counting through 256 MiB would hold up the loop.
+    stride = max(len(text) // _SAMPLES, _SAMPLE_BYTES)
+    sample = b"".join(text[at : at + _SAMPLE_BYTES] for at in range(0, len(text), stride))
+    objects = sum(sample.count(mark) * size for mark, size in _OBJECT_BYTES)
+    return len(text) + objects * len(text) // max(1, len(sample))
 
 
 def values_at_most(text: bytes) -> int:

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
 
@@ -18,7 +18,7 @@ from couchring.config.core import (
 )
 from couchring.config.values import Config
 from couchring.documents import json
-from couchring.documents.counting import has_more_values, parse_document
+from couchring.documents.counting import has_more_values, parse_document, parsed_size
 from couchring.documents.gzip import inflate
 from couchring.errors import BadRequest, QueryParseError, TooLarge, UnsupportedMediaType
 from couchring.runtime.budget import SMALL_BYTES
@@ -28,8 +28,7 @@ from couchring.runtime.work import Work
 _CHARSET = re.compile(r'charset="?([\w.:-]+)', re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"[+-]?[0-9]{1,30}")
 _UNESCAPED = re.compile(r"[A-Za-z0-9_.~:-]*")
-_OBJECT_BYTES = (b",", 50), (b"{", 180), (b"[", 80)
-_SAMPLES, _SAMPLE_BYTES = 256, 1024
+_COUNTED_PARAMETER_BYTES = 1024
 _LONG_PARSE_BYTES = 256 << 10
 _NO_QUALITY = re.compile(r";\s*q=0(\.0*)?\s*$")
 
@@ -86,15 +85,6 @@ def truth(name: str, value: object) -> bool:
 
 def _shown(value: object) -> str:
     return json.encode(value)[:100].decode(errors="ignore")
-
-
-def parsed_size(text: bytes) -> int:
-    """About how much memory JSON takes as Python's objects, which can be thirty times its length."""
-    # Samples from all over the text, since counting through 256 MiB would hold up the loop.
-    stride = max(len(text) // _SAMPLES, _SAMPLE_BYTES)
-    sample = b"".join(text[at : at + _SAMPLE_BYTES] for at in range(0, len(text), stride))
-    objects = sum(sample.count(mark) * size for mark, size in _OBJECT_BYTES)
-    return len(text) + objects * len(text) // max(1, len(sample))
 
 
 class HttpRequest:
@@ -187,7 +177,7 @@ class HttpRequest:
         """None if it is absent."""
         if name not in self.query:
             return None
-        if len(text := self.query[name]) > _SAMPLE_BYTES:
+        if len(text := self.query[name]) > _COUNTED_PARAMETER_BYTES:
             self.work.hold(parsed_size(text.encode()))
         return json.parse(text)
 
@@ -253,13 +243,13 @@ class HttpRequest:
         declared = _CHARSET.search(self.header(b"content-type") or "")
         return declared[1] if declared and declared[1].lower() not in ("utf-8", "utf8") else None
 
-    async def json(self) -> Any:
+    async def json(self, reader: Callable[[bytes | str], Any] = json.decode) -> Any:
         body, most = await self.body(MAX_QUERY_BYTES), MAX_QUERY_VALUES
         if len(body) > most and await has_more_values(json.to_utf8(body, self.charset), most):
             raise TooLarge(f"A request body may hold at most {most} JSON values. Send it in parts.")
         if len(body) > _LONG_PARSE_BYTES:
             await take_turn()
-        return json.parse(self._to_parse(body), self.charset)
+        return json.parse(self._to_parse(body), self.charset, reader)
 
     async def document(self) -> Any:
         """Like `json`, for a body that may be large because of its attachments."""

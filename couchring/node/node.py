@@ -204,7 +204,7 @@ class Node:
         self.js = JavaScript(self.config)
         self.scatter = Scatter(self.env, self.catalog, self.copies, self.leads)
         self.lister = Lister(self.store, self.leads, self.scatter)
-        self.designs = DesignCache(self.catalog, self.lister, self.notices)
+        self.designs = DesignCache(self.catalog, self.lister, self.notices, self.capacity.budget)
         # Through a lambda, so that a simulation can replace the worker processes.
         json_rows = partial(mango_rows, lambda *call: self.js.call(*call))
         trees = ViewIndexes(self.store, self.js, self.config, self.env, self.capacity, {MANGO: json_rows})

@@ -24,10 +24,10 @@ from couchring.config.replicator import CANCELLATION_SECONDS, MAX_ORDERS
 from couchring.config.values import Config
 from couchring.databases.admin import check_name
 from couchring.documents import json
+from couchring.documents.counting import parsed_size
 from couchring.documents.user import User
 from couchring.errors import BadRequest, CouchError, NotFound, Unauthorized, Unavailable
 from couchring.feeds.consumers import Consumer, presumed
-from couchring.http.request import parsed_size
 from couchring.replicator.consumers import as_consumer, request_name
 from couchring.replicator.endpoint import Endpoint, database_in, shown_url
 from couchring.replicator.feed import filter_code

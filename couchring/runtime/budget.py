@@ -9,6 +9,7 @@ SMALL_BYTES = 64 << 10
 
 _USER_SHARE = 3 / 4
 _TIGHT_SHARE = 1 / 2
+_CACHE_SHARE = 1 / 4
 _QUIET_SHARE = 1 / 8
 """While the others hold less of the budget than this, a request may go over it, or it could never succeed."""
 
@@ -18,12 +19,18 @@ class Budget:
 
     def __init__(self, limit: Callable[[], int]) -> None:
         self.used = 0
+        self.cached = 0
+        """What is kept between requests. Whoever keeps it sets this, and stays within `cache_room`."""
         self._limit = limit
         self._by_user: dict[str, int] = {}
 
     @property
     def is_tight(self) -> bool:
         return self.used > self._limit() * _TIGHT_SHARE
+
+    @property
+    def cache_room(self) -> int:
+        return int(self._limit() * _CACHE_SHARE)
 
     def check(self, user: str, held: int, more: int) -> None:
         """Raise unless a request that has `held` bytes may have `more`."""
@@ -34,7 +41,7 @@ class Budget:
         limit = self._limit()
         if held + more <= SMALL_BYTES or self.used - held < limit * _QUIET_SHARE:
             return None
-        if self.used + more > limit:
+        if self.used + min(self.cached, self.cache_room) + more > limit:
             return "This node has too many large requests at once."
         users = self._by_user.get(user, 0)
         if users > held and users + more > limit * _USER_SHARE:

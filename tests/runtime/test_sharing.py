@@ -6,9 +6,9 @@ from itertools import count
 
 import pytest
 
+from couchring.documents.counting import parsed_size
 from couchring.documents.json import decode, encode
 from couchring.errors import Unavailable
-from couchring.http.request import parsed_size
 from couchring.runtime.fairness import FairSemaphore
 from couchring.runtime.fetches import FIRST_AT_ONCE, MOST_AT_ONCE, PacedFetch
 from couchring.runtime.slices import SLICE_BYTES, SLICE_SECONDS, Slices, give_way, stopwatch, take_turn
@@ -200,3 +200,12 @@ async def test_a_waiter_that_is_cancelled_passes_its_place_on(woken_first):
     assert semaphore.locked()
     semaphore.release()
     assert not semaphore.locked()
+
+
+def test_caches_take_room_from_requests_but_never_all_of_it():
+    capacity = Capacity(lambda: 100 * MB, lambda: 10)
+    capacity.budget.cached = 500 * MB
+    work_of(capacity, "bob").hold(40 * MB)
+    work_of(capacity, "ann").hold(30 * MB)
+    with pytest.raises(Unavailable):
+        work_of(capacity, "eve").hold(10 * MB)

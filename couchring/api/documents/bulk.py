@@ -5,7 +5,8 @@ from contextlib import aclosing
 from itertools import islice
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Raw, Struct, ValidationError
+from msgspec.json import Decoder
 
 from couchring.api.documents import multipart
 from couchring.api.documents.multipart import MultipartDocuments
@@ -22,7 +23,7 @@ from couchring.api.route import Route
 from couchring.auth.access import Access
 from couchring.auth.guards import Guard
 from couchring.config.core import MAX_PURGE_IDS, MAX_PURGE_REVS, PAGE_ROWS
-from couchring.documents.json import encode
+from couchring.documents.json import encode, parse
 from couchring.documents.model import LOCAL, Document, Revision
 from couchring.documents.revisions import generation, parse_many_revs, parse_rev
 from couchring.errors import BadRequest, CouchError, Forbidden
@@ -43,6 +44,30 @@ class _Asked(Struct):
 
     def failure(self, rev: object) -> dict[str, Any]:
         return self.error or {"id": self.id, "rev": rev, "error": "not_found", "reason": "missing"}
+
+
+_members = Decoder(dict[str, Raw]).decode
+_items = Decoder(list[Raw]).decode
+
+
+async def _entries_of(request: Request) -> list[Raw]:
+    """Unparsed, since half a million objects would hold up the loop when they are made and when freed."""
+    try:
+        members = await request.json(_members)
+    except ValidationError:
+        raise BadRequest("Request body must be a JSON object") from None
+    try:
+        entries = _items(members.get("docs", b"null"))
+    except ValidationError:
+        raise BadRequest("Missing JSON list of 'docs'.") from None
+    # Bad text is a 400 wherever it is. The first page is parsed before the answer begins in any case.
+    async for start in in_slices(range(PAGE_ROWS, len(entries), PAGE_ROWS)):
+        _page_of(entries, start)
+    return entries
+
+
+def _page_of(entries: list[Raw], start: int) -> Any:
+    return parse(encode(entries[start : start + PAGE_ROWS]))
 
 
 async def _parse_asked(request: Request, db: Database, entry: object, style: Style) -> _Asked:
@@ -80,10 +105,7 @@ class BulkRoutes:
     async def bulk_get(self, request: Request) -> AnyResponse:
         db, style = request.db, style_of(request)
         request.require_json()
-        entries = (await request.json_object()).get("docs")
-        if not isinstance(entries, list):
-            raise BadRequest("Missing JSON list of 'docs'.")
-        results = self._bulk_results(request, db, entries, style)
+        results = self._bulk_results(request, db, await _entries_of(request), style)
 
         async def as_object() -> AsyncIterator[bytes]:
             yield b'{"results":['
@@ -154,13 +176,12 @@ class BulkRoutes:
         )
 
     async def _bulk_results(
-        self, request: Request, db: Database, entries: list[Any], style: Style
+        self, request: Request, db: Database, entries: list[Raw], style: Style
     ) -> AsyncIterator[tuple[_Asked, AsyncIterator[tuple[Document | None, Revision | str]]]]:
         latest, opened = request.says("latest"), OpenRevs(None)
         history = style.extras.revs_info
         async for start in in_slices(range(0, len(entries), PAGE_ROWS)):
-            page = entries[start : start + PAGE_ROWS]
-            asked = [await _parse_asked(request, db, entry, style) for entry in page]
+            asked = [await _parse_asked(request, db, entry, style) for entry in _page_of(entries, start)]
             wants = [
                 Want(
                     each.id,

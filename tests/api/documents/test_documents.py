@@ -80,6 +80,17 @@ def test_a_bulk_write_answers_each_document_in_order(any_db):
     assert [each["error"]["error"] for each in found[600:]] == ["not_found", "illegal_docid"]
 
 
+def test_a_bulk_read_is_checked_to_its_end_before_it_is_answered(db):
+    def ask(body):
+        return db.post("_bulk_get", content=body, headers={"content-type": "application/json"})
+
+    many = b'{"docs":[' + b'{"id":"a"},' * 2500
+    for body in (b"[]", b"{}", b'{"docs":{}}', many + b'{"id":"\xff"}]}', many + b"1e999]}", many):
+        refused(ask(body), 400)
+    results = ok(ask((many.decode() + '{"id":"é"}]}').encode("utf-16")))["results"]
+    assert [each["id"] for each in results] == ["a"] * 2500 + ["é"]
+
+
 def test_large_documents_come_back_whole_from_a_bulk_read(any_db):
     any_db.save_all({"_id": str(n), "text": str(n) * 1_000_000} for n in range(10))
     results = ok(any_db.post("_bulk_get", json={"docs": [{"id": str(n)} for n in range(10)]}))["results"]
