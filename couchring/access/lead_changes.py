@@ -140,6 +140,7 @@ class MemberChanges:
         options, budget = read.options, PAGE_BYTES // len(read.asked)
         filtered = options.filter or options.ids is not None or options.designs_only
         look_at = PAGE_ROWS if filtered and limit else limit
+        await scan.look_up_ids(copy)
         head, found = await copy.read(lambda: (scan.reader.meta(), scan.find(look_at, budget)))
         rows, reached, more = found.removals, found.reached, found.more
         if found.changes:
@@ -179,6 +180,16 @@ class _Scan:
             self._losers = tuple(self._backlog.lost)
             self._mentioned = self._backlog.gained + self._losers
         self._own_lines = {line.id for line in copy.lines} if self._backlog else set()
+        self._named: dict[int, str] | None = None
+
+    async def look_up_ids(self, copy: ShardCopy) -> None:
+        """If the feed is for few. Each takes the read of a document, which may be large."""
+        if self._ids is not None and len(self._ids) * (1 + len(self._losers)) <= MAX_LOOKUPS:
+            self._named = {
+                seq: doc_id
+                async for doc_id in in_slices(sorted(self._ids))
+                for seq in await copy.read(partial(self._numbers_of, doc_id))
+            }
 
     def find(self, most: int, room: int) -> _Found:
         """So many rows, or those of documents that take so many bytes."""
@@ -225,8 +236,7 @@ class _Scan:
 
     def _entries(self) -> Iterator[tuple[int, Mention]]:
         edge, descending = self.edge, self._options.descending
-        if self._ids is not None and len(self._ids) * (1 + len(self._losers)) <= MAX_LOOKUPS:
-            found = {seq: doc_id for doc_id in self._ids for seq in self._numbers_of(doc_id)}
+        if (found := self._named) is not None:
             beyond = (seq for seq in found if (seq < edge if descending else seq > edge))
             return ((seq, Mention(found[seq], False)) for seq in sorted(beyond, reverse=descending))
         named = mentions(self.reader, keys.MENTION, self._mentioned, edge, descending)
@@ -235,12 +245,12 @@ class _Scan:
         both = merge(named, mentions(self.reader, keys.LOSS, self._losers, edge), key=itemgetter(0))
         return (next(same) for _, same in groupby(both, itemgetter(0)))
 
-    def _numbers_of(self, doc_id: str) -> Iterator[int]:
+    def _numbers_of(self, doc_id: str) -> list[int]:
         """Those at which the index has the document for the principals that are read."""
-        if (doc := self.reader.document(doc_id)) is not None:
-            if not named_by_leaves(doc).isdisjoint(self._mentioned):
-                yield doc.seq
-            yield from filter(None, (lost_at(self.reader, each, doc_id) for each in self._losers))
+        if (doc := self.reader.document(doc_id)) is None:
+            return []
+        losses = [seq for each in self._losers if (seq := lost_at(self.reader, each, doc_id))]
+        return losses if named_by_leaves(doc).isdisjoint(self._mentioned) else [doc.seq, *losses]
 
     def _is_wanted(self, seq: int, doc_id: str) -> bool:
         if len(self.start) > 1 and seq <= self._piece_of(doc_id, self.start).seq:

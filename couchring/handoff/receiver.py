@@ -15,6 +15,7 @@ from couchring.handoff.blobs import BlobTransfer
 from couchring.handoff.hints import Hints
 from couchring.handoff.messages import CopyWrites, Fetch, Repair, Replicate
 from couchring.partition.shardmap import Copy, Database
+from couchring.runtime.slices import TurnQuota
 from couchring.storage.bulk import RecordPage
 from couchring.storage.copy import ShardCopy
 from couchring.storage.records import NO_STAMP, Listed, decode_document
@@ -56,6 +57,7 @@ class Receiver:
     ) -> None:
         self._store, self._peers, self._copies = store, peers, copies
         self._blobs, self._hints = blobs, hints
+        self._quota = TurnQuota(peers.capacity.slices)
         self._last_waiting: dict[bytes, asyncio.Event] = {}
         """By database, set once the last write that had to wait has been staged."""
         self._replicated: WeakKeyDictionary[ShardCopy, _Streak] = WeakKeyDictionary()
@@ -76,7 +78,13 @@ class Receiver:
         # A write on the line of this very run is one that the copy made itself.
         foreign = [each for each in listed if each[1][0] != copy.line]
         await self._warm(db, copy, [name for name, _ in foreign])
-        return [name for name, stamp in foreign if not includes(copy.staged_stamps(name), stamp)]
+        lacking = []
+        for name, stamp in foreign:
+            if self._quota.is_spent:
+                await self._quota.wait(db.name)
+            if not includes(copy.staged_stamps(name, self._quota.spend), stamp):
+                lacking.append(name)
+        return lacking
 
     async def _warm(self, db: Database, copy: ShardCopy, ids: list[str]) -> None:
         if warming := self._store.warm(db, [(copy.id, each) for each in ids]):
@@ -104,7 +112,11 @@ class Receiver:
                 await self._blobs.ensure(db, _attachments(docs), [source.node], pins)
                 self._copies.check(db)
                 for doc in docs:
-                    _absorb(copy, doc, fetched.line, db.revs_limit)
+                    # A small document, such as a deletion, may replace a large one.
+                    if self._quota.is_spent:
+                        await self._quota.wait(db.name)
+                        self._copies.check(db)
+                    _absorb(copy, doc, fetched.line, db.revs_limit, self._quota)
                 await self._store.journal.durable()
             taken.documents += len(docs)
             taken.passed_over += len(fetched.docs) - len(docs)
@@ -215,9 +227,13 @@ class Receiver:
         await self.take(db, copy, source, await self.lacking(db, copy, call.listed))
 
 
-def _absorb(copy: ShardCopy, theirs: Document, line: int, revs_limit: int) -> bool:
+def _absorb(
+    copy: ShardCopy, theirs: Document, line: int, revs_limit: int, quota: TurnQuota | None = None
+) -> bool:
     """Stage another copy's state. False if it has a leaf whose content neither it nor this copy carries."""
     ours = copy.staged(theirs.id)
+    if ours and quota:
+        quota.spend(ours.weight)
     merged = theirs if ours is None else reconcile(ours, theirs, revs_limit, copy.next_stamp())
     if merged is None:
         return True

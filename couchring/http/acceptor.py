@@ -16,7 +16,8 @@ from couchring.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
-CONNECTIONS_PER_TURN = 128
+CONNECTIONS_PER_TURN = 32
+"""Starting so many requests takes about ten milliseconds, and a write needs about ten turns."""
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 _PAUSE_SECONDS = 1.0
 _SET_UP_SECONDS = 1.0

@@ -91,6 +91,10 @@ class Lister:
         readers = [seen_by(copy.at(snapshot), listing.viewer) for copy in copies]
 
         def read() -> Page:
+            if listing.docs and not (listing.purges or listing.conflicts or listing.local):
+                # The merge holds a document of every copy. Only those that fit the page are rendered.
+                docs = (reader.live_documents(start, stop, cursor.reverse) for reader in readers)
+                return fill_page(_with_docs(merge(*docs, reverse=cursor.reverse), listing), cursor.limit)
             each = [_rows(reader, listing, start, stop, cursor.reverse) for reader in readers]
             fill = _fill_sparse_page if listing.local or listing.purges else fill_page
             return fill(merge(*each, reverse=cursor.reverse), cursor.limit)
@@ -151,12 +155,14 @@ def _rows(copy: CopyReader, listing: Listing, start: bytes, stop: bytes, reverse
         for key, doc in copy.documents(start, stop, reverse, local=True):
             body = render(doc, None, listing.extras) if listing.docs and doc.live else None
             yield key, row_of(doc, body) if doc.live else b""
-    elif listing.docs:
-        extras = PLAIN if listing.extras == PLAIN else listing.extras
-        for key, doc in copy.live_documents(start, stop, reverse):
-            name, rev, body = encode(doc.id), encode(doc.tree.leaves[0].rev), render(doc, None, extras)
-            yield key, b'{"id":%b,"key":%b,"value":{"rev":%b},"doc":%b}' % (name, name, rev, body)
     else:
         for key, rev in copy.live(start, stop, reverse):
             name = encode(key.decode())
             yield key, b'{"id":%b,"key":%b,"value":{"rev":%b}}' % (name, name, encode(rev.decode()))
+
+
+def _with_docs(docs: Iterable[tuple[bytes, Document]], listing: Listing) -> Iterator[Row]:
+    extras = PLAIN if listing.extras == PLAIN else listing.extras
+    for key, doc in docs:
+        name, rev, body = encode(doc.id), encode(doc.tree.leaves[0].rev), render(doc, None, extras)
+        yield key, b'{"id":%b,"key":%b,"value":{"rev":%b},"doc":%b}' % (name, name, rev, body)

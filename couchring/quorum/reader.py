@@ -25,7 +25,7 @@ from couchring.partition.shardmap import Copy, Database, Shard
 from couchring.quorum.leads import RETRYABLE, Attempts, Leads
 from couchring.quorum.quorums import DEFAULT, MissedQuorums, Quorum, missed
 from couchring.runtime.fetches import PacedFetch
-from couchring.runtime.slices import Slices, in_slices, take_turn
+from couchring.runtime.slices import Slices, TurnQuota, in_slices, take_turn
 from couchring.runtime.work import Holding
 from couchring.storage.copy import ShardCopy
 from couchring.storage.reader import CopyReader
@@ -89,6 +89,7 @@ class Reader:
     ) -> None:
         self._config, self._peers, self._catalog = config, peers, catalog
         self._copies, self._missed_quorums, self._leads = copies, missed_quorums, leads
+        self._quota = TurnQuota(peers.capacity.slices)
         copies.serve(ReadDocuments, self._on_read)
         copies.serve(ReadStamps, self._on_stamps)
 
@@ -98,7 +99,7 @@ class Reader:
             try:
                 shard = db.shard_of(want.id)
                 if len(shard.copies) == 1 and self._can_read_here(shard.copies[0]):
-                    return Found(await _load(db, self._copies.open(db, shard.copies[0].id), want), 1)
+                    return Found(await self._load(db, shard.copies[0].id, want), 1)
                 copies, needed = self._choose(shard, quorum)
                 found = await self._read_agreed(db, want, copies[:needed]) if len(copies) >= needed else None
                 if found:
@@ -174,11 +175,7 @@ class Reader:
         answers = await _promptly(calls, HEDGE_SECONDS) if calls else []
         if None in answers:
             return None
-        doc = (
-            await _load(db, self._copies.open(db, first.id), want)
-            if first.node == self._peers.name
-            else answers.pop()[0]
-        )
+        doc = await self._load(db, first.id, want) if first.node == self._peers.name else answers.pop()[0]
         stamp = doc and doc.stamps[0]
         if any(answer[0] != stamp for answer in answers) or (
             doc and want.revs and _lacks_content(doc, doc.by_rev(), want)
@@ -276,9 +273,9 @@ class Reader:
         self, db: Database, call: ReadDocuments, _sender: str
     ) -> list[Document | None] | Awaitable[list[Document | None]]:
         copy_id, want = call.wants[0]
-        if len(call.wants) == 1 and want.is_plain:
+        if len(call.wants) == 1 and want.is_plain and not self._quota.is_spent:
             copy = self._copies.open(db, copy_id)
-            return copy.attempt(lambda: [_record(db, copy, want)])
+            return copy.attempt(lambda: [_record(db, copy, want, self._quota)])
         return self._read_in_slices(db, call.wants)
 
     async def _read_in_slices(self, db: Database, wants: list[tuple[int, Want]]) -> list[Document | None]:
@@ -287,7 +284,7 @@ class Reader:
         for copy_id, want in wants:
             if slices.due():
                 await slices.rest()
-            docs.append(doc := await _load(db, self._copies.open(db, copy_id), want))
+            docs.append(doc := await self._load(db, copy_id, want))
             weight += doc.weight if doc else 0
             if weight > _ANSWER_WEIGHT:
                 break
@@ -296,27 +293,39 @@ class Reader:
     def _on_stamps(
         self, db: Database, call: ReadStamps, _sender: str
     ) -> list[Stamp | None] | Awaitable[list[Stamp | None]]:
-        if len(call.ids) != 1:
+        if len(call.ids) != 1 or self._quota.is_spent:
             return self._stamps_in_slices(db, call.ids)
         copy, doc_id = self._copies.open(db, call.ids[0][0]), call.ids[0][1]
-        return copy.attempt(lambda: [_stamp(copy, doc_id)])
+        return copy.attempt(lambda: [_stamp(copy, doc_id, self._quota)])
 
     async def _stamps_in_slices(self, db: Database, ids: list[tuple[int, str]]) -> list[Stamp | None]:
         # A stamp is stored with the winner's body, and so costs as much to fetch.
         stamps = []
         async for copy_id, doc_id in in_slices(ids):
+            if self._quota.is_spent:
+                await self._quota.wait(db.name)
             copy = self._copies.open(db, copy_id)
-            stamps.append(await copy.read(partial(_stamp, copy, doc_id)))
+            stamps.append(await copy.read(partial(_stamp, copy, doc_id, self._quota)))
         return stamps
 
+    async def _load(self, db: Database, copy_id: int, want: Want) -> Document | None:
+        if self._quota.is_spent:
+            await self._quota.wait(db.name)
+        copy = self._copies.open(db, copy_id)
+        if want.is_plain or want.bare:
+            return await copy.read(partial(_record, db, copy, want, self._quota))
+        return await _with_revisions(db, copy, want, self._quota)
 
-def _stamp(copy: CopyReader, doc_id: str) -> Stamp | None:
-    stamps = copy.stamps(doc_id)
+
+def _stamp(copy: CopyReader, doc_id: str, quota: TurnQuota) -> Stamp | None:
+    stamps = copy.stamps(doc_id, quota.spend)
     return stamps[0] if stamps else None
 
 
-def _record(db: Database, copy: CopyReader, want: Want) -> Document | None:
+def _record(db: Database, copy: CopyReader, want: Want, quota: TurnQuota) -> Document | None:
     doc = copy.document(want.id)
+    if doc is not None and doc.revisions:
+        quota.spend(len(doc.revisions[0].body))
     if doc is not None and (want.bare or len(doc.tree.parents) > db.revs_limit) and not doc.is_local:
         # The limit may have been lowered since the last write.
         doc.tree = stemmed(doc.tree, db.revs_limit)
@@ -325,11 +334,9 @@ def _record(db: Database, copy: CopyReader, want: Want) -> Document | None:
     return doc
 
 
-async def _load(db: Database, copy: ShardCopy, want: Want) -> Document | None:
-    if want.is_plain or want.bare:
-        return await copy.read(partial(_record, db, copy, want))
+async def _with_revisions(db: Database, copy: ShardCopy, want: Want, quota: TurnQuota) -> Document | None:
     snapshot = copy.snapshot()
-    doc = await copy.read(partial(_record, db, snapshot, want))
+    doc = await copy.read(partial(_record, db, snapshot, want, quota))
     if doc is None or doc.is_local:
         return doc
     parents, loaded = doc.tree.parents, doc.by_rev()

@@ -12,10 +12,13 @@ A query may be cancelled at any rest.
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import TypeVar
 
-from couchring.runtime.work import Holding, current_work
+from couchring.runtime.budget import SMALL_BYTES
+from couchring.runtime.fairness import SliceQueue
+from couchring.runtime.work import Holding, current_owner, current_work
 
 T = TypeVar("T")
 
@@ -41,6 +44,31 @@ class Slices:
     async def rest(self) -> None:
         await take_turn()
         self._ends = self._now() + SLICE_SECONDS
+
+
+class TurnQuota:
+    """For steps that are nearly always short, and whose size is known only afterwards.
+
+    Hundreds may come due in one turn of the loop. Once some have proved large, the rest go in turn.
+    """
+
+    def __init__(self, queue: SliceQueue) -> None:
+        self.is_spent = False
+        self._queue, self._bytes = queue, 0
+
+    def spend(self, size: int) -> None:
+        if size > SMALL_BYTES:
+            # A step in a thread takes nothing of the loop's turn.
+            with suppress(RuntimeError):
+                asyncio.get_running_loop().call_soon(self._renew)
+                self._bytes += size
+                self.is_spent = self._bytes > 2 * SLICE_BYTES
+
+    async def wait(self, db: str) -> None:
+        await self._queue.turn((current_owner()[0], db), stopwatch.get())
+
+    def _renew(self) -> None:
+        self.is_spent, self._bytes = False, 0
 
 
 async def in_slices(items: Iterable[T]) -> AsyncIterator[T]:

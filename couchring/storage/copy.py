@@ -120,8 +120,10 @@ class ShardCopy(CopyReader):
         stored = self._journal.get(self.document_key(doc_id))
         return records.decode_document(stored) if stored else None
 
-    def staged_stamps(self, doc_id: str) -> list[Stamp]:
+    def staged_stamps(self, doc_id: str, on_size: Callable[[int], None] | None = None) -> list[Stamp]:
         stored = self._journal.get(self.document_key(doc_id))
+        if stored and on_size:
+            on_size(len(stored))
         return records.decode_stamped(stored).stamps if stored else []
 
     def content(self, doc: Document | None, rev: str) -> Revision | None:

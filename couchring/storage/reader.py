@@ -1,6 +1,6 @@
 """Reading one copy: only what is committed, as it is now or as a snapshot shows it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from heapq import merge
 from itertools import islice
 from operator import itemgetter
@@ -64,8 +64,11 @@ class CopyReader:
         stored = self.disk.get(self.document_key(doc_id))
         return records.decode_document(stored) if stored else None
 
-    def stamps(self, doc_id: str) -> list[Stamp]:
+    def stamps(self, doc_id: str, on_size: Callable[[int], None] | None = None) -> list[Stamp]:
+        """They are stored with the winner's body, so `on_size` is told how much had to be read."""
         stored = self.disk.get(self.document_key(doc_id))
+        if stored and on_size:
+            on_size(len(stored))
         return records.decode_stamped(stored).stamps if stored else []
 
     def revision(self, doc_id: str, rev: str) -> Revision | None:

@@ -1,7 +1,10 @@
 """Small requests about large documents, and large requests: what they may cost, in all and in one turn."""
 
+import asyncio
+
 from couchring.config.core import MAX_QUERY_VALUES
 from couchring.documents.revisions import next_rev
+from tests.simulation.echoes import drop_design_of_users
 from tests.simulation.meter import metered
 from tests.simulation.stories import story
 
@@ -135,3 +138,63 @@ async def test_a_document_of_many_values_gets_its_revision_in_slices(cluster, _)
         rev = (await cluster.demand("PUT", "/db/a", fields))["rev"]
     assert rev == next_rev(tombstone, False, fields, ())
     assert cost.most_calls < cost.calls / 5
+
+
+@story(nodes=1)
+async def test_design_documents_are_cached_within_a_share_of_the_budget(cluster, machine):
+    budget = machine.node.capacity.budget
+    await cluster.demand("PUT", "/_node/_local/_config/chttpd/max_buffered_bytes", str(16 * MEGABYTE))
+    for name in "abcdefgh":
+        await cluster.demand("PUT", f"/{name}?q=1")
+        await cluster.demand("PUT", f"/{name}/_design/d", {"notes": "x" * MEGABYTE})
+        await cluster.demand("PUT", f"/{name}/doc", {})
+    assert 3 * MEGABYTE < budget.cached <= 4 * MEGABYTE
+
+    await cluster.demand("PUT", "/a/_design/large", {"notes": "x" * 5 * MEGABYTE})
+    await cluster.demand("PUT", "/a/first", {})
+    with metered() as cost:
+        await cluster.demand("PUT", "/a/second", {})
+    assert cost.decoded < MEGABYTE
+    await cluster.demand("DELETE", "/a")
+    assert budget.cached == 0
+
+
+@story(nodes=1)
+async def test_a_members_feed_reads_large_documents_a_few_at_a_time(cluster, _):
+    login, ids = ("ann", "pear"), [str(number) for number in range(24)]
+    user = {"name": "ann", "password": "pear", "roles": [], "type": "user"}
+    await drop_design_of_users(cluster)
+    await cluster.demand("PUT", "/_users/org.couchdb.user:ann", user)
+    await cluster.demand("PUT", "/db?access=true&q=1")
+    await cluster.demand("PUT", "/db/_security", {"members": {"names": ["ann"]}})
+    for doc_id in ids:
+        await cluster.demand("PUT", f"/db/{doc_id}", {"_access": ["ann"], "text": "x" * MEGABYTE})
+    with metered() as cost:
+        feed = await cluster.request("POST", "/db/_changes?filter=_doc_ids", {"doc_ids": ids}, login=login)
+    assert [row["id"] for row in feed.json["results"]] == ids
+    assert cost.most_decoded < 12 * MEGABYTE
+
+
+@story(nodes=3)
+async def test_a_crowd_that_asks_for_a_large_document_is_served_a_few_in_a_turn(cluster, first, *_):
+    await cluster.demand("PUT", "/db?q=1")
+    await cluster.demand("PUT", "/db/a?w=3", {"text": "x" * MEGABYTE})
+    with metered() as cost:
+        docs = await asyncio.gather(*(cluster.demand("GET", "/db/a", via=first) for _ in range(60)))
+    assert [len(doc["text"]) for doc in docs] == [MEGABYTE] * 60
+    assert cost.most_decoded < 15 * MEGABYTE
+
+
+@story(nodes=2)
+async def test_a_copy_that_catches_up_looks_at_its_large_documents_a_few_in_a_turn(cluster, first, second):
+    await cluster.demand("PUT", "/db?q=1&n=2")
+    docs = [{"_id": str(n), "text": "x" * MEGABYTE} for n in range(40)]
+    saved = await cluster.demand("POST", "/db/_bulk_docs?w=2", {"docs": docs})
+    second.crash()
+    for each in saved:
+        await cluster.demand("DELETE", f"/db/{each['id']}?rev={each['rev']}", via=first)
+    with metered() as cost:
+        await cluster.boot(second)
+        await cluster.settle()
+    assert (await cluster.request("GET", "/db/39?r=1", via=second)).status == 404
+    assert cost.most_decoded < 15 * MEGABYTE
