@@ -37,6 +37,7 @@ from couchring.replicator.scheduler import Duplicate, ScheduledJob, Scheduler, p
 from couchring.replicator.spec import Spec, parse_spec, replication_id
 from couchring.runtime.environment import Environment
 from couchring.runtime.locks import KeyedLock
+from couchring.runtime.slices import turn_for
 from couchring.runtime.tasks import Tasks, within
 
 log = logging.getLogger(__name__)
@@ -141,12 +142,17 @@ class RequestJobs:
             for role, name in _local_names(fields).items()
         }
         named, uuid = replace(spec, **local), self._catalog.identity.id
+        kept = json.encode({name: value for name, value in fields.items() if name in _USED_FIELDS})
+        # A selector may be megabytes long. Parsing, hashing and sending it then get a turn each.
+        await turn_for(len(kept))
+        key, code = replication_id(named, uuid, None), await filter_code(spec, self._config)
+        await turn_for(len(kept))
         return JobOrder(
-            id=replication_id(named, uuid, await filter_code(spec, self._config)),
-            key=replication_id(named, uuid, None),
+            id=replication_id(named, uuid, code) if code else key,
+            key=key,
             user=user.name,
             made=self._env.now(),
-            fields=json.encode({name: value for name, value in fields.items() if name in _USED_FIELDS}),
+            fields=kept,
             credentials=credentials if local else {},
         )
 
