@@ -16,12 +16,12 @@ _SCALE = 1074
 """Every float times two to this power is a whole number, so sums of them need no rounding."""
 _LARGEST_BITS = 1024
 _TALLY_BYTES = 300
-"""What a tally takes in memory, its extreme aside."""
+"""What a value takes in memory, its extreme aside."""
 _LACKING = b"\0"
 """In place of the sort key of a field that is not there. It comes before that of null."""
 
 
-class Tally(Struct, array_like=True, gc=False):
+class PartialValue(Struct, array_like=True, gc=False):
     """One value of one group, as it travels."""
 
     count: int = 0
@@ -30,11 +30,11 @@ class Tally(Struct, array_like=True, gc=False):
     extreme: tuple[bytes, bytes] | None = None
 
 
-class Group(Struct, array_like=True, gc=False):
+class PartialGroup(Struct, array_like=True, gc=False):
     key: bytes
     shown: list[bytes]
     """The JSON of each field of the key, or nothing where the documents lack it."""
-    tallies: list[Tally]
+    values: list[PartialValue]
 
 
 class _Running:
@@ -85,18 +85,20 @@ class Groups:
                 running.total += numerator << (_SCALE + 1 - denominator.bit_length())
                 running.inexact |= type(value) is float
 
-    def add_group(self, group: Group) -> None:
+    def add_group(self, group: PartialGroup) -> None:
         own = self._group(group.key, group.shown)
-        for measure, running, tally in zip(self._measures, own, group.tallies, strict=True):
-            running.count += tally.count
-            running.total += int.from_bytes(tally.total, signed=True)
-            running.inexact |= tally.inexact
-            if tally.extreme:
-                self._offer(running, measure.function, tally.extreme)
+        for measure, running, value in zip(self._measures, own, group.values, strict=True):
+            running.count += value.count
+            running.total += int.from_bytes(value.total, signed=True)
+            running.inexact |= value.inexact
+            if value.extreme:
+                self._offer(running, measure.function, value.extreme)
 
-    def parts(self) -> Iterator[Group]:
+    def parts(self) -> Iterator[PartialGroup]:
         for key, (shown, own) in self._groups.items():
-            yield Group(key, shown, [Tally(r.count, _bytes_of(r.total), r.inexact, r.extreme) for r in own])
+            yield PartialGroup(
+                key, shown, [PartialValue(r.count, _bytes_of(r.total), r.inexact, r.extreme) for r in own]
+            )
 
     def rows(self, request: Aggregate) -> Iterator[bytes]:
         """As a client reads them, in the order of their keys."""

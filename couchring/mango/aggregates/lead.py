@@ -7,7 +7,7 @@ from couchring.cluster.pages import Cursor, Held
 from couchring.config.core import PAGE_ROWS
 from couchring.documents.audience import Viewer
 from couchring.documents.json import decode
-from couchring.mango.aggregates.groups import Group, Groups
+from couchring.mango.aggregates.groups import Groups, PartialGroup
 from couchring.mango.aggregates.request import Grouping
 from couchring.mango.pages import DOCUMENTS, KEYS, FindPage, FindPages, IndexSource
 from couchring.mango.ranges import Span
@@ -30,7 +30,7 @@ class AggregateScan(Struct, frozen=True, array_like=True):
 
 
 class PartialAggregate(Struct, array_like=True):
-    groups: list[Group]
+    groups: list[PartialGroup]
     keys: int = 0
     documents: int = 0
 
