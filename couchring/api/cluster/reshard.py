@@ -45,6 +45,12 @@ def _shard_name(db: Database, span: Range) -> str:
     return f"shards/{range_name(span)}/{db.name}.{db.created}"
 
 
+def _is_between_workers(job: Job) -> bool:
+    """This API knows only nodes, and to it such a job changes nothing."""
+    old, new = job.change.old[0], job.change.new[0]
+    return job.change.kind == "move" and set(map(node_of, old.nodes)) == set(map(node_of, new.nodes))
+
+
 class ReshardRoutes:
     def __init__(self, catalog: Catalog, rebalancer: Rebalancer) -> None:
         self._catalog = catalog
@@ -138,6 +144,7 @@ class ReshardRoutes:
             job.id: self._describe(request, job, db)
             for job in rebalancer.commands.jobs()
             if (db := rebalancer.ledger.database_of(job.change.db, job.change.db_id))
+            and not _is_between_workers(job)
         }
 
     def _describe(self, request: Request, job: Job, db: Database) -> dict[str, Any]:

@@ -60,6 +60,7 @@ def test_users_see_one_node(node):
     assert list(ok(node.http.get("/_cluster/copies"))["nodes"]) == [NAME]
     assert {ok(anew(node, "GET", "/_node/_local"))["name"] for _ in range(6)} == {NAME}
     assert node.status()["healthy"]
+    assert ok(node.http.get("/_reshard"))["total"] == 0
     refused(node.http.get(f"/_node/{NAME}~2/_stats"), 404)
     assert "--workers" in refused(node.http.delete(f"/_cluster/nodes/{NAME}~2"), 409)
     assert "last" in refused(node.http.post(f"/_cluster/nodes/{NAME}/drain"), 409)
