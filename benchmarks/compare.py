@@ -6,6 +6,7 @@ make bench ARGS='--nodes 3 --vs http://adm:pass@127.0.0.1:15984,http://adm:pass@
 import argparse
 import json
 import os
+import sys
 import tempfile
 import time
 from contextlib import ExitStack, closing
@@ -23,9 +24,11 @@ LONGEST_REST_SECONDS = 120
 
 def rest(idle_share: float = 0.75) -> None:
     """Wait until the machine is quiet, so that one side's background work is not charged to the other."""
-    for _ in range(LONGEST_REST_SECONDS * 2):
+    for attempt in range(LONGEST_REST_SECONDS * 2):
         if is_quiet(idle_share):
             return
+        if attempt == 20:
+            print(f"The machine is busy; waiting up to {LONGEST_REST_SECONDS} s for quiet.", file=sys.stderr)
 
 
 def is_quiet(idle_share: float) -> bool:

@@ -54,7 +54,9 @@ def simulated(hosts: int, workers: int, seconds: float) -> tuple[float, float]:
     figures = []
 
     async def idle(cluster: Cluster) -> None:
+        began = time.process_time()
         await cluster.start(hosts, workers=[workers])
+        print(f"{hosts * workers} workers took {time.process_time() - began:.0f} s to start", flush=True)
         await asyncio.sleep(5)
         await cluster.settle()
         gc.freeze()

@@ -145,7 +145,7 @@ class Catalog:
         await self.mirror.journal.durable()
 
     def is_behind(self) -> bool:
-        return any(self._peers.epoch_of(node) > self.epoch for node in self._peers.up())
+        return self._peers.latest_epoch() > self.epoch
 
     async def catch_up(self) -> None:
         """Fetch what any peer has shown that it knows and this node does not."""

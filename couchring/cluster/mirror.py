@@ -38,6 +38,8 @@ class Mirror:
         self._decoded: BoundedDict[str, Any] = BoundedDict(DECODED_RECORDS)
         self._listed: dict[str, list[str]] = {}
         """The names in small tables, such as the members, which every change to the catalog reads."""
+        self._whole: dict[str, dict[str, Any]] = {}
+        """The records of those tables, until one changes."""
         self._recent: deque[tuple[int, str]] = deque()
         self._remembered_since = self.epoch
         self._listeners: dict[str, list[tuple[Table[Any], Callable[[str, Any, Any], None]]]] = {}
@@ -72,13 +74,18 @@ class Mirror:
 
     def records(self, table: Table[T]) -> dict[str, T]:
         """A whole table, as of the current epoch."""
+        if (whole := self._whole.get(table.prefix)) is not None:
+            return whole.copy()
         names = self._listed.get(table.prefix)
         if names is None:
             changed = (key for _, key in self._unwritten() if key.startswith(table.prefix))
             names = sorted({*self.names(table), *(key.removeprefix(table.prefix) for key in changed)})
             if len(names) <= _SMALL_TABLE:
                 self._listed[table.prefix] = names
-        return {name: record for name in names if (record := self.get(table, name)) is not None}
+        records = {name: record for name in names if (record := self.get(table, name)) is not None}
+        if len(names) <= _SMALL_TABLE:
+            self._whole[table.prefix] = records.copy()
+        return records
 
     def entries(self) -> list[Entry]:
         found = self.journal.disk.keys(keys.CATALOG, prefix_end(keys.CATALOG))
@@ -106,8 +113,9 @@ class Mirror:
             stored = None if entry.value is None else entry.epoch.to_bytes(8) + entry.value
             self.journal.staged[keys.CATALOG + entry.key.encode()] = stored
             self._decoded.pop(entry.key, None)
-            if old is None or stored is None:
-                for prefix in list(filter(entry.key.startswith, self._listed)):
+            for prefix in list(filter(entry.key.startswith, self._listed)):
+                self._whole.pop(prefix, None)
+                if old is None or stored is None:
                     del self._listed[prefix]
             self._recent.append((epoch, entry.key))
             if old != entry.value:

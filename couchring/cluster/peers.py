@@ -9,6 +9,7 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from inspect import isawaitable
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from msgspec import Raw, msgpack
@@ -197,6 +198,14 @@ class Peers:
     def epoch_of(self, node: str) -> int:
         link = self._links.get(node)
         return link.epoch if link else 0
+
+    def latest_epoch(self) -> int:
+        """That any peer which is up has shown."""
+        return max(map(attrgetter("epoch"), self._links.values()), default=0)
+
+    def states(self) -> dict[str, State]:
+        """Of this node and of every other that is up."""
+        return {node: link.state for node, link in self._links.items()} | {self.name: self.state}
 
     def set_state(self, state: State) -> None:
         if state != self.state:

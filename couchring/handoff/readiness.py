@@ -66,7 +66,7 @@ class Readiness:
         if not self._started or peers.state is State.LEAVING:
             return
         self._reviewed.fire()
-        up = [node for node in peers.addresses if peers.is_up(node)]
+        up = peers.addresses.keys() & peers.up()
         majority = is_majority({peers.name, *up}, [peers.name, *peers.addresses])
         if trouble := self._store.trouble:
             self._report_damage()

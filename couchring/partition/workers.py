@@ -6,6 +6,7 @@ and the others add their number to it, as in `a~2`. So a shard map says by itsel
 
 from collections import Counter
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 
 _MARK = "~"
 """A node's own name cannot contain it."""
@@ -15,6 +16,7 @@ def worker_name(node: str, number: int) -> str:
     return node if number == 1 else f"{node}{_MARK}{number}"
 
 
+@lru_cache(maxsize=4096)
 def node_of(worker: str) -> str:
     return worker.partition(_MARK)[0]
 
@@ -43,8 +45,8 @@ def is_majority(heard: Collection[str], workers: Iterable[str]) -> bool:
     A node counts if most of its workers do, and its first worker breaks a tie. Any two majorities thus have a
     worker in common.
     """
-    votes: Counter[str] = Counter()
-    for worker in workers:
-        node = node_of(worker)
-        votes[node] += (3 if worker == node else 2) * (1 if worker in heard else -1)
-    return 2 * sum(vote > 0 for vote in votes.values()) > len(votes)
+    everyone = set(workers)
+    present = everyone.intersection(heard)
+    sizes, counts = Counter(map(node_of, everyone)), Counter(map(node_of, present))
+    votes = sum(2 * count + (node in present) > sizes[node] for node, count in counts.items())
+    return 2 * votes > len(sizes)

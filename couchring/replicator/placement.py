@@ -8,7 +8,7 @@ from couchring.cluster.peers import Peers
 
 def candidates(peers: Peers) -> list[str]:
     """The nodes that may run jobs: those that serve or, while none does, those on their way to it."""
-    states = {node: peers.state_of(node) for node in (peers.name, *peers.up())}
+    states = peers.states()
     serving = [node for node, state in states.items() if state is State.SERVING]
     return sorted(serving or [node for node, state in states.items() if state is not State.LEAVING])
 
