@@ -9,6 +9,7 @@ import logging
 from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 from urllib.parse import quote
 
@@ -81,6 +82,12 @@ class CancelOnce(Call[bool]):
     user: User
 
 
+class ListOnce(Call[list[tuple[str | None, int]]]):
+    """From a sibling: the user and size of each one-shot job that runs here, or is about to."""
+
+    wire_name = "ListOnce"
+
+
 @dataclass
 class _Running:
     order: JobOrder
@@ -103,8 +110,11 @@ class RequestJobs:
         self._cancelled: dict[str, JobOrder] = {}
         self._continuous: dict[str, _Running] = {}
         self._once: dict[str, _Running] = {}
+        self._admitting = asyncio.Lock()
+        self._applying: list[tuple[str | None, int]] = []
         self._active = False
         self._tasks = Tasks()
+        peers.serve(ListOnce, lambda *_: self._sizes_of_once() + self._applying)
         peers.serve(KeepOrder, lambda call, _: self._keep(call.order))
         peers.serve(ReplicateOnce, self._on_once)
         peers.serve(CancelOnce, self._on_cancel)
@@ -230,7 +240,7 @@ class RequestJobs:
             del self._cancelled[oldest.id]
 
     def _place_all(self) -> None:
-        nodes = candidates(self._peers)
+        nodes = candidates(self._peers) if self._orders else []
         for order in self._orders.values():
             self._place(order, nodes)
         if self._peers.state is State.LEAVING:
@@ -275,19 +285,33 @@ class RequestJobs:
         if earlier := self._once.get(order.id):
             _check_may_touch(earlier.order, call.user)
             await self._result(earlier)
+        async with self._admitting:
+            running = await self._admit(call)
+        _check_may_touch(running.order, call.user)
+        return json.encode(await self._result(running))
+
+    async def _admit(self, call: ReplicateOnce) -> _Running:
+        size = _size(call.order)
+        # Two workers that admit a job at the same moment must each count the other's.
+        self._applying = [(call.user.name, size)]
+        try:
+            elsewhere = await self._peers.tell(self._peers.siblings(), ListOnce())
+        finally:
+            self._applying = []
         if not self._active or self._peers.state is State.LEAVING:
             raise Unavailable("The node is stopping.")
         order = self._apart_from_other_runs(call.order)
         if order.id not in self._once:
-            size = _size(order)
-            check_quota(call.user, size, ((each.order.user, each.size) for each in self._once.values()))
+            check_quota(call.user, size, chain(self._sizes_of_once(), *elsewhere.values()))
             job = self._job(order)
             task = self._tasks.adopt(self._scheduler.run(job))
             task.add_done_callback(discard)
             task.add_done_callback(lambda _: self._once.pop(order.id))
             self._once[order.id] = _Running(order, job, task, size)
-        _check_may_touch(self._once[order.id].order, call.user)
-        return json.encode(await self._result(self._once[order.id]))
+        return self._once[order.id]
+
+    def _sizes_of_once(self) -> list[tuple[str | None, int]]:
+        return [(each.order.user, each.size) for each in self._once.values()]
 
     def _apart_from_other_runs(self, order: JobOrder) -> JobOrder:
         running = self._once.get(order.id)

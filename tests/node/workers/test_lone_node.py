@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.harness import eventually, ok, refused
 from tests.harness.endpoint import ADMIN
+from tests.harness.users import add_user
 
 NAME = "couchring@localhost"
 SETTINGS = {"rebalance": {"delay": 0}}
@@ -187,3 +188,42 @@ def test_a_start_that_fails_says_why_and_leaves_nothing(lab, node):
     (second.data / "workers" / "2").mkdir(parents=True)
     (second.data / "workers" / "2" / "FORMAT").write_text("99\n")
     assert "worker 2 cannot start" in second.use_workers(2).fails_to_start()
+
+
+def test_a_small_query_reads_little_on_each_worker_and_misses_nothing(node):
+    db = node.create_db()
+    db.save_all(DOCS)
+    answer = ok(db.post("_find", json={"selector": {}, "limit": 60, "execution_stats": True}))
+    assert [doc["number"] for doc in answer["docs"]] == list(range(60))
+    assert answer["execution_stats"]["total_docs_examined"] < 2 * 60
+    # All the matches are on one worker, which is first asked for only its share of them.
+    ranges = {doc["_id"]: ok(db.get(f"_shards/{doc['_id']}"))["range"] for doc in DOCS[:100]}
+    lopsided = [name for name, each in ranges.items() if each == ranges["doc000"]]
+    db.save_all(
+        {"_id": name, "_rev": rev, "a": 1} for name, rev in db.revisions().items() if name in lopsided
+    )
+    ok(db.post("_index", json={"index": {"fields": ["a"]}}))
+    for order, expected in (("asc", lopsided), ("desc", lopsided[::-1])):
+        query = {"selector": {"a": 1}, "sort": [{"a": order}], "skip": 2, "limit": 18}
+        first = ok(db.post("_find", json=query))
+        rest = ok(db.post("_find", json=query | {"skip": 0, "limit": 100, "bookmark": first["bookmark"]}))
+        assert [doc["_id"] for doc in first["docs"]] == expected[2:20]
+        assert [doc["_id"] for doc in rest["docs"]] == expected[20:]
+
+
+def test_one_shot_replications_are_counted_together(node):
+    ann, source = add_user(node), node.create_db()
+    ok(source.put("_security", json={}))
+    with socket.create_server(("127.0.0.1", 0)) as silent, ThreadPoolExecutor() as pool:
+        silent.settimeout(30)
+        body = {"source": source.name, "target": f"http://127.0.0.1:{silent.getsockname()[1]}/target"}
+        large = body | {"selector": {"a": [{}] * 170_000}}
+        held = pool.submit(anew, node, "POST", "/_replicate", ann, json=large)
+        with silent.accept()[0] as connection:
+            # Each has an id of its own, and so they go to different workers.
+            for number in range(4):
+                another = large | {"since_seq": number, "target": f"{source.name}-absent"}
+                assert "64 MiB" in refused(anew(node, "POST", "/_replicate", ann, json=another), 429)
+            connection.recv(1 << 16)
+            connection.sendall(b"HTTP/1.1 401 Unauthorized\r\ncontent-length: 0\r\n\r\n")
+        refused(held.result(), 401)
