@@ -21,13 +21,15 @@ class Problem(Struct, frozen=True, array_like=True):
 
 
 class Problems:
-    def __init__(self) -> None:
+    def __init__(self, is_first: bool = True) -> None:
+        """Only a node's first worker logs the problems of the whole cluster, so each shows once."""
+        self._is_first = is_first
         self._messages: dict[str, dict[str, str]] = {}
 
     def report(self, kind: str, subject: str, message: str) -> None:
         """Logged once, however often it is reported, until it is cleared."""
         known = self._messages.setdefault(kind, {})
-        if subject not in known:
+        if subject not in known and (self._is_first or subject != WHOLE_CLUSTER):
             log.warning("%s", message)
         known[subject] = message
 

@@ -18,7 +18,7 @@ from couchring.cluster.problems import WHOLE_CLUSTER, Problems
 from couchring.cluster.releases import Releases
 from couchring.cluster.tables import MEMBERS
 from couchring.errors import StartupError, Unavailable
-from couchring.partition.workers import node_of
+from couchring.partition.workers import node_of, nodes_of
 
 log = logging.getLogger(__name__)
 
@@ -137,7 +137,7 @@ class SecretCheck:
         able = [node for node in self._linked() if self._releases.speaks(node, _CHANGES_SECRETS)]
         hashes = await peers.tell(able, ReadNewSecret())
         ready = {node for node, each in hashes.items() if each == keyring.new_hash}
-        if lacking := sorted(peers.addresses.keys() - ready):
+        if lacking := nodes_of(sorted(peers.addresses.keys() - ready)):
             message += f" It waits for {', '.join(lacking)}."
         self._problems.report(_WAITING, WHOLE_CLUSTER, message)
         if lacking or not await catalog.commit([own]):

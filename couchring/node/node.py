@@ -55,6 +55,7 @@ from couchring.monitoring.metrics import Metrics
 from couchring.monitoring.queries import RunningQueries
 from couchring.monitoring.status import Status
 from couchring.monitoring.vitals import Vitals
+from couchring.partition.workers import number_of
 from couchring.query.aggregate import Aggregator
 from couchring.query.designs import DesignCache
 from couchring.query.find import Mango
@@ -126,7 +127,7 @@ class Node:
 
     def _build_cluster(self, disks: Disks, etcd: EtcdApi | None, secret: bytes, previous: bytes) -> None:
         name, run = self.profile.name, self.env.random.randbytes(16)
-        self.problems = Problems()
+        self.problems = Problems(number_of(name) == 1)
         self.capacity = Capacity(
             lambda: self.config[MAX_BUFFERED_BYTES],
             lambda: self.config[MAX_ACTIVE_REQUESTS],

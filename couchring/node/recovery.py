@@ -12,7 +12,7 @@ from couchring.cluster.tables import DATABASES
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.handoff.readiness import LOSS_ACCEPTED_NOTE, SALVAGED_NOTE
 from couchring.node.node import Node
-from couchring.storage import directory, keys
+from couchring.storage import directory, keys, worker_directories
 from couchring.storage.disk import Batch, prefix_end
 from couchring.storage.store import Disks
 
@@ -29,13 +29,23 @@ class Rescue:
     salvage_from: Path | None = None
     accept_loss: bool = False
 
-    def of_worker(self, data: Path, is_first: bool) -> "Rescue":
+    def of_worker(self, data: Path, number: int) -> "Rescue":
         """A folder that was set aside concerns only the worker in whose directory it is."""
-        if self.salvage_from is None:
+        if self.salvage_from is None or number in _owners(self.salvage_from, data):
             return self
-        parent = self.salvage_from.resolve().parent
-        ours = parent == data.resolve() or (is_first and not parent.is_relative_to(data.resolve()))
-        return self if ours else Rescue(accept_loss=self.accept_loss)
+        return Rescue(accept_loss=self.accept_loss)
+
+
+def _owners(aside: Path, data: Path) -> list[int]:
+    """The path may start at the node's directory, or be only a name to look for in each worker's."""
+    numbers = [1, *worker_directories.numbers_in(data)]
+    homes = {worker_directories.path_of(data, number).resolve(): number for number in numbers}
+    if aside.name == str(aside):
+        return [number for home, number in homes.items() if (home / aside).exists()] or [1]
+    for home in (aside.parent.resolve(), (data / aside).parent.resolve()):
+        if home in homes:
+            return [homes[home]]
+    raise StartupError(f"{aside} is not a folder that was set aside in {data} or by one of its workers")
 
 
 class DiskRecovery:

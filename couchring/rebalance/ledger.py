@@ -12,6 +12,7 @@ from couchring.cluster.tables import DATABASES, MEMBERS, Member, T, Table
 from couchring.config.rebalance import AUTO, KEPT_JOBS
 from couchring.config.values import Config
 from couchring.partition.shardmap import Database
+from couchring.partition.workers import workers_of
 from couchring.rebalance.planning.model import Host
 from couchring.rebalance.planning.sizing import is_even
 from couchring.rebalance.steps import Job
@@ -91,6 +92,11 @@ class Ledger:
             name: Host(member.zone, member.state, self._is_up(name))
             for name, member in sorted(self.members.items())
         }
+
+    def lacks_sibling(self) -> bool:
+        """Whether another worker of this node is down."""
+        peers = self._peers
+        return not all(map(self._is_up, workers_of(peers.node, peers.addresses)))
 
     def active(self) -> list[str]:
         """The workers that are to hold copies."""

@@ -22,6 +22,8 @@ from couchring.runtime.tasks import within
 _EXAMPLES = 10
 _REST_SECONDS = 0.05
 _REVIEW_SECONDS = 1.0
+_SIBLING_SECONDS = 10.0
+"""A node's workers start and stop one after another. What that holds up needs no operator."""
 _FAILURES = 2
 """A change that has rolled back so often in a row is not likely to succeed by itself."""
 
@@ -42,10 +44,15 @@ class Undone:
         self._shortfalls = Shortfalls(config, catalog, ledger)
 
     async def run(self) -> None:
+        now = asyncio.get_running_loop().time
+        whole_at = now()
         while True:
             changed = self._ledger.changed.next()
             await self._shortfalls.refresh()
-            self.review()
+            if is_whole := not self._ledger.lacks_sibling():
+                whole_at = now()
+            if is_whole or now() - whole_at > _SIBLING_SECONDS:
+                self.review()
             await asyncio.sleep(_REST_SECONDS)
             # A new database, or a job that has been stuck for long, is no change to the ledger.
             await within(_REVIEW_SECONDS, changed)

@@ -139,7 +139,7 @@ class Supervisor:
         lifecycle = Lifecycle(replace(options, profile=profile), channel)
         try:
             if is_first_start and data.exists():
-                lifecycle.recovery.rescue(self._rescue.of_worker(data, is_first=number == 1))
+                lifecycle.recovery.rescue(self._rescue.of_worker(options.data, number))
             elif is_first_start:
                 lifecycle.recovery.rescue(Rescue(accept_loss=self._rescue.accept_loss))
             uvloop.run(lifecycle.run())
