@@ -32,7 +32,7 @@ def for_viewer(find: Find, located: Located) -> Located:
     """A member's own documents are listed already, while an index has everyone's."""
     if find.viewer is None:
         return located
-    if not (find.sort or find.use_index or texts_in(find.selector)):
+    if find.allow_fallback and not (find.sort or find.use_index or texts_in(find.selector)):
         return {}
     return {index: place for index, place in located.items() if not _CONFLICTS.search(encode(index.source))}
 

@@ -4,7 +4,9 @@ from couchring.cluster.releases import Releases
 from couchring.config.core import PAGE_BYTES
 from couchring.config.javascript import REVS_LIMIT
 from couchring.config.values import Config
+from couchring.documents.drafts import Draft
 from couchring.documents.model import DESIGN, Document, Revision
+from couchring.documents.revisions import generation
 from couchring.errors import BadRequest, Conflict, CouchError, Forbidden
 from couchring.javascript.documents import draft_json, stored_json, user_context
 from couchring.javascript.engine import JavaScript
@@ -48,30 +50,62 @@ class Validation:
 
     async def _validate(self, write: Write, places: list[int], judges: list[DesignDocument]) -> int:
         """Returns how many bytes of JSON that took."""
-        edits = {}
-        for at, previous in zip(places, map(write.visible, await write.previous(places)), strict=True):
-            draft = write.drafts[at]
+        edits: list[tuple[int, Edit]] = []
+        bases = dict(zip(places, map(write.visible, await write.previous(places)), strict=True))
+        winners = await _winners(write, [at for at in places if bases[at] is None])
+        for at in places:
+            draft, previous = write.drafts[at], bases[at]
+            if write.author and previous and _closes_another_branch(draft, previous[0]):
+                write.refused[at] = Forbidden("The history does not match the one that is stored.")
+                continue
             if write.replicated and previous and previous[1].rev == draft.path[0]:
                 continue
             if draft.path and not write.replicated and not (previous := await _parent(write, at, previous)):
                 write.refused[at] = Conflict()
                 continue
-            old = stored_json(*previous, self._config[REVS_LIMIT]) if previous else None
-            edits[at] = draft_json(draft, previous[1] if previous else None), old
-        size = sum(len(new) + len(old or b"") for new, old in edits.values())
+            new = draft_json(draft, previous[1] if previous else None)
+            for old in _replaced(write, draft, previous) if previous else [winners.get(at)]:
+                edits.append((at, (new, stored_json(*old, self._config[REVS_LIMIT]) if old else None)))
+        size = sum(len(new) + len(old or b"") for _, (new, old) in edits)
         user = user_context(write.db.name, write.user)
         async for design in in_slices(judges):
+            pairs = [edit for _, edit in edits]
             if validates_by_selector(design.fields):
-                verdicts = await _match(design, list(edits.values()))
+                verdicts = await _match(design, pairs)
             else:
                 program = program_of(write.db, design)
-                verdicts = await self._js.validate(program, list(edits.values()), user, write.db.security)
-            for at, error in zip(list(edits), verdicts, strict=True):
+                verdicts = await self._js.validate(program, pairs, user, write.db.security)
+            for (at, _), error in zip(edits, verdicts, strict=True):
                 if error is not None:
-                    write.refused[at] = error
-                    del edits[at]
+                    write.refused.setdefault(at, error)
+            edits = [each for each in edits if each[0] not in write.refused]
         await _prefer_conflicts(write, places)
         return size
+
+
+async def _winners(write: Write, places: list[int]) -> dict[int, Previous]:
+    """For a member's branches that start from nothing they can see, which must not pass for new documents."""
+    if write.author is None or not write.replicated:
+        return {}
+    places = [at for at in places if not write.drafts[at].deleted]
+    docs = write.reader.read_many(write.db, [Want(write.drafts[at].id) for at in places])
+    found = [write.visible((doc, doc.winner)) if doc and doc.live else None async for doc in docs]
+    return dict(zip(places, found, strict=True))
+
+
+def _closes_another_branch(draft: Draft, doc: Document) -> bool:
+    """A stored revision that is given a leaf as a new ancestor replaces that leaf, and would go unjudged."""
+    known = [rev for rev in draft.path if rev in doc.tree.parents]
+    return not {leaf.rev for leaf in doc.tree.leaves if not leaf.deleted}.isdisjoint(known[1:])
+
+
+def _replaced(write: Write, draft: Draft, previous: tuple[Document, Revision]) -> list[Previous]:
+    """A member's revision that may overtake the winner replaces that too, and decides who has access."""
+    doc, base = previous
+    if write.author is None or draft.deleted or not doc.live or base.rev == doc.winner.rev:
+        return [previous]
+    reaches = generation(draft.path[0]) + (not write.replicated)
+    return [previous, (doc, doc.winner)] if reaches >= generation(doc.winner.rev) else [previous]
 
 
 async def _match(design: DesignDocument, edits: list[Edit]) -> list[CouchError | None]:

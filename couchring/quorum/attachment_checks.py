@@ -27,7 +27,7 @@ async def check_attachments(releases: Releases, write: Write) -> None:
 async def _check_stubs(write: Write, places: list[int]) -> None:
     stubs = {at: [each for each in write.drafts[at].attachments if not each.blob] for at in places}
     places = [at for at in places if stubs[at]]
-    for at, previous in zip(places, await write.previous(places), strict=True):
+    for at, previous in zip(places, map(write.visible, await write.previous(places)), strict=True):
         draft = write.drafts[at]
         if previous and draft.path[0] in previous[0].tree.parents:
             continue

@@ -60,6 +60,33 @@ def test_validation_narrows_what_a_member_may_write(team):
     assert refused(team.owner.post("", json={"_access": [team.owners_name, "role:a"]}), 403) == "no sharing"
 
 
+def test_no_branch_gets_round_what_validation_says_of_the_winner(team):
+    rule = """function (doc, old, user) {
+        if ((old || doc).writers.indexOf(user.name) < 0) throw {forbidden: 'read only'};
+    }"""
+    owner, other = team.owners_name, team.others_name
+    doc = {"_id": "a", "_access": [owner, other]}
+    first = team.owner.save(doc | {"writers": [owner, other]})
+    second = team.owner.save(doc | {"_rev": first, "writers": [owner]})
+    replicate(team.admin, doc | {"_rev": "1-loser", "writers": [other]})
+    team.admin.save({"_id": "_design/rules", "validate_doc_update": rule})
+    before, seized = team.admin.revisions(), {"_id": "a", "_access": [other], "writers": [other]}
+    for start, ids in ((9, ["z"]), (1, ["0"]), (3, ["z", "y", first[2:]]), (3, ["z", "y", "loser"])):
+        branch = seized | {"_revisions": {"start": start, "ids": ids}}
+        assert replicate(team.other, branch) == {"a": "forbidden"}
+    assert refused(team.other.put("a", json=seized | {"_rev": "1-loser"}), 403) == "read only"
+    # A tombstone that stands alone harms nothing, unless it is sent again with the winner as its parent.
+    for ids, errors in ((["x"], {}), (["x", second[2:]], {"a": "forbidden"})):
+        tombstone = seized | {"_deleted": True, "_revisions": {"start": 3, "ids": ids}}
+        assert replicate(team.other, tombstone) == errors
+    assert team.admin.revisions() == before
+
+    # Those whom the rule allows can still close a conflict, and make one.
+    ok(team.other.delete("a", params={"rev": "1-loser"}))
+    for history in ({"start": 2, "ids": ["z", first[2:]]}, {"start": 9, "ids": ["z"]}):
+        assert replicate(team.owner, doc | {"_revisions": history, "writers": [owner]}) == {}
+
+
 def test_a_tombstone_keeps_the_audience_of_what_it_deleted(team):
     both = {"_access": [team.owners_name, "role:staff"]}
     revs = team.owner.save_all([both | {"_id": each} for each in "abc"])
@@ -81,6 +108,13 @@ def test_a_stub_does_not_borrow_an_attachment_from_a_hidden_revision(team):
     branch = {"_id": "a", "_revisions": {"start": 2, "ids": ["z", first[2:]]}, "_access": [team.others_name]}
     stubbed = branch | {"_attachments": {"file": {"stub": True}}}
     refused(team.other.put("a", params={"new_edits": "false"}, json=stubbed), 412, "missing_stub")
+
+    # Nor does the answer to a batch tell which attachments a hidden document has.
+    hidden = team.owner.save({"_id": "c", "_access": [team.owners_name], "_attachments": file})
+    branch |= {"_id": "c", "_revisions": {"start": 2, "ids": ["z", hidden[2:]]}}
+    for name in ("file", "no-such-file"):
+        docs = [branch | {"_attachments": {name: {"stub": True}}}, {"_id": "b", "_rev": "1-a"}]
+        refused(team.other.post("_bulk_docs", json={"docs": docs, "new_edits": False}), 412, "missing_stub")
 
 
 def test_a_member_resolves_the_conflicts_that_they_see(team):
@@ -113,7 +147,7 @@ def test_counts_are_of_what_the_user_may_see(team):
     listing = ok(team.owner.get("_all_docs", params={"startkey": '"3"'}))
     assert (listing["total_rows"], listing["offset"], len(listing["rows"])) == (4, 2, 2)
     assert ok(team.owner.get("_changes", params={"limit": 1}))["pending"] == 3
-    for more in ({}, {"sort": ["kind"]}):
+    for more in ({}, {"sort": ["kind"]}, {"allow_fallback": False}):
         found = ok(
             team.owner.post("_find", json={"selector": {"kind": "pear"}, "execution_stats": True} | more)
         )
