@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from heapq import merge
-from itertools import groupby, islice
+from itertools import groupby, islice, zip_longest
 from operator import itemgetter
 
 from msgspec import Struct
@@ -15,7 +15,7 @@ from couchring.cluster.messages import DatabaseCall
 from couchring.config.core import PAGE_BYTES, PAGE_ROWS
 from couchring.documents.audience import NOBODY, Viewer, audience_of, named_by_leaves, shown
 from couchring.documents.json import encode
-from couchring.documents.model import DESIGN, Document, Leaf
+from couchring.documents.model import DESIGN, Document, Leaf, Stamp
 from couchring.feeds.lead_changes import ANSWER_BYTES, MAX_LOOKUPS, LeadChanges, ReadChanges, Stretch
 from couchring.handoff.translation.seqmap import Piece
 from couchring.handoff.translation.translator import Translator, paired_through
@@ -170,7 +170,7 @@ class _Scan:
     ) -> None:
         self._db, self._places, self._ids = db, places, ids
         self._options, self._backlog = call.read.options, call.backlog
-        self._new_roles = call.new.roles if call.new else ()
+        self._new, self._own = call.new, copy.own
         self.reader, self.viewer, self.start = copy.snapshot(), call.viewer, places.start
         self.edge = min(piece.seq for piece in self.start)
         if self._backlog is None:
@@ -270,18 +270,33 @@ class _Scan:
 
     def _settled_through(self, principal: str, doc_id: str) -> int:
         """Its losses up to this number have been reported, or were not the reader's."""
-        paused, new = self._places.paused, self._places.new_since if principal in self._new_roles else []
+        paused = self._places.paused
+        new = self._places.new_since if self._new and principal in self._new.roles else []
         return max((self._piece_of(doc_id, each).seq for each in (paused, new) if each), default=0)
 
     def _may_have_had(self, role: str, doc: Document, backlog: RoleBacklog) -> bool:
-        """Someone who has lost a role must not learn the ids of the documents that it has gained since."""
-        if (grant := (doc.readership or NOBODY).grants.get(role)) is None:
-            return False
-        (time, (line, seq)), paused = grant, self._piece_of(doc.id, backlog.paused_at)
-        if line == paused.line and seq <= paused.seq:
-            return True
-        is_known_to_be_later = not paused.seq or line == paused.line
-        return time <= backlog.lost[role] + (0 if is_known_to_be_later else CLOCK_SKEW_MILLISECONDS)
+        """Someone who has lost a role must not learn the ids of what it had only before or since."""
+        turns = (doc.readership or NOBODY).grants.get(role, ())
+        paused = self._piece_of(doc.id, backlog.paused_at)
+        settled = [paused]
+        if self._new and role in self._new.roles:
+            settled.append(self._piece_of(doc.id, self._new.since))
+        for (time, grant), loss in zip_longest(turns[::2], turns[1::2]):
+            if loss and any(self._has_reached(each, loss[1]) for each in settled):
+                continue
+            reached = self._has_reached(paused, grant)
+            if reached or time <= backlog.lost[role] + (CLOCK_SKEW_MILLISECONDS if reached is None else 0):
+                return True
+        return False
+
+    def _has_reached(self, piece: Piece, write: Stamp) -> bool | None:
+        """None if the two are in different histories. A copy goes on counting when its node restarts."""
+        line, seq = write
+        if not piece.seq or line == piece.line:
+            return bool(piece.seq) and seq <= piece.seq
+        if line in self._own_lines and (own := self._own(Position(piece.line, piece.seq))):
+            return seq <= own.seq
+        return None
 
     def _piece_of(self, doc_id: str, pieces: list[Piece]) -> Piece:
         position = self._db.hash_of(doc_id)

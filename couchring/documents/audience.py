@@ -18,6 +18,9 @@ FIELD = "_access"
 
 NOBODY = Readership({}, {}, {})
 
+MAX_ABSENCES = 8
+"""Remembered of each role in a document. In the older ones the role counts as having been named."""
+
 
 class Viewer(Struct, frozen=True, array_like=True):
     """A member who is no admin, in a database with access by document."""
@@ -125,7 +128,7 @@ def _leading_to(tree: Tree, revs: Iterable[str]) -> dict[str, str]:
 
 def first_readership(rev: str, audience: Audience, now: Grant) -> Readership:
     """What `next_readership` gives for a new document, at less cost."""
-    return Readership({rev: audience}, {}, {each: now for each in audience if each.startswith(ROLE)})
+    return Readership({rev: audience}, {}, {each: (now,) for each in audience if each.startswith(ROLE)})
 
 
 def next_readership(
@@ -140,14 +143,24 @@ def next_readership(
     }
     audience = leaves[tree.leaves[0].rev] if tree.leaves else ()
     losses: dict[str, int] = {}
-    grants: dict[str, Grant] = {}
+    grants: dict[str, tuple[Grant, ...]] = {}
     for doc, side in sides:
         lost = {each: side.losses.get(each, 0) + 1 for each in set(audience_of(doc)).difference(audience)}
         for principal, count in sorted((side.losses | lost).items()):
             losses[principal] = max(count, losses.get(principal, 0))
-        for role, grant in side.grants.items():
-            grants[role] = min(grant, grants.get(role, grant))
-    for principal in audience:
-        if principal.startswith(ROLE):
-            grants.setdefault(principal, now)
+        for role, turns in side.grants.items():
+            # While one side was without the role, the other may have shown the document to its holders.
+            other = grants.get(role, turns)
+            grants[role] = turns if turns == other else (min(turns[0], other[0]),)
+    named = {each for each in audience if each.startswith(ROLE)}
+    for role in sorted(named.union(grants)):
+        turns = grants.get(role, ())
+        if (role in named) == len(turns) % 2:
+            continue
+        if len(sides) == 1 or not turns:
+            turns = (*turns, now)
+            grants[role] = turns[:1] + turns[3:] if len(turns) > 1 + 2 * MAX_ABSENCES else turns
+        elif role in named:
+            # A merge has no place in any sequence, so it cannot say when an absence began or ended.
+            grants[role] = turns[:-1]
     return Readership(leaves, losses, grants)

@@ -92,8 +92,8 @@ class Readership(Struct, frozen=True, array_like=True, gc=False):
     """How often the winner has ceased to name each principal. A count tells a new loss from an old one.
 
     It also counts each write by a user whom the winner does not name by name."""
-    grants: dict[str, Grant]
-    """When the winner first named each role."""
+    grants: dict[str, tuple[Grant, ...]]
+    """When the winner first named each role, and then in turn when it ceased to and when it did again."""
 
 
 class Document(Struct, array_like=True, gc=False):

@@ -82,6 +82,23 @@ def test_no_row_names_what_a_role_had_only_before_or_after_the_user_held_it(team
     assert ann.pull() == []
 
 
+@pytest.mark.parametrize("rounds", [1, 20])
+def test_no_row_names_what_a_role_had_both_before_and_after_but_not_meanwhile(team, ann, rounds):
+    def take_turns(doc_id):
+        for _ in range(rounds):
+            share(team, doc_id, "role:cook")
+            share(team, doc_id)
+
+    take_turns("never-hers")
+    share(team, "hers", "role:cook")
+    ann.set_roles("cook")
+    assert ann.pull() == ["hers"]
+    ann.set_roles()
+    share(team, "never-hers", "role:cook")
+    take_turns("hers")
+    assert ann.pull() == ["-hers"]
+
+
 def test_what_a_user_wrote_through_a_role_is_reported_lost_though_no_feed_had_sent_it(ann):
     ann.pull()
     ann.set_roles("cook")
