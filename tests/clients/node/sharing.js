@@ -1,4 +1,4 @@
-// Three users sync one database with access by document. Two also have a tablet that runs the manual's recipe.
+// Three users sync one database with access by document. Two also have devices that run the manual's recipe.
 import "fake-indexeddb/auto";
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
@@ -14,12 +14,14 @@ globalThis.self ??= globalThis;
 PouchDB.plugin(memory).plugin(indexeddb);
 
 const manual = readFileSync(new URL("../../../docs/sharing.md", import.meta.url), "utf8");
-const recipe = new Function(`${/```js\n(.*?)```/s.exec(manual)[1]}; return sync;`)();
+const code = [...manual.matchAll(/```js\n(.*?)```/gs)].map(([, block]) => block).join("");
+const recipe = new Function(`${code}; return { pull, sync, copyWithout };`)();
 
 const LIVE = { live: true, retry: true, back_off_function: () => 100 };
 
-async function has(db, expected) {
+async function has(device, expected) {
   await eventually(async () => {
+    const db = device.current ?? device;
     const { rows } = await db.allDocs({ include_docs: true });
     assert.deepEqual(Object.fromEntries(rows.map(({ doc }) => [doc._id, doc.text])), expected, db.name);
   });
@@ -27,6 +29,25 @@ async function has(db, expected) {
 
 async function edit(db, id, fields) {
   await db.put({ ...(await db.get(id)), ...fields });
+}
+
+// A device whose adapter cannot purge.
+async function follow(phone, remote) {
+  for (;;) {
+    const old = phone.current;
+    const lost = await recipe.sync(old, remote);
+    const fresh = new PouchDB(`${old.name}+`, { adapter: "memory" });
+    await recipe.copyWithout(lost, old, fresh);
+    phone.current = fresh;
+    await old.destroy();
+  }
+}
+
+async function pullAndCrash(local, remote) {
+  const { from } = local.replicate;
+  local.replicate.from = (...given) => from(...given).then(() => Promise.reject(new Error("crash")));
+  await assert.rejects(recipe.pull(local, remote), /crash/);
+  local.replicate.from = from;
 }
 
 await run(async (url, password, ...names) => {
@@ -38,9 +59,11 @@ await run(async (url, password, ...names) => {
   const syncs = devices.map((_, at) => start(at));
   const [bobsTablet, cysTablet] = [1, 2].map((at) => {
     const tablet = new PouchDB(`tablet-${at}`, { adapter: "indexeddb" });
-    recipe(tablet, remotes[at]);
+    recipe.sync(tablet, remotes[at]);
     return tablet;
   });
+  const [bobsPhone, cysPhone] = [1, 2].map((at) => ({ current: new PouchDB(`phone-${at}`, { adapter: "memory" }) }));
+  follow(bobsPhone, remotes[1]);
 
   // Each has their own.
   await ann.bulkDocs([
@@ -54,9 +77,11 @@ await run(async (url, password, ...names) => {
 
   // Sharing, by name and by a role that is younger than the document.
   await edit(ann, "plan", { _access: [annsName, bobsName], text: "shared" });
-  for (const device of [bob, bobsTablet]) await has(device, { list: "milk", plan: "shared" });
+  for (const device of [bob, bobsTablet, bobsPhone]) await has(device, { list: "milk", plan: "shared" });
   await ask("grant the role");
   for (const device of [cy, cysTablet]) await has(device, { menu: "pears" });
+  await pullAndCrash(cysPhone.current, remotes[2]);
+  await has(cysPhone, { menu: "pears" });
 
   // A conflict, made while one of the two is offline.
   syncs[1].cancel();
@@ -75,9 +100,10 @@ await run(async (url, password, ...names) => {
   // Revoking, by an edit and with the role. A device without the recipe keeps what it had.
   const { text } = await ann.get("plan");
   await edit(ann, "plan", { _access: [annsName], text: "secret" });
-  await has(bobsTablet, { list: "milk" });
+  for (const device of [bobsTablet, bobsPhone]) await has(device, { list: "milk" });
   await ask("take the role away");
-  await has(cysTablet, {});
+  follow(cysPhone, remotes[2]);
+  for (const device of [cysTablet, cysPhone]) await has(device, {});
   await edit(ann, "menu", { text: "plums" });
   await has(remotes[0], { diary: "private", plan: "secret", menu: "plums" });
   await cy.put({ _id: "diary", _access: [cysName], text: "taken" });
@@ -87,15 +113,15 @@ await run(async (url, password, ...names) => {
 
   // What was dropped comes back.
   await ask("grant it again");
-  await has(cysTablet, { menu: "plums" });
+  for (const device of [cysTablet, cysPhone]) await has(device, { menu: "plums" });
   await edit(ann, "plan", { _access: [annsName, bobsName], text: "again" });
-  await has(bobsTablet, { list: "milk", plan: "again" });
+  for (const device of [bobsTablet, bobsPhone]) await has(device, { list: "milk", plan: "again" });
 
   // A deletion reaches all who had the document.
   await bob.remove(await bob.get("list"));
   await ann.remove(await ann.get("menu"));
-  for (const device of [bob, bobsTablet]) await has(device, { plan: "again" });
-  await has(cysTablet, {});
+  for (const device of [bob, bobsTablet, bobsPhone]) await has(device, { plan: "again" });
+  for (const device of [cysTablet, cysPhone]) await has(device, {});
   await has(cy, { diary: "taken" });
   await has(ann, { diary: "private", plan: "again" });
 });
