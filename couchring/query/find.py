@@ -167,10 +167,8 @@ class Search:
             return FindPage(db.name, db.map_id, cursor, source, ranges, spec, slices, find.viewer)
 
         at = self._db.hash_of(find.partition + ":") if find.partition else None
-        # A document has one row, and its id alone picks its shard, unless that goes by partition.
-        even = not self._db.partitioned
         async for page in self._scatter.pages(
-            self._db, make, limit=wanted, reverse=find.descending, after=after, at=at, even=even
+            self._db, make, limit=wanted, reverse=find.descending, after=after, at=at
         ):
             # Short pages first, so that a node with no matches does not hold up those that have enough.
             slices = min(2 * slices, MAX_PAGE_SLICES)

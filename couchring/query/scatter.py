@@ -8,7 +8,6 @@ import asyncio
 from bisect import bisect_left, bisect_right
 from collections.abc import AsyncIterator, Awaitable, Callable
 from itertools import chain
-from math import ceil, sqrt
 from operator import itemgetter
 from typing import TypeVar
 
@@ -35,9 +34,6 @@ MAX_HELD = 512
 
 _ROW_BYTES = 120
 """What Python adds to a row: a tuple and two headers."""
-
-_SPREAD = 2.5
-"""In standard deviations above a node's even share of the rows. A few queries in a hundred need more."""
 
 _key = itemgetter(0)
 
@@ -104,17 +100,12 @@ class Scatter:
         reverse: bool = False,
         after: bytes | None = None,
         at: int | None = None,
-        even: bool = False,
     ) -> AsyncIterator[Page]:
         """Merged pages, until they hold `limit` rows or more. `at` confines the scan to the shard of a hash.
 
         There is always a first page, with the sums of the nodes' totals and offsets; a page may have no
         rows. Rows with equal keys from several nodes are in the same page. `resume` is None on the last page
         unless the limit ended the scan.
-
-        With `even`, any row is as likely in one shard as in another. Each node is then first asked for little
-        more than its share of the limit. If that is too few, the scan starts again, so that each node's rows
-        still come from one snapshot.
         """
         attempts, left = Attempts(self._catalog), limit
         streams: list[_Stream] = []
@@ -126,14 +117,12 @@ class Scatter:
                 scan = self._last_scan = self._last_scan + 1
             size = PAGE_ROWS if left is None else min(left, PAGE_ROWS)
             hungry, calls = [], []
-            even = even and size == left and len(streams) > 1
             examined = last_rows = 0
             try:
                 for s in streams:
                     if not s.rows and not s.ended:
-                        rows = _likely_rows(size, len(s.copies) / len(db.shards)) if even else size
                         cursor = Cursor(
-                            s.copies, s.resume, rows, reverse, scan, size == left, attempts.force_lead
+                            s.copies, s.resume, size, reverse, scan, size == left, attempts.force_lead
                         )
                         hungry.append(s)
                         calls.append((s.node, make(db, cursor)))
@@ -150,11 +139,6 @@ class Scatter:
             if work := current_work.get():
                 work.rows_examined += examined
             page = _merge(streams, hungry, answers, reverse)
-            if even:
-                even = False
-                if len(page.rows) < size and any(map(_was_cut, (call for _, call in calls), answers)):
-                    streams = []
-                    continue
             with Holding() as held:
                 held.resize(_size(page, streams))
                 yield page
@@ -173,16 +157,6 @@ class Scatter:
         loop = asyncio.get_running_loop()
         self._held.expire()
         self._sweep = loop.call_later(HELD_SECONDS, self._release_idle) if self._held else None
-
-
-def _likely_rows(limit: int, share: float) -> int:
-    """One more than a node is likely to have among the first rows, since that shows where its part ends."""
-    mean = limit * share
-    return min(limit, ceil(mean + _SPREAD * sqrt(mean * (1 - share))) + 1)
-
-
-def _was_cut(call: PageCall, answer: Page) -> bool:
-    return answer.resume is not None and len(answer.rows) >= call.cursor.limit
 
 
 def _size(page: Page, streams: list[_Stream]) -> int:
