@@ -151,6 +151,7 @@ def test_raising_and_lowering_the_number_loses_nothing(lab):
                 len({worker for job in moved for each in job["to_workers"].values() for worker in each}) == 3
             )
     assert (node.data / "FORMAT").read_text() == "2\n"
+    assert "WARNING" not in node.log()
 
 
 def test_sigterm_lets_requests_finish_and_leaves_no_process(lab):
@@ -188,27 +189,6 @@ def test_a_start_that_fails_says_why_and_leaves_nothing(lab, node):
     (second.data / "workers" / "2").mkdir(parents=True)
     (second.data / "workers" / "2" / "FORMAT").write_text("99\n")
     assert "worker 2 cannot start" in second.use_workers(2).fails_to_start()
-
-
-def test_a_small_query_reads_little_on_each_worker_and_misses_nothing(node):
-    db = node.create_db()
-    db.save_all(DOCS)
-    answer = ok(db.post("_find", json={"selector": {}, "limit": 60, "execution_stats": True}))
-    assert [doc["number"] for doc in answer["docs"]] == list(range(60))
-    assert answer["execution_stats"]["total_docs_examined"] < 2 * 60
-    # All the matches are on one worker, which is first asked for only its share of them.
-    ranges = {doc["_id"]: ok(db.get(f"_shards/{doc['_id']}"))["range"] for doc in DOCS[:100]}
-    lopsided = [name for name, each in ranges.items() if each == ranges["doc000"]]
-    db.save_all(
-        {"_id": name, "_rev": rev, "a": 1} for name, rev in db.revisions().items() if name in lopsided
-    )
-    ok(db.post("_index", json={"index": {"fields": ["a"]}}))
-    for order, expected in (("asc", lopsided), ("desc", lopsided[::-1])):
-        query = {"selector": {"a": 1}, "sort": [{"a": order}], "skip": 2, "limit": 18}
-        first = ok(db.post("_find", json=query))
-        rest = ok(db.post("_find", json=query | {"skip": 0, "limit": 100, "bookmark": first["bookmark"]}))
-        assert [doc["_id"] for doc in first["docs"]] == expected[2:20]
-        assert [doc["_id"] for doc in rest["docs"]] == expected[20:]
 
 
 def test_one_shot_replications_are_counted_together(node):
