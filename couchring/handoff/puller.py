@@ -29,6 +29,8 @@ from couchring.storage.store import Store
 
 GENTLE_PAGE_ROWS = 128
 """A listing that no request waits for works in slices that a request beside it hardly notices."""
+_BUSY_DIVISOR = 4
+"""A page of records is stored without a pause, so on a busy node it is this many times smaller."""
 
 
 class Pulled(Struct, frozen=True):
@@ -71,6 +73,8 @@ class Puller:
         self._parts, self._db, self._copy = parts, db, copy
         self._source, self._span, self._in_order = source, span, in_order
         self._lacks_most = in_order
+        self._rows = PAGE_ROWS
+        """The most that the latest page of records that was asked for can hold."""
         self._ahead: asyncio.Future[StoredRecords] | None = None
         """The next page of records, which the source reads while this node stores the one before."""
 
@@ -93,7 +97,7 @@ class Puller:
         page, self._ahead = answer.page, None
         if not page.is_intact():
             raise Unavailable(f"The documents that node {source.node} sent do not match their digest.")
-        pulled = Pulled(page.reached, page.more, answer.head, answer.lines, PAGE_ROWS)
+        pulled = Pulled(page.reached, page.more, answer.head, answer.lines, self._rows)
         alike = self._in_order and not before.is_ahead_of(answer.lines)
         unbroken = alike and (before.streamed or before.reached == before.tried == Position())
         after = Checkpoint(
@@ -117,7 +121,8 @@ class Puller:
         return pulled
 
     def _ask_for_records(self, since: Position) -> asyncio.Future[StoredRecords]:
-        call = PullRecords(self._db.name, self._db.map_id, self._source.id, self._span, since, PAGE_ROWS)
+        self._rows = PAGE_ROWS // _BUSY_DIVISOR if self._parts.store.chores.are_felt else PAGE_ROWS
+        call = PullRecords(self._db.name, self._db.map_id, self._source.id, self._span, since, self._rows)
         return self._parts.peers.run(self._parts.peers.call_bulk(self._source.node, call))
 
     async def _listed_page(self, before: Checkpoint, throttle: Throttle | None) -> Pulled:

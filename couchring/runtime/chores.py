@@ -56,6 +56,11 @@ class Chores:
         """Of a client, or of a peer on a client's behalf."""
         self._requests += 1
 
+    @property
+    def are_felt(self) -> bool:
+        """Whether requests wait for the node at present, so that work should come in smaller pieces."""
+        return self._pressure() > 0
+
     async def rest(self) -> None:
         """After a slice of up to a millisecond."""
         await self._pause(self._slices, _SLICE_SECONDS)
