@@ -82,7 +82,7 @@ def test_a_node_fails_returns_is_drained_and_is_given_its_share_again(page, lab)
 def test_a_reshard_is_previewed_watched_and_cancelled_and_a_dead_server_is_noticed(page, lab):
     node = lab.server({"rebalance": {"max_documents_per_second": 1}})
     db = node.create_db("long" * 55, q=2)
-    db.save_all({} for _ in range(12000))
+    db.save_all({} for _ in range(40000))
     ui = Dashboard(page, node)
     ui.open("cluster", db=db.name)
     ui.ask("Reshard…")
@@ -93,9 +93,11 @@ def test_a_reshard_is_previewed_watched_and_cancelled_and_a_dead_server_is_notic
     ui.confirm("Start resharding")
     expect(ui.card("Ring").locator("path.coming")).to_have_count(4)
     expect(ui.card("Jobs")).to_contain_text(re.compile("Copy · [1-9]"))
-    # A change of the cap lets one more batch through, and a rate takes two.
-    ok(node.http.put("/_node/_local/_config/rebalance/max_documents_per_second", json="2"))
+    # A rate takes two readings that differ, so the jobs go on slowly until there is one.
+    cap = "/_node/_local/_config/rebalance/max_documents_per_second"
+    ok(node.http.put(cap, json="600"))
     expect(ui.card("Jobs")).to_contain_text(re.compile(r"All jobs: .*B/s · .* left"))
+    ok(node.http.put(cap, json="1"))
 
     job = f"{db.name} 00000000-7fffffff"
     expect(ui.button(f"Cancel {job}")).to_be_in_viewport(ratio=1)
