@@ -11,7 +11,7 @@ ERASING_SHARE = 0.05
 
 # What work is reckoned to cost: its time on the loop, at its source and in LevelDB's compaction.
 _SLICE_SECONDS = 0.001
-_BATCH_SECONDS = 0.004
+_BATCH_SECONDS = 0.001
 _DOCUMENT_SECONDS = 30e-6
 _BYTE_SECONDS = 5e-9
 _ERASED_KEY_SECONDS = 1e-6
