@@ -34,20 +34,35 @@ class Transfer:
 
     async def pull(self, db: Database, copy_id: int, source: Copy, span: Range) -> None:
         """Get everything that the source has in the range at this moment."""
-        copy = self._copies.open(db, copy_id)
+        while not await self._pull_a_stretch(db, copy_id, source, span):
+            pass
+
+    async def _pull_a_stretch(self, db: Database, copy_id: int, source: Copy, span: Range) -> bool:
+        """Whether it came to the source's end.
+
+        A source that is itself catching up or refilling may grow as fast as it is listed, and for hours. So
+        a serving node stops when it sees such a source grow, and lets the next transfer have its turn.
+        """
+        copy, peers = self._copies.open(db, copy_id), self._peers
         # Requests wait for a copy that may lead, and for no other.
         serves = any(copy_id == each.id for each in db.shard_at(span[0]).copies)
-        refills = self._peers.state is State.REFILLING
+        refills = peers.state is State.REFILLING
         pace = self._store.chores.pay if refills else None if serves else self._as_chore
         async with self._pulling(copy.prefix):
             with self._pullers.open(db, copy, source, span) as puller:
-                while (await puller.page(pace)).more:
-                    pass
+                pulled = first = await puller.page(pace)
+                while pulled.more:
+                    behind = peers.state is State.SERVING and peers.state_of(source.node) >= State.CATCHING_UP
+                    if behind and pulled.head > first.head:
+                        return False
+                    pulled = await puller.page(pace)
+        return True
 
-    async def catch_up(self, db: Database, copy_id: int) -> list[Copy]:
+    async def catch_up(self, db: Database, copy_id: int, *, hurried: bool = False) -> list[Copy]:
         """Pull from every other copy that gets the range's writes. Returns those that could not be reached.
 
         Each that was reached now has this map, and so accepts no write that was routed by an older one.
+        In a hurry, a copy that is still growing is pulled only for a stretch, and counts as not reached.
         """
         span, unreached = db.shard_of_copy[copy_id].range, []
         for source in db.written_copies(span):
@@ -56,7 +71,10 @@ class Transfer:
                 try:
                     if not self._peers.is_up(source.node):
                         raise PeerDown(source.node)
-                    await self.pull(db, copy_id, source, shared)
+                    if not hurried:
+                        await self.pull(db, copy_id, source, shared)
+                    elif not await self._pull_a_stretch(db, copy_id, source, shared):
+                        unreached.append(source)
                 except (PeerDown, DiskError):
                     # A copy whose own disk has failed can take in nothing, and leads only as a last resort.
                     unreached.append(source)

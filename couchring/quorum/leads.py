@@ -18,7 +18,7 @@ from couchring.errors import DiskError, Interrupted, Misrouted, Unavailable
 from couchring.handoff.transfer import Transfer
 from couchring.partition.ring import range_name
 from couchring.partition.shardmap import Copy, Database, Shard
-from couchring.quorum.majority import readable_copies, require_majority
+from couchring.quorum.majority import has_majority, readable_copies, require_majority
 from couchring.runtime.locks import KeyedLock
 from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
@@ -162,10 +162,14 @@ class Leads:
         shard = db.shard_of_copy[copy_id]
         before = readable_copies(self._peers, shard)
         require_majority(db, shard, before)
-        unreached = await self._transfer.catch_up(db, copy_id)
-        # A node may have come back in between with an empty disk.
-        after = readable_copies(self._peers, shard)
-        require_majority(db, shard, [each for each in before if each in after and each not in unreached])
+        for hurried in (True, False):
+            unreached = await self._transfer.catch_up(db, copy_id, hurried=hurried)
+            # A node may have come back in between with an empty disk.
+            after = readable_copies(self._peers, shard)
+            heard = [each for each in before if each in after and each not in unreached]
+            if has_majority(shard, heard):
+                return
+        require_majority(db, shard, heard)
 
     async def _catch_up(self, db: Database, copy: ShardCopy, force_lead: bool) -> None:
         peers = self._peers
@@ -177,5 +181,5 @@ class Leads:
             if lead.id != copy.id and not (force_lead and peers.state is not State.REFILLING):
                 raise Misrouted(f"Node {lead.node}, not {peers.name}, leads shard {range_name(shard.range)}.")
             if len(shard.copies) > 1 or db.shadow:
-                await self._transfer.catch_up(db, copy.id)
+                await self._transfer.catch_up(db, copy.id, hurried=True)
             copy.led_in = view, db.map_id

@@ -18,6 +18,10 @@ def readable_copies(peers: Peers, shard: Shard) -> list[Copy]:
     return [copy for copy in shard.copies if peers.state_of(copy.node) < State.REFILLING]
 
 
+def has_majority(shard: Shard, heard: Collection[Copy]) -> bool:
+    return 2 * sum(copy in heard for copy in shard.copies) > len(shard.copies)
+
+
 def require_majority(db: Database, shard: Shard, heard: Collection[Copy]) -> None:
     if shortfall := _shortfall(db, shard, heard):
         raise Unavailable(shortfall, error=_NOT_MET)
@@ -30,7 +34,6 @@ def require_copies(peers: Peers, db: Database) -> None:
 
 async def confirm_catalog(peers: Peers, catalog: Catalog, *, name_a_shard: bool) -> None:
     """On return, this node's catalog is as new as that of a majority of the members was at the call."""
-    peers, catalog = peers, catalog
     # Every answer carries its sender's epoch.
     heard = {peers.name, *await peers.tell(peers.up(), Ping())}
     latest = max(map(peers.epoch_of, heard))
@@ -52,9 +55,9 @@ def _first_shortfall(peers: Peers, catalog: Catalog) -> str:
 
 
 def _shortfall(db: Database, shard: Shard, heard: Collection[Copy]) -> str:
-    silent = [copy.node for copy in shard.copies if copy not in heard]
-    if 2 * len(silent) < len(shard.copies):
+    if has_majority(shard, heard):
         return ""
+    silent = [copy.node for copy in shard.copies if copy not in heard]
     return (
         f"Shard {range_name(shard.range)} of {db.name} has no quorum: {len(silent)} of its "
         f"{len(shard.copies)} copies cannot be read (on {', '.join(silent)})."

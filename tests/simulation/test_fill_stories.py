@@ -10,6 +10,7 @@ import pytest
 from couchring.cluster.releases import Releases
 from couchring.handoff import puller
 from couchring.handoff.receiver import Receiver
+from couchring.handoff.source import Source
 from couchring.indexing.index import Index
 from couchring.query import index_copier
 from couchring.storage import keys
@@ -252,6 +253,10 @@ def test_a_lost_disk_is_refilled_in_bulk_while_it_is_written_to(crashes):
             # A document that the refill has yet to come to.
             rev = (await cluster.demand("GET", f"/{MAIN}/{MANY[-1]}", via=serving))["_rev"]
             await workload.put(MANY[-1], rev, via=serving)
+            assert len(sent) < len(MANY) - PAGE
+            # In the new copy this write comes before older ones, which a reader who lacks it would get again.
+            for follower in list(cluster.history.feeds):
+                await workload.follow(follower, to_end=True)
             if crashes:
                 lead.crash(power_lost=True)
                 await cluster.boot(lead)
@@ -262,6 +267,37 @@ def test_a_lost_disk_is_refilled_in_bulk_while_it_is_written_to(crashes):
         assert sum(times - 1 for times in sent.values()) <= PAGE + 1
         assert {doc for (_, doc), times in times_read(cluster).items() if times > 1} == {MANY[-1]}
         return outcome
+
+    told()
+
+
+@pytest.mark.parametrize("query", ["", "?strict=true"])
+@pytest.mark.parametrize("wiped", [False, True])
+def test_no_request_waits_for_a_copy_that_grows_as_fast_as_the_lead_lists_it(wiped, query):
+    @story(nodes=3)
+    async def told(cluster, *_):
+        ids = [f"missed-{number}" for number in range(100 * PAGE)]
+        await cluster.demand("PUT", f"/{MAIN}?q=1")
+        lead, _, behind = (cluster.machines[copy.node] for copy in cluster.database().shards[0].copies)
+        behind.crash()
+        if wiped:
+            behind.restore(None)
+        await cluster.demand("POST", f"/{MAIN}/_bulk_docs", {"docs": [{"_id": doc} for doc in ids]}, via=lead)
+        list_changes = Source._list
+
+        async def slowly(self, *call):
+            await asyncio.sleep(0.05)
+            return await list_changes(self, *call)
+
+        with counting_stored() as sent, patch.object(Source, "_list", slowly):
+            behind.disks.data.sync_seconds = 0.05
+            cluster.boot(behind)
+            await until(lambda: len(sent) >= 5 * PAGE)
+            await cluster.demand("GET", f"/{MAIN}/_all_docs{query}", via=lead)
+            await cluster.demand("PUT", f"/{MAIN}/meanwhile", {}, via=lead)
+            assert len(sent) < len(ids) // 2
+            await cluster.settle()
+        assert [set(docs) for docs in Outcome.of(cluster).copies.values()] == [{*ids, "meanwhile"}] * 3
 
     told()
 
