@@ -135,6 +135,8 @@ class ColdReads:
         if self._cold_until and self.is_cold(database):
             return None
         if self.debt:
+            # A query may find all its blocks in memory, and so tell of no read that would pay this off.
+            self.debt = max(0.0, self.debt - LOOKUP_ALLOWANCE)
             # Asking now leaves the loop's own sleeps out of the next answer.
             self._preempted()
         self._thread.interruptible = True

@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import time
+from contextlib import closing
 
 import pytest
 
@@ -45,6 +46,14 @@ def test_time_that_other_processes_had_the_core_is_no_wait_for_the_disk(device):
     device.preempted = SLOW
     assert device.run([SLOW] * 500) == 500
     assert device.run([2 * SLOW] * 500) == 3
+
+
+def test_queries_that_read_nothing_from_the_disk_stop_asking_the_system_about_preemption():
+    asked = []
+    with closing(ColdReads(preempted=lambda: asked.append(0) or 0.0)) as reads:
+        reads.note(b"a", SLOW, LOOKUP_ALLOWANCE)
+        assert all(reads.on_loop(b"a", list) for _ in range(1000))
+    assert len(asked) < 100
 
 
 def test_a_sleep_is_never_taken_for_preemption():
