@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import Context
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter, thread_time
@@ -16,6 +16,7 @@ from typing import Any, Protocol, TypeVar
 
 from couchring.errors import DiskDamaged, DiskError, StartupError
 from couchring.runtime.chores import Chores
+from couchring.runtime.serial_thread import SerialThread
 from couchring.storage.cold_reads import LOOKUP_ALLOWANCE, SLOW_SECONDS, STEP_ALLOWANCE, ColdReads
 from couchring.storage.gaps import Gap, Gaps
 from couchring.storage.keys import DATABASE_KEY_BYTES
@@ -208,18 +209,18 @@ class LevelDisk(_LevelReader):
             raise self.trouble(error) from None
         super().__init__(self._db, self)
         # LevelDB releases the GIL while it writes, so these threads never compete with the loop.
-        self._writer = ThreadPoolExecutor(1, "leveldb-write")
+        self._writer = SerialThread("leveldb-write")
         self._compactor = ThreadPoolExecutor(1, "leveldb-compact")
         self._releasing: asyncio.Task[None] | None = None
         self._kept_tables: set[int] = set()
-        self._last_write: Future[None] | None = None
-        self._shared: tuple[Future[None] | None, DiskReader | None] = None, None
+        self._last_write: asyncio.Future[None] | None = None
+        self._shared: tuple[asyncio.Future[None] | None, DiskReader | None] = None, None
 
     def snapshot(self) -> DiskReader:
         """Those taken between two writes are all the same, so they are one."""
         write, (after, shared) = self._last_write, self._shared
         if shared is None or after is not write:
-            # A write that was cancelled says nothing of those before it.
+            # A write whose caller was cancelled may still be under way.
             is_between = write is None or (write.done() and not write.cancelled())
             shared = _LevelReader(self._db.snapshot(), self)
             self._shared = write, shared if is_between else None
@@ -245,7 +246,7 @@ class LevelDisk(_LevelReader):
                 delete(key)
             else:
                 put(key, value)
-        self._last_write = job = self._writer.submit(self._write, native, sync)
+        self._last_write = job = self._writer.submit(partial(self._write, native, sync))
         # It would keep on disk what this write removes.
         self._shared = job, None
         await self._outcome(job)
@@ -320,7 +321,7 @@ class LevelDisk(_LevelReader):
         used = re.findall(rb"(?m)^ (\d+):", self._db.get_property(b"leveldb.sstables"))
         return set(map(int, present)) - set(map(int, used))
 
-    async def _outcome(self, job: Future[T]) -> T:
+    async def _outcome(self, job: Future[T] | asyncio.Future[T]) -> T:
         try:
             return await asyncio.wrap_future(job)
         except plyvel.Error as error:
