@@ -24,7 +24,7 @@ import { tasksPage } from "./pages/tasks.js";
 import { usersPage } from "./pages/users.js";
 import { isForAdmins, shell } from "./ui/shell.js";
 import { restoreTheme } from "./ui/theme.js";
-import { empty, notice, setback } from "./ui/widgets.js";
+import { empty, notice, setback, toast } from "./ui/widgets.js";
 
 // Each takes the address's parameters and the visit, and resolves to its content.
 const PAGES = new Map([
@@ -104,4 +104,8 @@ async function logOut() {
 
 restoreTheme();
 session.onExpired = logInAgain;
+session.onShortWrite = (copies) => {
+  const holders = copies === 1 ? "1 copy has" : `${copies} copies have`;
+  toast(`Only ${holders} this change so far. The others get it when they can be reached.`, "warn", "copies");
+};
 followAddress(show);

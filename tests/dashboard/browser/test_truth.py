@@ -63,6 +63,19 @@ def test_deleting_takes_the_conflicts_too_be_it_a_document_or_a_replication(ui, 
     target.drop()
 
 
+def test_a_write_that_missed_its_quorum_says_so(ui, db):
+    ui.open("document", db=db.name)
+    ui.field("Document").fill('{"_id": "a"}')
+    ui.button("Save").click()
+    expect(ui.status).to_have_text("Saved.")
+    # One node cannot give two copies.
+    ui.page.route(f"**/{db.name}", lambda route: route.continue_(url=f"{route.request.url}?w=2"))
+    ui.field("Document").fill('{"_id": "a", "n": 2}')
+    ui.button("Save").click()
+    expect(ui.status).to_have_text(re.compile(r"^Only 1 copy has this change so far\..*Saved\.$"))
+    assert ok(db.get("a"))["n"] == 2
+
+
 def test_rows_belong_to_the_query_above_them_and_an_empty_view_says_why(ui, db):
     db.save_all({"_id": f"d{number:02}", "key": [number % 2, number]} for number in range(30))
     views = {

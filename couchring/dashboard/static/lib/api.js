@@ -14,6 +14,8 @@ export const session = {
   usersDatabase: "_users",
   /** Resolves to whether the user has logged in again. */
   onExpired: async () => false,
+  /** Hears how many copies have a write that fewer have than should. */
+  onShortWrite: () => {},
   async refresh() {
     // Under `require_valid_user` a stranger is refused even this.
     const { userCtx, info } = await get("_session").catch((error) =>
@@ -94,6 +96,8 @@ export async function exchange(method, where, options = {}) {
     answer = await send(method, where, options);
   }
   if (answer.status >= 400) throw refusal(answer.status, answer.text, options.messages);
+  const copies = answer.headers.get("X-Couchring-Copies");
+  if (answer.status === 202 && copies) session.onShortWrite(Number(copies));
   return { body: options.exact ? parse(answer.text) : JSON.parse(answer.text), headers: answer.headers };
 }
 

@@ -5,9 +5,11 @@ import { href } from "../lib/places.js";
 
 const TOAST_MS = 5000;
 
-export function toast(text, tone = "good") {
-  const note = h("div", { class: `toast ${tone}` }, text);
-  document.getElementById("toasts").replaceChildren(note);
+/** It replaces the last one with the same `topic`. */
+export function toast(text, tone = "good", topic = "outcome") {
+  const note = h("div", { class: `toast ${tone}`, "data-topic": topic }, text);
+  document.querySelector(`.toast[data-topic=${topic}]`)?.remove();
+  document.getElementById("toasts").append(note);
   setTimeout(() => note.remove(), tone === "good" ? TOAST_MS : 3 * TOAST_MS);
 }
 
