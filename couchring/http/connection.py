@@ -12,9 +12,10 @@ from couchring.documents.json import encode
 from couchring.http.crowd import SPARE_CONNECTIONS, Crowd
 from couchring.http.departure import note_departure
 from couchring.http.outbox import Outbox
+from couchring.http.parsing import ParsingSlice, end_of_piece
 from couchring.http.responses import HEAD_SIZE, OVER_THE_LIMIT, SEND_WHOLE, Response
 from couchring.runtime.fairness import NOBODY
-from couchring.runtime.slices import Slices, stopwatch
+from couchring.runtime.slices import stopwatch
 from couchring.runtime.work import Capacity
 
 _TURNED_AWAY = (
@@ -35,9 +36,6 @@ _FEW_HEADERS = 100
 _BYTES_PER_HEADER, _BYTES_PER_REQUEST = 200, 2500
 _HEAD_COPIES = 3
 """A URL is kept as it came, in its parts, and decoded."""
-
-_PIECE_BYTES = 4096
-"""The parser cannot stop within a piece, which may hold a request for every 18 bytes."""
 
 # A design function may choose any status of three digits, and uvicorn's table ends at 599.
 STATUS_LINE.update({status: b"HTTP/1.1 %d \r\n" % status for status in range(600, 1000)})
@@ -75,10 +73,12 @@ class Connection(HttpToolsProtocol):
     _answered_at = 0.0
     _answering: RequestResponseCycle | None = None
 
-    def __init__(self, crowd: Crowd, outbox: Outbox, capacity: Capacity, **options: Any) -> None:
+    def __init__(
+        self, crowd: Crowd, outbox: Outbox, parsing: ParsingSlice, capacity: Capacity, **options: Any
+    ) -> None:
         super().__init__(app_state={SEND_WHOLE: self._send_whole}, **options)
         self._crowd, self._silent, self._outbox = crowd, crowd.silent, outbox
-        self._budget, self._slices = capacity.budget, capacity.slices
+        self._budget, self._slices, self._parsing = capacity.budget, capacity.slices, parsing
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -122,6 +122,8 @@ class Connection(HttpToolsProtocol):
             super().on_headers_complete()
             if not self.pipeline:
                 self._answering = self.cycle
+            else:
+                self._parsing.note_pipelined_request()
             if OVER_THE_LIMIT in self.app_state:
                 self.cycle.keep_alive = False
 
@@ -194,30 +196,41 @@ class Connection(HttpToolsProtocol):
             self._outbox.send(self.transport)
         if self.flow.unparsed:
             self.flow.unparsed += data
-        elif len(data) > _PIECE_BYTES or self.pipeline:
+        elif len(data) > self._parsing.untimed_bytes or self.pipeline:
             self.flow.unparsed = data
-            self._parse_more()
+            self._parse_more(is_news=True)
         elif not self._turned_away:
             self._take(data)
 
-    def _parse_more(self, turn: object = None) -> None:
-        """As far as a request that has to wait for an earlier one, or for a slice of time."""
-        flow, slices, at = self.flow, Slices(), 0
+    def _parse_more(self, turn: object = None, is_news: bool = False) -> None:
+        """As far as a request that has to wait for an earlier one, or for a slice of time.
+
+        The first piece of what has just come does not wait for the slice, since it is all of most requests.
+        """
+        flow, parsing, at = self.flow, self._parsing, 0
         data, flow.unparsed = flow.unparsed, b""
         while at < len(data):
             if self._turned_away or self.transport.is_closing():
                 return
-            if self.pipeline or slices.due() or (self._head_bytes > _LONG_HEAD_BYTES and not turn):
+            is_long = self._head_bytes > _LONG_HEAD_BYTES
+            is_due = parsing.is_spent and (at or not (is_news or turn))
+            if self.pipeline or is_due or (is_long and not turn):
                 flow.unparsed = data[at:]
                 flow.pause_reading()
                 if self.pipeline:
                     self._hold(len(flow.unparsed) + _BYTES_PER_REQUEST * len(self.pipeline))
-                else:
+                elif is_long:
                     self._hold(len(flow.unparsed) + self._head_size())
                     self._slices.turn(NOBODY, stopwatch.get()).add_done_callback(self._parse_more)
+                else:
+                    # Others may have spent the slice, which is no reason to refuse this client.
+                    self._count(len(flow.unparsed) + self._head_size())
+                    parsing.wait(self._parse_more)
                 return
-            self._take(data[at : at + _PIECE_BYTES])
-            at += _PIECE_BYTES
+            began, end = parsing.now(), end_of_piece(data, at)
+            self._take(data[at:end])
+            parsing.spend(parsing.now() - began)
+            at = end
         cycle = self.cycle
         # A request that has some of its body to take resumes when it asks for more.
         waits = cycle and cycle.more_body and cycle.body and not cycle.response_complete

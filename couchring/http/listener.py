@@ -18,6 +18,7 @@ from couchring.http.acceptor import Acceptor
 from couchring.http.connection import Connection
 from couchring.http.crowd import Crowd
 from couchring.http.outbox import Outbox
+from couchring.http.parsing import ParsingSlice
 from couchring.runtime.work import Capacity
 
 IDLE_SECONDS = 120
@@ -79,9 +80,8 @@ class HttpListener:
         options.load()
         self._server = _Server(options)
         crowd = Crowd(lambda: config[MAX_CONNECTIONS])
-        connect = partial(
-            Connection, crowd, Outbox(), capacity, config=options, server_state=self._server.server_state
-        )
+        shared = crowd, Outbox(), ParsingSlice(), capacity
+        connect = partial(Connection, *shared, config=options, server_state=self._server.server_state)
         self._acceptor = Acceptor(None if port is None else listen(host, port), connect, tls)
         self.take = self._acceptor.take
         self._serving = asyncio.create_task(self._server.serve([]))

@@ -3,6 +3,7 @@ import re
 import resource
 import socket
 from base64 import b64encode
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -11,10 +12,14 @@ import uvloop
 from couchring.config.values import Config
 from couchring.http import listener
 from couchring.http.acceptor import Acceptor
+from couchring.http.connection import Connection
 from couchring.http.responses import Response
+from couchring.runtime.slices import stopwatch
 from couchring.runtime.work import Capacity
 from tests.harness import eventually, ok
 from tests.harness.endpoint import ADMIN
+
+TINY_CHUNKS = b"1\r\nx\r\n" * 5000
 
 
 def connect(node):
@@ -91,6 +96,51 @@ async def test_a_long_pipeline_is_parsed_as_its_turn_comes_and_answered_whole():
     assert max(waiting) < 120
     assert 100_000 < max(held) < 1_000_000
     assert capacity.budget.used == 0
+
+
+@pytest.mark.parametrize(
+    ("callback", "request_text", "most"),
+    [
+        ("on_message_begin", b"GET / HTTP/1.1\r\n\r\n" * 200, 1500),
+        ("on_message_begin", b"GET / HTTP/1.1\r\n\r\n" * 400, 1500),
+        ("on_body", b"PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n%b0\r\n\r\n" % TINY_CHUNKS, 25_000),
+    ],
+    ids=["short pipelines", "long pipelines", "tiny chunks"],
+)
+def test_connections_share_the_parsing_of_one_turn(monkeypatch, callback, request_text, most):
+    by_turn, original, turn = Counter(), getattr(Connection, callback), 0
+
+    def counted(*arguments):
+        by_turn[turn] += 1
+        original(*arguments)
+
+    async def app(scope, receive, send):
+        while (await receive())["more_body"]:
+            pass
+        await Response(b"done")(scope, receive, send)
+
+    async def story():
+        nonlocal turn
+        stopwatch.set(lambda: by_turn.total() * 1e-6)
+        port, capacity = listener.reserve("127.0.0.1", 0), Capacity(lambda: 1 << 30, lambda: 10)
+        http = listener.HttpListener(app, "127.0.0.1", port, Config({}), capacity, None)
+        clients = [await asyncio.open_connection("127.0.0.1", port) for _ in range(30)]
+        for _, writer in clients:
+            writer.write(request_text + b"GET / HTTP/1.1\r\nConnection: close\r\n\r\n")
+        answers = asyncio.gather(*(reader.read() for reader, _ in clients))
+        async with asyncio.timeout(60):
+            while not answers.done():
+                turn += 1
+                await asyncio.sleep(0)
+        for _, writer in clients:
+            writer.close()
+        await http.stop()
+        assert {each.count(b"done") for each in answers.result()} == {request_text.count(b"HTTP") + 1}
+        assert capacity.budget.used == 0
+
+    monkeypatch.setattr(Connection, callback, counted)
+    uvloop.run(story())
+    assert max(by_turn.values()) < most
 
 
 def test_a_node_out_of_file_handles_accepts_again_when_it_has_some(lab):
