@@ -8,13 +8,13 @@ import hmac
 import logging
 from collections.abc import Awaitable, Sequence
 from functools import partial
-from inspect import isawaitable
 from typing import Any, Protocol, cast
 
 from msgspec import MsgspecError, Raw, Struct, msgpack
 
 from couchring import errors
 from couchring.cluster.messages import FIRST_PROTOCOL, FIRST_RELEASE, Call, R, State, reply_decoder
+from couchring.cluster.pieces import LARGE_BYTES, encode_in_pieces
 from couchring.config.core import (
     MAX_FRAME_BYTES,
     QUIET_HEARTBEAT_SECONDS,
@@ -154,6 +154,7 @@ class Link(asyncio.Protocol):
         self._proven = False
         self._inbox = bytearray()
         self._outbox: list[_Item] = []
+        self._has_large_item = False
         self._calls: dict[int, tuple[asyncio.Future[Any], type[Call[Any]], int]] = {}
         self._stoppable: dict[int, asyncio.Future[Any]] = {}
         """The handlers of the peer's calls that may be cancelled."""
@@ -182,11 +183,20 @@ class Link(asyncio.Protocol):
     def flush(self, hello: Hello | None = None) -> None:
         """Send what is queued. A frame with nothing in it is a heartbeat."""
         items, self._outbox = self._outbox, []
-        if self._transport is not None and not self._transport.is_closing():
-            frame = _encode(_Frame(*self._owner.standing(), items, hello))
-            self._transport.write(len(frame).to_bytes(4) + frame)
-            if self._congested:
-                self._count_unsent(self._transport.get_write_buffer_size())
+        if (transport := self._transport) is None or transport.is_closing():
+            return
+        frame = _Frame(*self._owner.standing(), items, hello)
+        if self._has_large_item:
+            self._has_large_item = False
+            pieces = encode_in_pieces(frame)
+            transport.write(sum(map(len, pieces)).to_bytes(4))
+            for piece in pieces:
+                transport.write(piece)
+        else:
+            whole = _encode(frame)
+            transport.write(len(whole).to_bytes(4) + whole)
+        if self._congested:
+            self._count_unsent(transport.get_write_buffer_size())
 
     def beat(self, now: float) -> None:
         """At every tick: close the link if the peer is silent, or else show it that this end is not."""
@@ -266,12 +276,17 @@ class Link(asyncio.Protocol):
         try:
             while len(inbox) >= 4 and not self.closed:
                 end = 4 + int.from_bytes(inbox[:4])
-                if end > MAX_FRAME_BYTES:
-                    raise MsgspecError(f"a frame of {end} bytes")
                 if len(inbox) < end:
+                    if end > MAX_FRAME_BYTES:
+                        raise MsgspecError(f"a frame of {end} bytes")
                     break
-                frame = _decode_frame(inbox[4:end])
-                del inbox[:end]
+                if end > LARGE_BYTES:
+                    # The frame keeps the buffer that it came in, and only what follows it is copied.
+                    frame = _decode_frame(memoryview(inbox)[4:end])
+                    inbox = self._inbox = inbox[end:]
+                else:
+                    frame = _decode_frame(inbox[4:end])
+                    del inbox[:end]
                 self._receive(frame)
         except (MsgspecError, UnicodeError) as error:
             log.warning("closing the link to %s, which sent something unreadable: %s", self.peer, error)
@@ -377,7 +392,7 @@ class Link(asyncio.Protocol):
         except Exception as error:
             self._fail(item.number, error)
             return None
-        if not isawaitable(result):
+        if not hasattr(result, "__await__"):
             self._queue(_Item(_REPLY, item.number, "", Raw(_encode(result))))
             return None
         handler = self._owner.run(result)
@@ -419,3 +434,5 @@ class Link(asyncio.Protocol):
         if not self._outbox:
             self._loop.call_soon(self.flush)
         self._outbox.append(item)
+        if len(item.payload) > LARGE_BYTES:
+            self._has_large_item = True

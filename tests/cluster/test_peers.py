@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import random
+import tracemalloc
 from functools import partial
 
 import pytest
+import uvloop
 
 from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
@@ -22,6 +24,11 @@ class Double(Call[int]):
 
 class Hang(Call[None]):
     wire_name = "Hang"
+
+
+class Measure(Call[int]):
+    wire_name = "Measure"
+    data: bytes
 
 
 def double(call, _sender):
@@ -62,6 +69,27 @@ def story(function):
         asyncio.run(function())
 
     return test
+
+
+def test_a_large_call_is_copied_only_to_encode_receive_and_decode_it():
+    data = random.randbytes(8 << 20)
+
+    async def told():
+        async with pair() as (a, b, _):
+            b.serve(Measure, lambda call, _: tracemalloc.get_traced_memory()[1] if call.data == data else 0)
+            await a.reach("b")
+            tracemalloc.start()
+            try:
+                calls = [a.send("b", each) for each in (Double(1), Measure(data), Double(2))]
+                tracemalloc.reset_peak()
+                encoded = tracemalloc.get_traced_memory()[0]
+                before, peak, after = await asyncio.gather(*calls)
+            finally:
+                tracemalloc.stop()
+        assert (before, after) == (2, 4)
+        assert 0 < peak < encoded + 1.5 * len(data)
+
+    uvloop.run(told())
 
 
 @story
