@@ -38,7 +38,10 @@ def render(
     """
     revision = revision or doc.revisions[0]
     if extras is PLAIN and not (revision.deleted or revision.attachments) and len(revision.body) > 2:
-        return b'{"_id":%b,"_rev":%b,%b' % (encode(doc.id), encode(revision.rev), revision.body[1:])
+        # Unlike cutting off the brace, this copies the body only once.
+        return revision.body.replace(
+            b"{", b'{"_id":%b,"_rev":%b,' % (encode(doc.id), encode(revision.rev)), 1
+        )
     members: dict[str, Any] = {}
     if revision.deleted:
         members["_deleted"] = True
@@ -49,10 +52,11 @@ def render(
             each.name: describe(each, extras.att_encoding_info) | {"stub": True}
             for each in revision.attachments
         }
-    text = encode({"_id": doc.id, "_rev": revision.rev})
+    parts: list[bytes | memoryview] = [b'{"_id":%b,"_rev":%b' % (encode(doc.id), encode(revision.rev))]
     if len(revision.body) > 2:
-        text = b"%b,%b" % (text[:-1], revision.body[1:])
-    return b"%b,%b" % (text[:-1], encode(members)[1:]) if members else text
+        parts += b",", memoryview(revision.body)[1:-1]
+    parts += (b",", encode(members)[1:]) if members else (b"}",)
+    return b"".join(parts)
 
 
 def describe(attachment: Attachment, encoding: bool) -> dict[str, Any]:
