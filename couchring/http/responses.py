@@ -31,6 +31,8 @@ HEAD_SIZE = "head_size"
 """In the scope's state if the request's line and headers are large: the memory that they take."""
 
 _SEND_BYTES = 64 << 10
+_CHUNK_BYTES = 256 << 10
+"""uvicorn copies what it sends as a chunk, and no budget counts the copy that a slow reader leaves there."""
 _FEW_PIECES = 8
 """An answer of no more than these never rests, although waiting for its peers may have used up its slice."""
 
@@ -89,7 +91,8 @@ class Stream(starlette.responses.Response):
                         if piece:
                             with Holding() as held:
                                 held.resize(len(piece))
-                                await _send_piece(send, piece)
+                                for start in range(0, len(piece), _CHUNK_BYTES):
+                                    await _send_piece(send, piece[start : start + _CHUNK_BYTES])
                 finally:
                     watcher.cancel()
         except Exception as error:

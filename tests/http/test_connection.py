@@ -6,6 +6,7 @@ from base64 import b64encode
 from collections import Counter
 from contextlib import ExitStack
 
+import httpx
 import pytest
 import uvloop
 
@@ -13,7 +14,7 @@ from couchring.config.values import Config
 from couchring.http import listener
 from couchring.http.acceptor import Acceptor
 from couchring.http.connection import Connection
-from couchring.http.responses import Response
+from couchring.http.responses import Response, Stream
 from couchring.runtime.slices import stopwatch
 from couchring.runtime.work import Capacity
 from tests.harness import eventually, ok
@@ -141,6 +142,30 @@ def test_connections_share_the_parsing_of_one_turn(monkeypatch, callback, reques
     monkeypatch.setattr(Connection, callback, counted)
     uvloop.run(story())
     assert max(by_turn.values()) < most
+
+
+@pytest.mark.anyio
+async def test_a_slow_reader_leaves_no_second_copy_of_a_large_piece_in_the_transport():
+    piece = bytes(range(256)) * (1 << 17)
+
+    async def app(scope, receive, send):
+        async def pieces():
+            yield piece
+
+        await Stream(pieces())(scope, receive, send)
+
+    port, capacity = listener.reserve("127.0.0.1", 0), Capacity(lambda: 1 << 30, lambda: 10)
+    http = listener.HttpListener(app, "127.0.0.1", port, Config({}), capacity, None)
+    async with httpx.AsyncClient(trust_env=False, timeout=60) as client:
+        async with client.stream("GET", f"http://127.0.0.1:{port}/") as answer:
+            [connection] = http._server.server_state.connections
+            unsent, parts = [], []
+            async for part in answer.aiter_raw():
+                unsent.append(connection.transport.get_write_buffer_size())
+                parts.append(part)
+    await http.stop()
+    assert b"".join(parts) == piece
+    assert max(unsent) < 1 << 20
 
 
 def test_a_node_out_of_file_handles_accepts_again_when_it_has_some(lab):
