@@ -10,6 +10,7 @@ from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.documents.audience import Viewer
 from couchring.partition.shardmap import Database
+from couchring.runtime.waking import PacedEvent, Waker
 from couchring.storage.copy import ShardCopy
 
 _Feeds = WeakKeyDictionary[asyncio.Event, None]
@@ -25,7 +26,7 @@ class MemberWakeups:
     """As in `Wakeups`, a lead gives one notice, and any change in the cluster wakes every feed."""
 
     def __init__(self, peers: Peers, catalog: Catalog) -> None:
-        self._peers = peers
+        self._peers, self._waker = peers, Waker()
         self._waiting: dict[str, dict[str, _Feeds]] = {}
         """By database and principal."""
         self._of_user: dict[str, _Feeds] = {}
@@ -37,7 +38,7 @@ class MemberWakeups:
 
     def next_change(self, db: Database, viewer: Viewer) -> asyncio.Event:
         """Take this before reading, and a change that the read misses will have set it."""
-        event, waiting = asyncio.Event(), self._waiting.setdefault(db.name, {})
+        event, waiting = PacedEvent(self._waker), self._waiting.setdefault(db.name, {})
         # No document names "", so a user with no principal still hears of a change to the database.
         for principal in viewer.principals or ("",):
             waiting.setdefault(principal, _Feeds())[event] = None

@@ -12,6 +12,7 @@ from couchring.cluster.messages import Call
 from couchring.cluster.peers import Peers
 from couchring.cluster.tables import DATABASES
 from couchring.partition.shardmap import Database
+from couchring.runtime.waking import PacedEvent, Waker
 from couchring.storage.copy import ShardCopy
 from couchring.storage.store import Store
 
@@ -23,7 +24,7 @@ class DatabaseChanged(Call[None]):
 
 class Wakeups:
     def __init__(self, store: Store, peers: Peers, catalog: Catalog) -> None:
-        self._peers = peers
+        self._peers, self._waker = peers, Waker()
         self._waiting: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
         self._interested: dict[str, dict[str, None]] = {}
         peers.serve(DatabaseChanged, lambda call, _: self._wake(call.db))
@@ -32,7 +33,7 @@ class Wakeups:
 
     def next_change(self, db: Database) -> asyncio.Event:
         """Take this before reading, and a change that the read misses will have set it."""
-        return self._waiting.get(db.name) or self._waiting.setdefault(db.name, asyncio.Event())
+        return self._waiting.get(db.name) or self._waiting.setdefault(db.name, PacedEvent(self._waker))
 
     def note_interest(self, db: Database, node: str) -> None:
         self._interested.setdefault(db.name, {})[node] = None

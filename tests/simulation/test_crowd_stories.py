@@ -1,13 +1,17 @@
 """Many requests at once, or one about much: how many bytes the nodes have in hand at any time."""
 
 import asyncio
+from collections import Counter
 from contextlib import contextmanager
 from unittest.mock import patch
 
+from couchring.api.databases.changes import ChangesRoutes
 from couchring.cluster.link import Link
 from couchring.config.core import MAX_KEY_BYTES
 from couchring.documents.model import Document, Leaf, Revision
 from couchring.documents.tree import GrowingTree
+from couchring.runtime import waking
+from tests.simulation.loop import VirtualLoop
 from tests.simulation.meter import metered
 from tests.simulation.stories import story
 
@@ -45,6 +49,25 @@ async def test_a_crowd_gets_a_large_document_a_few_at_a_time(cluster, *machines)
             )
         assert all(each[rows][0]["doc"]["text"] == LARGE for each in answers)
         assert max(*sizes, cost.most_decoded) < 3 * len(LARGE)
+
+
+@story(nodes=1)
+async def test_one_write_resumes_a_crowd_of_feeds_some_in_each_turn(cluster, _):
+    await cluster.demand("PUT", "/db?q=1")
+    count = 3 * waking.WOKEN_PER_TURN
+    polls = asyncio.gather(*(cluster.demand("GET", "/db/_changes?feed=longpoll") for _ in range(count)))
+    await asyncio.sleep(1)
+    by_turn = Counter()
+    with patch.object(VirtualLoop, "_turn", autospec=True, side_effect=VirtualLoop._turn) as turn:
+
+        def resumed(*_):
+            by_turn[turn.call_count] += 1
+            return True
+
+        with patch.object(ChangesRoutes, "_may_go_on", resumed):
+            await cluster.demand("PUT", "/db/news", {})
+            assert [each["results"][0]["id"] for each in await polls] == ["news"] * count
+    assert max(by_turn.values()) <= waking.WOKEN_PER_TURN
 
 
 @story(nodes=2)
