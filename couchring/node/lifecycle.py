@@ -214,7 +214,9 @@ def _calm_the_collector() -> None:
     """Requests make many objects and few cycles, so frequent collections find nothing and cost much."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(50_000, 20, 20)
+    # A collection of the middle generation walks all that has outlived the young ones since the last, and
+    # cannot be paused. So it comes soon, and only a collection of everything is rare.
+    gc.set_threshold(50_000, 1, 150)
     # The loop lists every asynchronous generator, only to close it at the end, and a query has many.
     # Every task is stopped before then, and the loop still closes a generator that is dropped unfinished.
     sys.set_asyncgen_hooks(firstiter=None)
