@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from couchring.config.core import PAGE_BYTES
 from couchring.errors import Interrupted
 from couchring.runtime.fairness import FairSemaphore
+from couchring.runtime.slices import SLICE_BYTES
 from couchring.runtime.work import current_owner
 
 T = TypeVar("T")
@@ -25,6 +26,11 @@ LOOKUP_ALLOWANCE, STEP_ALLOWANCE = 50e-6, 10e-6
 
 THREADS = 32
 """So many reads can wait for the disk at once."""
+LARGE_AT_ONCE = 2
+"""So many of them may be of a database in which a large value has just been read. Each thread's heap keeps
+the room of what it has read, and the loop takes in one turn all that has been read since the last."""
+
+_LARGE_SECONDS = 0.5
 
 _DEBT_SECONDS = 0.01
 _MOST_OF_ONE_READ = 0.004
@@ -66,10 +72,17 @@ class ColdReads:
         self._thread = _Thread()
         self._threads = ThreadPoolExecutor(THREADS, "leveldb-read")
         self._turns = FairSemaphore(THREADS)
+        self._large_turns = FairSemaphore(LARGE_AT_ONCE)
+        self._large_until: dict[bytes, float] = {}
+        """Threads write to it too, so it is replaced and never changed."""
         self._closed = False
 
-    def note(self, database: bytes, seconds: float, allowance: float) -> None:
+    def note(self, database: bytes, seconds: float, allowance: float, size: int = 0) -> None:
         """The disk tells of each slow read, and while there is a `debt`, of the others too."""
+        if size > SLICE_BYTES:
+            now = self._now()
+            recent = {name: until for name, until in self._large_until.items() if until > now}
+            self._large_until = recent | {database: now + _LARGE_SECONDS}
         thread = self._thread
         if thread.unwanted is not None:
             if thread.unwanted.is_set() or self._closed:
@@ -148,6 +161,15 @@ class ColdReads:
             self._thread.interruptible = False
 
     async def in_thread(self, database: bytes, read: Callable[[], T]) -> T:
+        owner = current_owner()[0], database.hex()
+        async with self._turns.held(owner):
+            # Asked only now, since the reads that went first may have found out.
+            if self._large_until.get(database, 0.0) <= self._now():
+                return await self._start(read)
+        async with self._large_turns.held(owner), self._turns.held(owner):
+            return await self._start(read)
+
+    async def _start(self, read: Callable[[], T]) -> T:
         unwanted = threading.Event()
 
         def work() -> Any:
@@ -157,13 +179,12 @@ class ColdReads:
             except _Interrupt:
                 raise _closed() from None
 
-        async with self._turns.held((current_owner()[0], database.hex())):
-            if self._closed:
-                raise _closed()
-            try:
-                result: T = await asyncio.get_running_loop().run_in_executor(self._threads, work)
-            finally:
-                unwanted.set()
+        if self._closed:
+            raise _closed()
+        try:
+            result: T = await asyncio.get_running_loop().run_in_executor(self._threads, work)
+        finally:
+            unwanted.set()
         return result
 
     def close(self) -> None:

@@ -121,8 +121,9 @@ class _LevelReader:
         except plyvel.Error as error:
             raise self._disk.trouble(error) from None
         if (seconds := perf_counter() - began) > SLOW_SECONDS or self.reads.debt:
-            seconds -= len(value or b"") * _SECONDS_PER_BYTE
-            self.reads.note(self._disk.database_of(key), seconds, LOOKUP_ALLOWANCE)
+            size = len(value or b"")
+            seconds -= size * _SECONDS_PER_BYTE
+            self.reads.note(self._disk.database_of(key), seconds, LOOKUP_ALLOWANCE, size)
         return value
 
     def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
@@ -162,11 +163,12 @@ class _LevelReader:
             raise self._disk.trouble(error) from None
 
     def _note_step(self, database: bytes, seconds: float, last: Any, item: Any, reverse: bool) -> None:
-        seconds -= len(item[1]) * _SECONDS_PER_BYTE if type(item) is tuple else 0
+        size = len(item[1]) if type(item) is tuple else 0
+        seconds -= size * _SECONDS_PER_BYTE
         if seconds > SLOW_SECONDS:
             # Going backwards, plyvel is one key ahead of the one that it gives.
             self._disk.note_slow_step([_key(last), _key(item)] if reverse else [_key(last)], seconds)
-        self.reads.note(database, seconds, STEP_ALLOWANCE)
+        self.reads.note(database, seconds, STEP_ALLOWANCE, size)
 
 
 def _key(item: bytes | tuple[bytes, bytes]) -> bytes:

@@ -3,12 +3,14 @@
 import asyncio
 import threading
 import time
+from concurrent.futures import Future
 from contextlib import closing
+from unittest.mock import patch
 
 import pytest
 
 from couchring.errors import Interrupted
-from couchring.storage.cold_reads import LOOKUP_ALLOWANCE, THREADS, ColdReads
+from couchring.storage.cold_reads import LARGE_AT_ONCE, LOOKUP_ALLOWANCE, THREADS, ColdReads
 from couchring.storage.preemption import Preemption
 
 CACHED, SLOW = 4e-6, 0.008
@@ -89,6 +91,30 @@ def test_a_scan_that_turns_cold_gives_each_item_once(device, slow_from):
 
     assert asyncio.run(scan()) == list(range(100))
     assert device.on_loop == slow_from + 3
+
+
+def most_at_once(reads, database):
+    """How many of a crowd of reads are handed to threads together."""
+
+    async def crowd():
+        with patch.object(reads._threads, "submit", side_effect=lambda _: Future()) as submit:
+            tasks = [asyncio.create_task(reads.in_thread(database, list)) for _ in range(3 * THREADS)]
+            for _ in range(10 * THREADS):
+                await asyncio.sleep(0)
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            return submit.call_count
+
+    return asyncio.run(crowd())
+
+
+def test_after_a_large_value_its_database_has_few_threads_for_a_while(device):
+    device.reads.note(b"a", SLOW, LOOKUP_ALLOWANCE, 7_000_000)
+    assert most_at_once(device.reads, b"a") == LARGE_AT_ONCE
+    assert most_at_once(device.reads, b"b") == THREADS
+    device.now += 1
+    assert most_at_once(device.reads, b"a") == THREADS
 
 
 def test_cold_reads_wait_side_by_side(device):
