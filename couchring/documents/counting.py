@@ -11,6 +11,7 @@ from typing import Any
 import msgspec
 
 from couchring.documents.json import parse, to_utf8
+from couchring.documents.sliced_json import parse_in_slices
 from couchring.errors import BadRequest, TooLarge
 from couchring.runtime.slices import in_slices
 
@@ -25,10 +26,14 @@ _members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _SLACK = 4
 """Escapes and indentation can make a document's text this much longer than it is when stored."""
 _SMALL_BYTES = 1 << 20
+_MANY_VALUES = 200_000
+"""Making so many takes tens of milliseconds."""
 
 
 async def parse_document(data: bytes, max_bytes: int, charset: str | None = None) -> Any:
     """Like `json.parse`, but a body that is far too large is refused before it takes many times its size."""
+    if len(data) <= _MANY_VALUES:
+        return parse(data, charset)
     # No value takes less than a byte and a half, and the history and the attachments are not in the size.
     most = max_bytes * 2 // 3 + _SMALL_BYTES // 2
     if len(data) > most and await has_more_values(to_utf8(data, charset), most):
@@ -43,6 +48,8 @@ async def parse_document(data: bytes, max_bytes: int, charset: str | None = None
             > _SLACK * max_bytes + _SMALL_BYTES
         ):
             raise _too_large()
+    if await has_more_values(to_utf8(data, charset), _MANY_VALUES):
+        return await parse_in_slices(data, charset)
     return parse(data, charset)
 
 

@@ -14,6 +14,7 @@ from couchring.documents.model import LOCAL, Attachment, Leaf, Revision, Tree
 from couchring.documents.revisions import generation, json_term_in_slices, next_rev
 from couchring.documents.tree import EMPTY, GrowingTree
 from couchring.errors import BadRequest, Conflict, PreconditionFailed, TooLarge
+from couchring.runtime.slices import take_turn
 
 _MANY_VALUES = 100_000
 """Working out the revision id of a body with so many takes tens of milliseconds."""
@@ -60,9 +61,15 @@ async def seal(draft: Draft, replicated: bool, max_bytes: int) -> Edit:
         raise TooLarge(draft.id, error="document_too_large")
     path, attachments = draft.path, tuple(draft.attachments)
     is_dense = len(body) > _MANY_VALUES and await has_more_values(body, _MANY_VALUES)
-    term = await json_term_in_slices(draft.fields) if is_dense else b""
     # Worked out even where it is not used, because it is also the check on nesting and numbers.
-    rev = next_rev(path[0] if path else "", draft.deleted, term or draft.fields, attachments)
+    if is_dense:
+        term = await json_term_in_slices(draft.fields)
+        # Joining the term, hashing it and sending it each pass over megabytes, and so each has its own turn.
+        await take_turn()
+        rev = next_rev(path[0] if path else "", draft.deleted, term, attachments)
+        await take_turn()
+    else:
+        term, rev = b"", next_rev(path[0] if path else "", draft.deleted, draft.fields, attachments)
     if draft.id.startswith(LOCAL):
         return Edit(draft.id, EditKind.LOCAL, [], _next_local_rev(draft), draft.deleted, body)
     if replicated and not path:
