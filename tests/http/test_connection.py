@@ -156,13 +156,13 @@ async def test_a_slow_reader_leaves_no_second_copy_of_a_large_piece_in_the_trans
 
     port, capacity = listener.reserve("127.0.0.1", 0), Capacity(lambda: 1 << 30, lambda: 10)
     http = listener.HttpListener(app, "127.0.0.1", port, Config({}), capacity, None)
-    async with httpx.AsyncClient(trust_env=False, timeout=60) as client:
-        async with client.stream("GET", f"http://127.0.0.1:{port}/") as answer:
-            [connection] = http._server.server_state.connections
-            unsent, parts = [], []
-            async for part in answer.aiter_raw():
-                unsent.append(connection.transport.get_write_buffer_size())
-                parts.append(part)
+    client = httpx.AsyncClient(trust_env=False, timeout=60)
+    async with client, client.stream("GET", f"http://127.0.0.1:{port}/") as answer:
+        [connection] = http._server.server_state.connections
+        unsent, parts = [], []
+        async for part in answer.aiter_raw():
+            unsent.append(connection.transport.get_write_buffer_size())
+            parts.append(part)
     await http.stop()
     assert b"".join(parts) == piece
     assert max(unsent) < 1 << 20
