@@ -153,6 +153,8 @@ class Link(asyncio.Protocol):
         self._nonces = b""
         self._proven = False
         self._inbox = bytearray()
+        self._missing = 0
+        """Of a large frame. The inbox is made at its whole size, since growing would copy it often."""
         self._outbox: list[_Item] = []
         self._has_large_item = False
         self._calls: dict[int, tuple[asyncio.Future[Any], type[Call[Any]], int]] = {}
@@ -269,6 +271,9 @@ class Link(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         inbox = self._inbox
+        if self._missing:
+            self._fill_large_frame(data)
+            return
         inbox += data
         if not self._proven and not self._shake_hands():
             return
@@ -279,18 +284,36 @@ class Link(asyncio.Protocol):
                 if len(inbox) < end:
                     if end > MAX_FRAME_BYTES:
                         raise MsgspecError(f"a frame of {end} bytes")
+                    if end > LARGE_BYTES:
+                        self._inbox, self._missing = bytearray(end), end - len(inbox)
+                        self._inbox[: len(inbox)] = inbox
                     break
-                if end > LARGE_BYTES:
-                    # The frame keeps the buffer that it came in, and only what follows it is copied.
-                    frame = _decode_frame(memoryview(inbox)[4:end])
-                    inbox = self._inbox = inbox[end:]
-                else:
-                    frame = _decode_frame(inbox[4:end])
-                    del inbox[:end]
+                frame = _decode_frame(inbox[4:end])
+                del inbox[:end]
                 self._receive(frame)
         except (MsgspecError, UnicodeError) as error:
-            log.warning("closing the link to %s, which sent something unreadable: %s", self.peer, error)
-            self.close()
+            self._close_unreadable(error)
+
+    def _fill_large_frame(self, data: bytes) -> None:
+        whole, size = self._inbox, min(self._missing, len(data))
+        start = len(whole) - self._missing
+        memoryview(whole)[start : start + size] = memoryview(data)[:size]
+        self._missing -= size
+        self.last_heard = self._loop.time()
+        if self._missing or self.closed:
+            return
+        # The frame keeps the buffer that it came in.
+        self._inbox = bytearray()
+        try:
+            self._receive(_decode_frame(memoryview(whole)[4:]))
+        except (MsgspecError, UnicodeError) as error:
+            self._close_unreadable(error)
+        if size < len(data):
+            self.data_received(data[size:])
+
+    def _close_unreadable(self, error: Exception) -> None:
+        log.warning("closing the link to %s, which sent something unreadable: %s", self.peer, error)
+        self.close()
 
     def _shake_hands(self) -> bool:
         """The caller proves itself first, so a stranger who connects gets nothing to test guesses against."""

@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import random
+import sys
 import tracemalloc
 from functools import partial
 
 import pytest
 import uvloop
 
+from couchring.cluster.link import Link
 from couchring.cluster.messages import Call, State
 from couchring.cluster.peers import Peers
 from couchring.errors import Conflict, PeerDown
@@ -90,6 +92,35 @@ def test_a_large_call_is_copied_only_to_encode_receive_and_decode_it():
         assert 0 < peak < encoded + 1.5 * len(data)
 
     uvloop.run(told())
+
+
+@story
+async def test_large_and_small_frames_that_follow_each_other_are_all_read():
+    sizes = [300_000, 0, 700_000, 262_100, 1, 262_200, 2_000_000, 5] * 3
+    async with pair() as (a, b, _):
+        b.serve(Measure, lambda call, _: call.data.count(b"x"))
+        await a.reach("b")
+        calls = []
+        for size in sizes:
+            calls.append(a.send("b", Measure(b"x" * size)))
+            a._links["b"].flush()
+        assert await asyncio.gather(*calls) == sizes
+
+
+@pytest.mark.anyio
+async def test_the_buffer_of_a_large_frame_does_not_grow_again_and_again(monkeypatch):
+    sizes, receive = set(), Link.data_received
+
+    def measured(link, data):
+        receive(link, data)
+        sizes.add(sys.getsizeof(link._inbox) >> 20)
+
+    monkeypatch.setattr(Link, "data_received", measured)
+    async with pair() as (a, b, _):
+        b.serve(Measure, lambda call, _: len(call.data))
+        await a.reach("b")
+        assert await a.call("b", Measure(bytes(8 << 20))) == 8 << 20
+    assert sizes == {0, 8}
 
 
 @story
