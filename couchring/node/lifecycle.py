@@ -37,6 +37,7 @@ log = logging.getLogger(__name__)
 
 _KNOWS_WORKERS = 2
 """The protocol from which a node keeps the copies of a shard off the workers of one other node."""
+_SWITCH_SECONDS = 0.0005
 _MANY_CORES = 4
 
 
@@ -103,6 +104,7 @@ class Lifecycle:
                 log.info("node %s is serving on %s", self._options.profile.name, self._options.profile.url)
             self._has_served = True
             _calm_the_collector()
+            _let_threads_in()
             try:
                 await self.recovery.wait_until_mendable(node)
             finally:
@@ -208,6 +210,15 @@ def _give_advice(workers: int) -> None:
         )
     if workers == 1 and (cores := usable_cores()) >= _MANY_CORES:
         log.info("this node serves requests on one of %d cores; with --workers auto it uses them all", cores)
+
+
+def _let_threads_in() -> None:
+    """A thread insists on the GIL only after the loop has kept it for the whole switch interval.
+
+    A busy loop lets go between its turns, too briefly for a thread to wake. So if the interval is longer than
+    a turn or a slice, the thread that syncs a write may wait for hundreds of them.
+    """
+    sys.setswitchinterval(_SWITCH_SECONDS)
 
 
 def _calm_the_collector() -> None:

@@ -1,7 +1,10 @@
-"""How much a collection of cycles, which cannot be paused, has to walk."""
+"""What a node asks of Python: short collections of cycles, and a turn for the threads of the disk."""
 
 import subprocess
 import sys
+
+from couchring.node.lifecycle import _let_threads_in
+from couchring.runtime.slices import SLICE_SECONDS
 
 STORY = """
 import gc
@@ -21,3 +24,12 @@ gc.callbacks.clear()
 def test_the_objects_of_a_growing_crowd_are_walked_a_part_at_a_time():
     walked = subprocess.run([sys.executable, "-c", STORY], capture_output=True, check=True).stdout.split()
     assert max(map(int, walked)) < 200_000
+
+
+def test_a_thread_may_insist_on_the_gil_several_times_within_a_slice():
+    before = sys.getswitchinterval()
+    try:
+        _let_threads_in()
+        assert SLICE_SECONDS / sys.getswitchinterval() > 4
+    finally:
+        sys.setswitchinterval(before)
