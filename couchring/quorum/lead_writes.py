@@ -50,6 +50,9 @@ _ALWAYS_ALLOWED_LEAVES = 8
 _RESTORED_CONFLICTS_BYTES = MAX_FRAME_BYTES // 2
 """Twice what a backup holds of one document. Copies must still be able to send it in one message."""
 
+_LARGE_EDITS, _LARGE_BYTES = 16, 32 << 10
+"""A call with so many edits, or with one so large, gives way while LevelDB is behind."""
+
 _PART_WEIGHT = 2 * PAGE_BYTES
 """Of the stored documents that are rewritten in one go. A small edit may be of a very large document."""
 
@@ -134,6 +137,8 @@ class LeadWrites:
     async def _write(
         self, db: Database, call: WriteEdits, blob_bytes: int, awaited: Callable[[], bool]
     ) -> Written:
+        if len(call.edits) >= _LARGE_EDITS or any(len(edit.body) >= _LARGE_BYTES for _, edit in call.edits):
+            await self._store.large_writes.wait()
         if warming := self._store.warm(db, [(copy_id, edit.id) for copy_id, edit in call.edits]):
             await warming
         await self._peers.room()

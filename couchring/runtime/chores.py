@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Callable
 from math import exp
 
+from couchring.runtime.brake import Brake
+
 GUARANTEED_SHARE = 0.2
 """Of the node's time, for copying and again for small slices, however much the requests suffer."""
 ERASING_SHARE = 0.05
@@ -43,8 +45,9 @@ class Chores:
     Each method is called after a piece of work, and returns when the next may begin.
     """
 
-    def __init__(self, disk_latency: Callable[[], float]) -> None:
+    def __init__(self, disk_latency: Callable[[], float], is_disk_behind: Callable[[], bool]) -> None:
         """`disk_latency` says how many seconds a commit takes at present."""
+        self._brake = Brake(is_disk_behind)
         self._now, self._disk_latency = asyncio.get_running_loop().time, disk_latency
         self._batches, self._slices = _Queue(GUARANTEED_SHARE), _Queue(GUARANTEED_SHARE)
         self._erasures = _Queue(ERASING_SHARE)
@@ -69,12 +72,14 @@ class Chores:
         """After a batch that fills a copy, of any size in bytes."""
         cost = _BATCH_SECONDS + documents * _DOCUMENT_SECONDS + size * _BYTE_SECONDS
         await self._pause(self._batches, cost)
+        await self._brake.wait()
 
     async def pay_for_erasing(self, keys: int, size: int) -> None:
         """Erasing also gives way to jobs."""
         copying = self._now() < self._batches.due + _COPYING_SECONDS
         cost = keys * _ERASED_KEY_SECONDS + size * _ERASED_BYTE_SECONDS
         await self._pause(self._erasures, cost, outranked=copying)
+        await self._brake.wait()
 
     async def _pause(self, queue: _Queue, cost: float, outranked: bool = False) -> None:
         began = self._now()

@@ -39,6 +39,9 @@ LEVELDB_STALLS = tuple(map(int, LEVELDB_VERSION.split("."))) < (1, 23)
 COMPACTION_NICENESS = 10
 """Requests come first. It still gets a tenth of a busy core: writes stop if it falls too far behind."""
 
+_STOP_AT_TABLES = 12
+"""LevelDB takes no write while its first level has so many."""
+_LATE_FLUSH_BACKLOG = 0.5
 _BLOOM_FILTER_BITS = 10
 _ERASE_STEP_KEYS = 1024
 _ERASE_STEP_BYTES = 4 << 20
@@ -80,6 +83,9 @@ class Disk(DiskReader, Protocol):
 
     def size(self, start: bytes, stop: bytes) -> int:
         """Roughly the bytes that the range takes in files; recent writes are not counted."""
+
+    def backlog(self) -> float:
+        """How far compaction is behind the writes. At 1 every write stops, for up to minutes."""
 
     def close(self) -> None: ...
 
@@ -331,6 +337,12 @@ class LevelDisk(_LevelReader):
 
     def size(self, start: bytes, stop: bytes) -> int:
         return int(self._db.approximate_size(start, stop))
+
+    def backlog(self) -> float:
+        tables = int(self._db.get_property(b"leveldb.num-files-at-level0"))
+        # Writes also stop if the buffer fills before the one before it has been flushed.
+        late = self._watermark is not None and self._watermark.is_flush_late()
+        return max(tables / _STOP_AT_TABLES, _LATE_FLUSH_BACKLOG * late)
 
     def close(self) -> None:
         for task in (self._releasing, self._closing_gaps):

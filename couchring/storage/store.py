@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 from couchring.errors import DiskError, Misrouted
 from couchring.partition.ring import partition_of
 from couchring.partition.shardmap import Database, is_hint
+from couchring.runtime.brake import Brake
 from couchring.runtime.caches import BoundedDict
 from couchring.runtime.chores import Chores
 from couchring.runtime.tasks import Signal
@@ -23,6 +24,9 @@ from couchring.storage.records import Meta
 
 OPEN_COPIES = 16384
 """Copies whose totals stay in memory."""
+
+_CHORES_BACKLOG, _LARGE_WRITES_BACKLOG = 0.5, 0.75
+"""As LevelDB falls behind, chores give way first and then clients' large writes, so that small ones go on."""
 
 _LINES = 1 << 32
 _UNSAMPLED_DOCUMENTS, _SAMPLED_DOCUMENTS = 16, 4
@@ -52,7 +56,10 @@ class Store:
         self.journal = Journal(disks.data)
         self.blobs = Blobs(disks.attachments)
         self.trashed = Signal()
-        self.chores = Chores(lambda: self.journal.commit_seconds)
+        self.chores = Chores(
+            lambda: self.journal.commit_seconds, lambda: disks.data.backlog() >= _CHORES_BACKLOG
+        )
+        self.large_writes = Brake(lambda: disks.data.backlog() >= _LARGE_WRITES_BACKLOG)
         self.trouble: DiskError | None = None
         """Set once the data can no longer be written, or trusted, until it is opened again."""
         self.indexes_in_background = True

@@ -52,6 +52,11 @@ class Watermark:
             if synced:
                 self._raise(log)
 
+    def is_flush_late(self) -> bool:
+        """Whether the latest log is half as long as the one before, which LevelDB has yet to flush."""
+        number, length = self._earlier
+        return 0 < length < 2 * self._latest[1] and (self._folder / f"{number:06}.log").exists()
+
     def close(self) -> None:
         if self._file >= 0:
             with suppress(OSError):

@@ -13,7 +13,7 @@ MEGABYTE = 2000, 1 << 20
 WORK_SECONDS = 0.01
 
 
-def pieces(*workers, requests=0, disk=0.0, turn=0.0, calm_after=SECONDS):
+def pieces(*workers, requests=0, disk=0.0, turn=0.0, calm_after=SECONDS, behind_for=0):
     """How many pieces a second each worker does in the second half of a run, if each takes 10 ms.
 
     A commit takes `disk` seconds, and a turn of the loop in which a worker pauses takes `turn`.
@@ -37,7 +37,7 @@ def pieces(*workers, requests=0, disk=0.0, turn=0.0, calm_after=SECONDS):
             done[at] += began + SECONDS / 2 < loop.time() <= began + SECONDS
 
     async def story():
-        chores = Chores(lambda: disk)
+        chores = Chores(lambda: disk, lambda: loop.time() < began + behind_for)
         await asyncio.gather(serve(chores), *(work(chores, at) for at in range(len(workers))))
 
     began = loop.time()
@@ -86,6 +86,12 @@ def test_a_faster_machine_does_more_for_the_same_share():
 
 def test_copying_is_flat_out_again_when_the_requests_end():
     assert pieces(copying, requests=2000, disk=0.1, calm_after=SECONDS / 4) == FLAT_OUT
+
+
+@pytest.mark.parametrize("work", [copying, erasing])
+def test_writing_chores_trickle_by_turns_while_the_disk_is_behind(work):
+    assert pieces(*[work] * 4, behind_for=SECONDS) == pytest.approx([0.5] * 4, abs=0.11)
+    assert pieces(work, behind_for=SECONDS / 4) == FLAT_OUT
 
 
 def test_small_slices_do_not_wait_behind_batches():

@@ -75,6 +75,8 @@ class MemoryDisk:
 
     sync_seconds = 0.002
     """The longest that an fsync takes."""
+    behind = 0.0
+    """What `backlog` says."""
 
     def __init__(self, loop: VirtualLoop, random: Random, image: Image | None = None) -> None:
         self._loop, self._random = loop, random
@@ -132,6 +134,9 @@ class MemoryDisk:
 
     def size(self, start: bytes, stop: bytes) -> int:
         return sum(len(key) + len(value) for key, value in self.scan(start, stop))
+
+    def backlog(self) -> float:
+        return self.behind
 
     def close(self) -> None:
         pass

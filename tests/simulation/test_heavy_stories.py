@@ -198,3 +198,36 @@ async def test_a_copy_that_catches_up_looks_at_its_large_documents_a_few_in_a_tu
         await cluster.settle()
     assert (await cluster.request("GET", "/db/39?r=1", via=second)).status == 404
     assert cost.most_decoded < 15 * MEGABYTE
+
+
+@story(nodes=1)
+async def test_large_writes_give_way_to_small_ones_while_the_disk_is_behind(cluster, machine):
+    await cluster.demand("PUT", "/db")
+    now = asyncio.get_running_loop().time
+
+    async def is_held(path, body):
+        began = now()
+        await cluster.demand("POST", path, body)
+        return now() - began > 0.4
+
+    writes = [("/db/_bulk_docs", {"docs": [{}] * 100}), ("/db", {"text": "x" * 50_000}), ("/db", {})]
+    for backlog, held in ((0.6, [False] * 3), (0.8, [True, True, False])):
+        machine.disks.data.behind = backlog
+        assert [await is_held(*each) for each in writes] == held
+
+
+@story(nodes=1)
+async def test_a_split_slows_down_but_ends_while_the_disk_is_behind(cluster, machine):
+    now, seconds = asyncio.get_running_loop().time, []
+    for db in ("/first", "/second"):
+        await cluster.demand("PUT", f"{db}?q=1")
+        await cluster.demand("POST", f"{db}/_bulk_docs", {"docs": [{}] * 8000})
+        began = now()
+        await cluster.demand("POST", f"{db}/_reshard", {"q": 2})
+        while len((await cluster.demand("GET", f"{db}/_shards"))["shards"]) < 2:
+            await asyncio.sleep(0.1)
+        seconds.append(now() - began)
+        assert (await cluster.demand("GET", db))["doc_count"] == 8000
+        await cluster.settle()
+        machine.disks.data.behind = 0.6
+    assert seconds[1] > seconds[0] + 3
