@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -78,6 +79,14 @@ def test_indexes_cost_no_file_handles(lab):
         assert len(ok(db.post("_find", json={"selector": {"$text": "whale"}}))["docs"]) == 1
     pid = node.process.pid
     workers = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    assert any("indexes/search" in Path(f"/proc/{each}/maps").read_text() for each in workers)
-    handles = [str(link.resolve()) for each in (pid, *workers) for link in Path(f"/proc/{each}/fd").iterdir()]
+    mapped, handles = "", []
+    for each in (pid, *workers):
+        # A worker that has grown is replaced, and a connection may close, at any moment.
+        with suppress(FileNotFoundError, ProcessLookupError):
+            mapped += Path(f"/proc/{each}/maps").read_text()
+            for link in Path(f"/proc/{each}/fd").iterdir():
+                with suppress(FileNotFoundError):
+                    handles.append(str(link.readlink()))
+    assert "indexes/search" in mapped
+    assert any(each.startswith(str(node.data.resolve())) for each in handles)
     assert [each for each in handles if "indexes/search" in each] == []
