@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
-from couchring.config.replicator import BATCH_BYTES, INLINE_ATTACHMENT_BYTES
+from couchring.config.replicator import BATCH_BYTES, INLINE_ATTACHMENT_BYTES, JSON_STREAM_BYTES
 from couchring.documents import json
 from couchring.replicator.remote import Answer, Remote
 
@@ -24,6 +24,7 @@ class Wanted(Struct, gc=False, omit_defaults=True):
 class AttachmentStub(Struct, gc=False):
     length: int = 0
     encoding: str = "identity"
+    content_type: Any = ""
 
 
 class RevisionHead(Struct, rename=lambda name: "_" + name, gc=False):
@@ -39,6 +40,14 @@ class RevisionHead(Struct, rename=lambda name: "_" + name, gc=False):
         stubs = self.attachments.values()
         return all(stub.encoding == "identity" for stub in stubs) and (
             sum(stub.length for stub in stubs) <= INLINE_ATTACHMENT_BYTES
+        )
+
+    @property
+    def streams_as_json(self) -> bool:
+        """CouchDB writes names and types into multipart headers unescaped, and fails on an array."""
+        texts = [text for name, stub in self.attachments.items() for text in (name, stub.content_type)]
+        return any(not isinstance(text, str) or "\r\n" in text for text in texts) and (
+            sum(stub.length for stub in self.attachments.values()) <= JSON_STREAM_BYTES
         )
 
 

@@ -106,6 +106,7 @@ class _Attempt:
         self._ancestors: dict[str, list[str]] = {}
         self._with_small_attachments: list[Wanted] = []
         self._to_stream: list[Wanted] = []
+        self._as_json: set[tuple[str, str]] = set()
         self._left: list[tuple[Wanted, str]] = []
 
     async def run(self, wanted: list[Wanted]) -> list[tuple[Wanted, str]]:
@@ -134,6 +135,8 @@ class _Attempt:
             if head.attachments:
                 queue = self._with_small_attachments if head.fits_inline else self._to_stream
                 queue.append(self._want(head.id, head.rev))
+                if head.streams_as_json:
+                    self._as_json.add((head.id, head.rev))
         return [revision for revision in revisions if not revision[0].attachments]
 
     def _want(self, doc_id: str, rev: str) -> Wanted:
@@ -262,7 +265,8 @@ class _Attempt:
         await self._target.ready()
         path = document_path(wanted.id)
         params = {"rev": wanted.rev, "revs": "true", "attachments": "true"} | _since(wanted)
-        accept = {"accept": "multipart/related, application/json"}
+        as_json = (wanted.id, wanted.rev) in self._as_json
+        accept = {"accept": "application/json" if as_json else "multipart/related, application/json"}
         async with self._source.stream("GET", path, params, None, accept) as response:
             if response.status_code == 404:
                 raise _Gone

@@ -13,6 +13,7 @@ class Relay(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Forward)
         self.node = node.client()
         self.seen = []
+        self.accepts = set()
         self.cut_uploads = None
         """For a body over a megabyte: how much of it to read, and what to say before hanging up."""
         self.meddle = lambda method, path, body: None
@@ -46,6 +47,7 @@ class _Forward(BaseHTTPRequestHandler):
             return
         body = self.rfile.read(length)
         self.server.seen.append(f"{self.command} {self.path}")
+        self.server.accepts.add(self.headers.get("accept", ""))
         headers = {"content-type": "application/json"}
         answer = self.server.meddle(self.command, self.path, body)
         if answer is None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import json
 import random
 import tracemalloc
 
@@ -10,6 +11,7 @@ import pytest
 from couchring.config.replicator import BATCH_BYTES
 from couchring.config.values import Config
 from couchring.errors import CouchError
+from couchring.replicator.bulk import head_of
 from couchring.replicator.job import Replication, identify
 from couchring.replicator.spec import parse_spec
 from couchring.runtime.environment import Environment
@@ -106,6 +108,34 @@ def test_a_large_attachment_is_streamed_and_sent_only_once(source, target, relay
     assert max(sizes) < 10_000
     assert leaves(target) == leaves(source)
     assert target.get("big/file").content == data
+
+
+@pytest.mark.parametrize("kind", ["image/png\r\n", "text/plain\r\n\r\nmore"])
+def test_an_attachment_whose_type_would_break_multipart_is_streamed_as_json(source, target, relay, kind):
+    source.save({"_id": "odd"} | attached(kind, random.Random(1).randbytes(1 << 20)))
+    replicate(relay.url(source), target)
+    assert relay.count("/odd?") == 1
+    assert [each for each in relay.accepts if "multipart" in each] == []
+    # With no relay between, the body has no stated length.
+    source.save({"_id": "direct"} | attached(kind, random.Random(2).randbytes(1 << 20)))
+    replicate(source, target)
+    assert leaves(target) == leaves(source)
+    for name in ("odd/a/é", "direct/a/é"):
+        assert target.get(name).content == source.get(name).content
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "length", "as_json"),
+    [
+        ("a", "image/png", 1 << 20, False),
+        ("a", ["image/png"], 1 << 20, True),
+        ("a\r\n", "image/png", 1 << 20, True),
+        ("a", "image/png\r\n", 1 << 30, False),
+    ],
+)
+def test_only_what_multipart_cannot_carry_and_a_target_can_hold_goes_as_json(name, kind, length, as_json):
+    doc = {"_id": "a", "_rev": "1-a", "_attachments": {name: {"content_type": kind, "length": length}}}
+    assert head_of(json.dumps(doc)).streams_as_json is as_json
 
 
 def test_a_second_run_goes_on_from_the_checkpoint(source, target):
