@@ -5,13 +5,12 @@ import sys
 import time
 from base64 import b64encode
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from statistics import median
 
 from benchmarks.abuse.scene import MEMBER, Scene, case
 from benchmarks.load import hammer
-from tests.harness import eventually, ok
+from tests.harness import bytes_in, eventually, ok
 
 SLOW_READ_SECONDS = 0.008
 
@@ -103,11 +102,7 @@ def deleted_database(scene: Scene) -> Callable[[], None]:
         scene.db.save_all({"text": b64encode(chance.randbytes(7500)).decode()} for _ in range(400))
 
     def megabytes() -> int:
-        sizes = []
-        for path in scene.node.data.glob("data/*.ldb"):
-            with suppress(FileNotFoundError):
-                sizes.append(path.stat().st_size)
-        return sum(sizes) >> 20
+        return bytes_in(scene.node.data, "data/*.ldb") >> 20
 
     def abuse() -> None:
         before, began = megabytes(), time.monotonic()

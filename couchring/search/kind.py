@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import suppress
+from glob import iglob
 from pathlib import Path
 from typing import Any
 
@@ -189,7 +190,8 @@ class SearchIndexes(IndexKind[SearchDefinition, SearchIndex]):
 
     async def _sweep(self, root: Path) -> None:
         """The node may have stopped between dropping something and removing its files."""
-        for folder in root.glob("*/*/*"):
+        # A database may be deleted meanwhile. Unlike `Path.glob`, this passes over a folder that has gone.
+        for folder in map(root.joinpath, iglob("*/*/*", root_dir=root)):
             try:
                 prefix = bytes.fromhex(folder.parent.parent.name + folder.parent.name)
                 signature = bytes.fromhex(folder.name)

@@ -20,6 +20,7 @@ from tests.harness.checks import eventually, ok, refused
 from tests.harness.cluster import Cluster
 from tests.harness.endpoint import ADMIN, Database, Endpoint
 from tests.harness.etcd import Etcd
+from tests.harness.files import bytes_in, paths_in
 from tests.harness.lab import Lab
 from tests.harness.node import Node
 from tests.harness.ports import free_port
@@ -32,8 +33,10 @@ __all__ = [
     "Etcd",
     "Lab",
     "Node",
+    "bytes_in",
     "eventually",
     "free_port",
     "ok",
+    "paths_in",
     "refused",
 ]

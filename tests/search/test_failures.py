@@ -2,7 +2,7 @@
 
 import shutil
 
-from tests.harness import eventually, ok
+from tests.harness import eventually, ok, paths_in
 
 DESIGN = {"_id": "_design/d", "nouveau": {"i": {"index": "function(d){index('text', 'default', d.text)}"}}}
 
@@ -19,7 +19,7 @@ def page(db, limit=500, **more):
 
 
 def folders(node):
-    return sorted((node.data / "indexes/search").glob("*/*/*"))
+    return paths_in(node.data, "indexes/search/*/*/*")
 
 
 def test_an_index_outlives_a_crash_and_damage_and_goes_with_its_design_document(lab):

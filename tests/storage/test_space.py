@@ -2,21 +2,17 @@
 
 import asyncio
 import random
-from contextlib import suppress
 
 from couchring.storage.trash import empty_trash
+from tests.harness import bytes_in
 from tests.harness.checks import PATIENCE_SECONDS
 from tests.storage.test_copy import DB, put, run
 
 STORED_BYTES = 5_000_000
 
 
-def bytes_in(directory):
-    total = 0
-    for each in directory.glob("data/0*"):
-        with suppress(FileNotFoundError):
-            total += each.stat().st_size
-    return total
+def on_disk(directory):
+    return bytes_in(directory, "data/0*")
 
 
 async def store_and_drop(store, copy):
@@ -31,9 +27,9 @@ async def store_and_drop(store, copy):
 def test_the_files_of_a_deleted_database_go_with_it(tmp_path):
     async def story(store, copy):
         await store_and_drop(store, copy)
-        assert bytes_in(tmp_path) > STORED_BYTES
+        assert on_disk(tmp_path) > STORED_BYTES
         assert await empty_trash(store) == []
-        assert bytes_in(tmp_path) < STORED_BYTES / 50
+        assert on_disk(tmp_path) < STORED_BYTES / 50
 
     run(tmp_path, story)
 
@@ -43,10 +39,10 @@ def test_files_that_a_scan_has_kept_go_once_it_ends(tmp_path):
         await store_and_drop(store, copy)
         scan = store.disks.data.keys(b"", b"\xff")
         await empty_trash(store)
-        assert bytes_in(tmp_path) > STORED_BYTES
+        assert on_disk(tmp_path) > STORED_BYTES
         assert sum(1 for _ in scan) > 5000
         async with asyncio.timeout(PATIENCE_SECONDS):
-            while bytes_in(tmp_path) > STORED_BYTES / 50:
+            while on_disk(tmp_path) > STORED_BYTES / 50:
                 await asyncio.sleep(0.05)
 
     run(tmp_path, story)

@@ -4,23 +4,17 @@ import random
 
 import pytest
 
-from tests.harness import eventually, ok
+from tests.harness import bytes_in, eventually, ok
 
 MEGABYTE = 1 << 20
 
 
 def on_disk(node):
-    return sum(each.stat().st_size for each in node.data.rglob("*") if each.suffix in (".ldb", ".log"))
+    return bytes_in(node.data, "**/*.ldb", "**/*.log")
 
 
 def shrinks_below(node, size):
-    def small():
-        try:
-            return on_disk(node) < size
-        except FileNotFoundError:
-            return False
-
-    eventually(small, f"the data directory to be under {size} bytes")
+    eventually(lambda: on_disk(node) < size, f"the data directory to be under {size} bytes")
 
 
 def rewrite(db, times):

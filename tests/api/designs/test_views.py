@@ -4,7 +4,7 @@ from base64 import b64encode
 
 import pytest
 
-from tests.harness import eventually, ok, refused
+from tests.harness import bytes_in, eventually, ok, refused
 
 BY_K = {"map": "function(d){emit(d.k, d.v)}"}
 VIEW = "_design/d/_view/v"
@@ -244,11 +244,7 @@ def test_the_space_of_replaced_rows_and_of_unused_indexes_comes_back(strict):
     db = strict.create_db(q=1)
 
     def on_disk():
-        files = list((strict.data / "indexes").iterdir())
-        try:
-            return sum(each.stat().st_size for each in files)
-        except FileNotFoundError:
-            return on_disk()
+        return bytes_in(strict.data, "indexes/*")
 
     rev, revs = design(db), {}
     for _ in range(3):
@@ -262,7 +258,7 @@ def test_the_space_of_replaced_rows_and_of_unused_indexes_comes_back(strict):
     ok(db.post("_compact/d", json={}), 202)
     eventually(lambda: not info(db)["compact_running"])
     assert before["file"] > info(db)["sizes"]["file"] > before["active"] > 2_000_000
-    assert on_disk() < 2_500_000
+    eventually(lambda: on_disk() < 2_500_000)
     db.save({"_id": "_design/d", "_rev": rev})
     eventually(lambda: on_disk() < 100_000)
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from couchring.storage import directory
 from tests.cluster.certificates import Authority
-from tests.harness import eventually, free_port, ok, refused
+from tests.harness import eventually, free_port, ok, paths_in, refused
 from tests.harness.endpoint import ADMIN
 
 SETTINGS = {"rebalance": {"delay": 0}, "couchdb": {"enable_database_recovery": True}}
@@ -74,7 +74,7 @@ def test_a_cluster_speaks_tls_changes_its_secret_and_refills_a_damaged_worker(la
     os.truncate(two.data / "workers/2/data/CURRENT", 5)
     two.start()
     cluster.wait_settled()
-    assert [path.parent.name for path in two.data.rglob("damaged-*")] == ["2"]
+    assert [path.parent.name for path in paths_in(two.data, "**/damaged-*")] == ["2"]
     one.stop()
     assert db.via(two).revisions() == revisions
 
