@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from couchring.config.core import ATTACHMENT_CHUNK_BYTES
 from couchring.runtime.chores import Chores
-from couchring.storage.disk import Batch, Disk, erase, prefix_end
+from couchring.storage.disk import Batch, Disk, erase, key_pages, prefix_end
 from couchring.storage.keys import DATABASE_KEY_BYTES
 
 BLOB_NAME_BYTES = 16
@@ -19,6 +19,7 @@ BLOB_NAME_BYTES = 16
 _CHUNK = b"c"
 _STATE = b"s"
 _PARTIAL, _WHOLE = b"partial", b"whole"
+_LISTED_PER_SCAN = 64
 
 
 class Blobs:
@@ -84,7 +85,8 @@ class Blobs:
 
     def listed(self, database_key: bytes) -> Iterator[bytes]:
         start = _STATE + database_key
-        return (key[1:] for key in self._disk.keys(start, prefix_end(start)))
+        pages = key_pages(self._disk, start, prefix_end(start), _LISTED_PER_SCAN)
+        return (key[1:] for page in pages for key in page)
 
     def size(self, database_key: bytes) -> int:
         return self._disk.size(_CHUNK + database_key, prefix_end(_CHUNK + database_key))

@@ -42,6 +42,8 @@ tell a wait for the disk from a wait for the GIL."""
 _COLD_DATABASES = 4
 """With more than these, all count as cold, or their tries together would take too much of the loop."""
 _RUN_ITEMS = 256
+_RUNS_PER_SCAN = 16
+"""Then a new one goes on, since an open scan keeps old write buffers and files."""
 
 
 class _Interrupt(BaseException):
@@ -136,9 +138,11 @@ class ColdReads:
                     return run, True
             return run, False
 
-        more = True
+        more, done = True, 0
         while more:
             run, more = await self.run(database, read)
+            if (done := done + 1) % _RUNS_PER_SCAN == 0:
+                items = None
             if run:
                 last, count = run[-1], min(2 * count, most)
                 yield run

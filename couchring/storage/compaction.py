@@ -1,7 +1,6 @@
 """Returning disk space: old revisions, and attachments that nothing refers to."""
 
 from contextlib import suppress
-from itertools import islice
 
 from couchring.config.core import PAGE_ROWS
 from couchring.errors import Misrouted
@@ -9,7 +8,7 @@ from couchring.partition.shardmap import Database
 from couchring.storage import keys, records
 from couchring.storage.blobs import BLOB_NAME_BYTES
 from couchring.storage.copy import ShardCopy
-from couchring.storage.disk import prefix_end
+from couchring.storage.disk import key_pages, prefix_end
 from couchring.storage.store import Store
 
 _REVISIONS_PER_SLICE = 32
@@ -50,8 +49,8 @@ async def drop_unused_blobs(store: Store, database_key: bytes) -> None:
 
 async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:
     start = copy.base + keys.REVISION
-    found = copy.disk.keys(start, prefix_end(start))
-    while page := list(islice(found, _REVISIONS_PER_SLICE)):
+    # In a snapshot, so that new writes cannot keep it going for ever.
+    for page in key_pages(copy.snapshot().disk, start, prefix_end(start), _REVISIONS_PER_SLICE):
         loaded, losers = None, set()
         for key in page:
             rest = key[len(start) + 4 :]
@@ -70,12 +69,12 @@ async def _drop_old_revisions(store: Store, copy: ShardCopy) -> None:
 
 async def _drop_unused_references(store: Store, copy: ShardCopy) -> None:
     start = copy.base + keys.BLOB_USE
-    for count, key in enumerate(copy.disk.keys(start, prefix_end(start)), 1):
-        blob, doc_id = key[len(start) :][:BLOB_NAME_BYTES], key[len(start) + BLOB_NAME_BYTES :].decode()
-        if not store.journal.is_staged(copy.document_key(doc_id)) and not _uses(copy, doc_id, blob):
-            copy.stage(key, None)
-        if count % _BLOBS_PER_SLICE == 0:
-            await store.chores.rest()
+    for page in key_pages(copy.disk, start, prefix_end(start), _BLOBS_PER_SLICE):
+        for key in page:
+            blob, doc_id = key[len(start) :][:BLOB_NAME_BYTES], key[len(start) + BLOB_NAME_BYTES :].decode()
+            if not store.journal.is_staged(copy.document_key(doc_id)) and not _uses(copy, doc_id, blob):
+                copy.stage(key, None)
+        await store.chores.rest()
 
 
 def _uses(copy: ShardCopy, doc_id: str, blob: bytes) -> bool:

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import Context
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter, thread_time
@@ -61,7 +62,11 @@ class DiskReader(Protocol):
     def get(self, key: bytes, /) -> bytes | None: ...
 
     def scan(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
-        """Keys with `start <= key < stop` and their values, as they were when the scan began."""
+        """Keys with `start <= key < stop` and their values, as they were when the scan began.
+
+        While it is open, it keeps in memory the write buffers of that moment, and on disk all of its files,
+        whatever the range. So long work begins a new scan now and then, on a snapshot if it needs one state.
+        """
 
     def keys(self, start: bytes, stop: bytes, reverse: bool = False) -> Iterator[bytes]: ...
 
@@ -96,23 +101,32 @@ def prefix_end(prefix: bytes) -> bytes:
     return stem[:-1] + bytes([stem[-1] + 1])
 
 
+def key_pages(disk: DiskReader, start: bytes, stop: bytes, count: int) -> Iterator[list[bytes]]:
+    """For work that waits between pages. Each is a scan of its own, so none stays open meanwhile."""
+    while page := list(islice(disk.keys(start, stop), count)):
+        start = page[-1] + b"\0"
+        yield page
+
+
 async def erase(disk: Disk, start: bytes, stop: bytes, chores: Chores | None = None) -> int:
-    """Delete a range of any size in short steps, and say how many bytes it held."""
-    batch: Batch = {}
-    size = written = 0
-    for key, value in disk.scan(start, stop):
-        batch[key] = None
-        size += len(key) + len(value)
-        if len(batch) == _ERASE_STEP_KEYS or size - written > _ERASE_STEP_BYTES:
-            await disk.write(batch, sync=False)
-            if chores:
-                await chores.pay_for_erasing(len(batch), size - written)
-            batch, written = {}, size
-    if batch:
-        await disk.write(batch, sync=False)
+    """Delete a range of any size in short steps, and say how many bytes it held. Nobody may write to it."""
+    erased = 0
+    while step := _sizes_of_first(disk, start, stop):
+        start, size = max(step) + b"\0", sum(step.values())
+        await disk.write(dict.fromkeys(step), sync=False)
         if chores:
-            await chores.pay_for_erasing(len(batch), size - written)
-    return size
+            await chores.pay_for_erasing(len(step), size)
+        erased += size
+    return erased
+
+
+def _sizes_of_first(disk: DiskReader, start: bytes, stop: bytes) -> dict[bytes, int]:
+    sizes, total = {}, 0
+    for key, value in islice(disk.scan(start, stop), _ERASE_STEP_KEYS):
+        sizes[key] = size = len(key) + len(value)
+        if (total := total + size) > _ERASE_STEP_BYTES:
+            break
+    return sizes
 
 
 class _LevelReader:
@@ -309,7 +323,7 @@ class LevelDisk(_LevelReader):
             return Gap(start, cursor.key() if cursor.valid() else _AFTER_EVERY_KEY, seconds)
 
     async def _release_tables(self) -> None:
-        """An open scan keeps every file that there was when it began, whatever its range.
+        """Those that an open scan has kept.
 
         LevelDB looks for files to delete only after a flush or a compaction, and a quiet node has neither.
         """

@@ -6,11 +6,10 @@ a large range has a key at each end, its fences, until a compaction has really r
 """
 
 import asyncio
-from itertools import islice
 
 from couchring.storage import keys
 from couchring.storage.compaction import drop_unused_blobs
-from couchring.storage.disk import Disk, erase, prefix_end
+from couchring.storage.disk import Disk, erase, key_pages, prefix_end
 from couchring.storage.store import Store
 
 _LARGE_BYTES = 1 << 20
@@ -48,9 +47,7 @@ class Hole:
 async def empty_trash(store: Store) -> list[Hole]:
     """Returns the holes that are still open. A crash halfway leaves the note in the trash."""
     data, holes, erased = store.disks.data, [], None
-    start = keys.TRASH
-    # In pages, since a scan that stayed open would keep on disk the very files that are compacted away.
-    while notes := list(islice(data.keys(start, prefix_end(keys.TRASH)), _NOTES_PER_PAGE)):
+    for notes in key_pages(data, keys.TRASH, prefix_end(keys.TRASH), _NOTES_PER_PAGE):
         for note in notes:
             prefix = note[1:]
             if erased is None or not prefix.startswith(erased):
@@ -58,7 +55,6 @@ async def empty_trash(store: Store) -> list[Hole]:
             store.journal.staged[note] = None
             store.journal.commit_soon()
             await asyncio.sleep(0)
-        start = notes[-1] + b"\0"
     await store.journal.durable()
     return holes
 
