@@ -99,6 +99,15 @@ class ColdReads:
                 if thread.interruptible:
                     raise _Interrupt
 
+    @property
+    def fill_cache(self) -> bool:
+        """Whether this thread's reads go into LevelDB's cache. Those of the reading threads do not.
+
+        Each thread has a heap of its own, which keeps what is freed, so each would grow to the size of the
+        cache. The system's cache still has what they read.
+        """
+        return self._thread.unwanted is None
+
     def is_cold(self, database: bytes) -> bool:
         if not self._cold_until:
             return False

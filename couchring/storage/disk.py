@@ -135,9 +135,9 @@ class _LevelReader:
         self.reads: ColdReads = disk.reads
 
     def get(self, key: bytes) -> bytes | None:
-        began = perf_counter()
+        began, cached = perf_counter(), self.reads.fill_cache
         try:
-            value: bytes | None = self._source.get(key, verify_checksums=True)
+            value: bytes | None = self._source.get(key, verify_checksums=True, fill_cache=cached)
         except plyvel.Error as error:
             raise self._disk.trouble(error) from None
         if (seconds := perf_counter() - began) > SLOW_SECONDS or self.reads.debt:
@@ -158,7 +158,9 @@ class _LevelReader:
         # Going backwards, plyvel gives nothing for a range whose only key is `start`, so we keep that bound.
         bounds = {"start": None if reverse else start, "stop": stop, "reverse": reverse}
         try:
-            found = self._source.iterator(**bounds, include_value=values, verify_checksums=True)
+            found = self._source.iterator(
+                **bounds, include_value=values, verify_checksums=True, fill_cache=self.reads.fill_cache
+            )
         except plyvel.Error as error:
             raise self._disk.trouble(error) from None
         return self._steps(found, start, stop, reverse)

@@ -58,3 +58,26 @@ def test_a_snapshot_has_every_write_that_has_ended_and_no_later_one(tmp_path):
 
     with closing(LevelDisk(tmp_path / "own")) as disk:
         asyncio.run(story(disk))
+
+
+@pytest.mark.parametrize("scan", [False, True], ids=["lookups", "scan"])
+def test_only_reads_on_the_loop_fill_the_cache(tmp_path, scan):
+    stored = {b"%04d" % n: b"%04d" % n * 250 for n in range(2000)}
+
+    async def story(disk):
+        def read():
+            return dict(disk.scan(b"0", b"9")) if scan else {key: disk.get(key) for key in stored}
+
+        def memory():
+            return int(disk._db.get_property(b"leveldb.approximate-memory-usage"))
+
+        await disk.write(stored, sync=False)
+        await disk.flush()
+        before = memory()
+        assert await disk.reads.in_thread(b"", read) == stored
+        assert memory() == before
+        assert read() == stored
+        assert memory() > before + 1_000_000
+
+    with closing(LevelDisk(tmp_path)) as disk:
+        asyncio.run(story(disk))
