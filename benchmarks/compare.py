@@ -16,6 +16,7 @@ from statistics import geometric_mean
 from benchmarks.load import Rate
 from benchmarks.search import measure_search, print_search
 from benchmarks.workloads import CONNECTIONS, STATIONS, Workloads
+from couchring.config.views import WARM_SECONDS
 from tests.harness import Lab, eventually
 from tests.harness.node import Node
 
@@ -23,9 +24,14 @@ LONGEST_REST_SECONDS = 120
 
 
 def rest(idle_share: float = 0.75) -> None:
-    """Wait until the machine is quiet, so that one side's background work is not charged to the other."""
+    """Wait until the machine is quiet, so that one side's background work is not charged to the other.
+
+    A node is idle for a while before it indexes the last writes, so the quiet must last longer than that.
+    """
+    quiet_seconds = 0.0
     for attempt in range(LONGEST_REST_SECONDS * 2):
-        if is_quiet(idle_share):
+        quiet_seconds = quiet_seconds + 0.5 if is_quiet(idle_share) else 0
+        if quiet_seconds > WARM_SECONDS:
             return
         if attempt == 20:
             print(f"The machine is busy; waiting up to {LONGEST_REST_SECONDS} s for quiet.", file=sys.stderr)
