@@ -43,10 +43,14 @@ class RevisionHead(Struct, rename=lambda name: "_" + name, gc=False):
         )
 
     @property
-    def streams_as_json(self) -> bool:
+    def breaks_multipart(self) -> bool:
         """CouchDB writes names and types into multipart headers unescaped, and fails on an array."""
         texts = [text for name, stub in self.attachments.items() for text in (name, stub.content_type)]
-        return any(not isinstance(text, str) or "\r\n" in text for text in texts) and (
+        return any(not isinstance(text, str) or "\r\n" in text for text in texts)
+
+    @property
+    def streams_as_json(self) -> bool:
+        return self.breaks_multipart and (
             sum(stub.length for stub in self.attachments.values()) <= JSON_STREAM_BYTES
         )
 

@@ -15,7 +15,7 @@ from couchring.replicator.remote import Oversized, Remote, document_path
 from couchring.terminal import progress
 from couchring.transfer import batches, databases
 from couchring.transfer.archive import ArchiveWriter, AttachmentHeader, FrameKind, Header
-from couchring.transfer.leaves import Leaves, until_all_read
+from couchring.transfer.leaves import LeafReader, Leaves, until_all_read
 from couchring.transfer.server import Server
 
 _CHUNK_BYTES = 1 << 20
@@ -39,7 +39,7 @@ async def dump(server: Server, only: str | None, file: IO[bytes]) -> Dumped:
         async with server.open(name) as db:
             if info := await (databases.existing(db) if only else databases.info_of(db)):
                 writer.write_json(FrameKind.DATABASE, await databases.describe(server, db, name, info))
-                await _dump_documents(server, name, info, _Revisions(db, writer, counts))
+                await _dump_documents(server, name, info, _Revisions(server, db, writer, counts))
                 counts.databases += 1
     writer.write(FrameKind.END)
     counts.bytes = writer.size
@@ -67,8 +67,9 @@ async def _dump_documents(
 
 
 class _Revisions:
-    def __init__(self, db: Remote, writer: ArchiveWriter, counts: Dumped) -> None:
+    def __init__(self, server: Server, db: Remote, writer: ArchiveWriter, counts: Dumped) -> None:
         self.db, self.writer, self.counts = db, writer, counts
+        self._server, self._reader = server, LeafReader(db)
         self._size = batches.BATCH_DOCUMENTS
 
     async def dump(self, leaves: Leaves) -> None:
@@ -90,7 +91,11 @@ class _Revisions:
                 if len(batch) > 1:
                     self._size = max(1, len(batch) // 4)
                     continue
-                missed |= await self._stream(batch[0])
+                found = await self._reader.read_one(batch[0], inline=False)
+                for head, _ in found:
+                    missed |= await self._dump_large(head)
+                if not found:
+                    missed.add(batch[0].id)
             else:
                 missed |= await self._write(texts, inline)
             wanted = wanted[len(batch) :]
@@ -112,11 +117,18 @@ class _Revisions:
             elif head.fits_inline:
                 small.append(Wanted(head.id, head.rev))
             else:
-                missed |= await self._stream(Wanted(head.id, head.rev))
+                missed |= await self._dump_large(head)
         if whole:
             self.writer.write_json(FrameKind.REVISIONS, whole)
             self.counts.revisions += len(whole)
         return missed | await self._dump_some(small, inline=True)
+
+    async def _dump_large(self, head: bulk.RevisionHead) -> set[str]:
+        leaf = Wanted(head.id, head.rev)
+        if not self._server.garbles(head):
+            return await self._stream(leaf)
+        found = await self._reader.read_one(leaf, inline=True)
+        return await self._write([text for _, text in found], inline=True) if found else {leaf.id}
 
     async def _stream(self, leaf: Wanted) -> set[str]:
         path, params = document_path(leaf.id), {"rev": leaf.rev, "revs": "true", "attachments": "true"}

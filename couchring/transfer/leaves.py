@@ -74,6 +74,14 @@ class LeafReader:
                 del left[doc_id]
             yield found
 
+    async def read_one(self, leaf: bulk.Wanted, *, inline: bool) -> list[tuple[bulk.RevisionHead, Raw]]:
+        """A revision that may be too large for a batch. Empty if it cannot be read."""
+        try:
+            found = [each async for each in self.read({leaf.id: [leaf.rev]}, set(), inline=inline)]
+        except Oversized:
+            raise Failed(f"document {leaf.id!r} of {self._db.url} is too large to read as JSON") from None
+        return found[0].get(leaf.id, [])
+
     async def _fetch(
         self, wanted: list[bulk.Wanted], params: dict[str, str], documents: int
     ) -> tuple[list[Raw], list[bulk.Wanted]]:

@@ -13,6 +13,7 @@ import msgspec
 from couchring.config.values import Config
 from couchring.documents import json
 from couchring.errors import BadRequest
+from couchring.replicator.bulk import RevisionHead
 from couchring.replicator.endpoint import Endpoint, parse_endpoint
 from couchring.replicator.remote import Answer, Remote
 from couchring.replicator.spec import Spec, parse_spec
@@ -35,11 +36,20 @@ class Server:
     root: Endpoint
     strict: bool = False
     """Every request says `strict=true`. couchring then answers from a quorum or fails; CouchDB ignores it."""
-    is_cloudant: bool = False
+    vendor: str = ""
+    """What its welcome says of who made it, in lower case."""
 
     @property
     def url(self) -> str:
         return self.root.url
+
+    @property
+    def is_cloudant(self) -> bool:
+        return "cloudant" in self.vendor
+
+    def garbles(self, revision: RevisionHead) -> bool:
+        """Whether the revision must be read as JSON. couchring escapes what it puts in multipart headers."""
+        return revision.breaks_multipart and "couchring" not in self.vendor
 
     def without_validation(self) -> "Server":
         """For revisions that were judged when they were made, by the rules and the user of that day."""
@@ -92,7 +102,7 @@ async def locate(url: str, variables: str = "COUCHDB") -> tuple[Server, str | No
         parent, _, name = root.url[:-1].rpartition("/")
         above = Server(replace(root, url=parent + "/"))
         if _is_welcome(answer := await _greet(above)):
-            return replace(above, is_cloudant=_is_cloudant(answer)), unquote(name)
+            return replace(above, vendor=_vendor(answer)), unquote(name)
     answer = await _greet(Server(root))
     if answer.status in (401, 403):
         refusal = f"{root.url} refused the login{answer.because()}"
@@ -104,7 +114,7 @@ async def locate(url: str, variables: str = "COUCHDB") -> tuple[Server, str | No
             f"{root.url} is neither a server nor a database{answer.because()}; "
             "write a / in a database's name as %2F"
         )
-    return Server(root, is_cloudant=_is_cloudant(answer)), None
+    return Server(root, vendor=_vendor(answer)), None
 
 
 async def locate_server(url: str, variables: str = "COUCHDB") -> Server:
@@ -158,9 +168,9 @@ async def _greet(server: Server) -> Answer:
         return await remote.request("GET", "")
 
 
-def _is_cloudant(welcome: Answer) -> bool:
+def _vendor(welcome: Answer) -> str:
     fields = welcome.read(dict[str, Any])
-    return "cloudant_build" in fields or "cloudant" in str(fields.get("vendor")).lower()
+    return "cloudant" if "cloudant_build" in fields else str(fields.get("vendor")).lower()
 
 
 def _is_welcome(answer: Answer) -> bool:

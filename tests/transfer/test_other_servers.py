@@ -1,12 +1,14 @@
 """Moving from Cloudant and from older CouchDBs, which are played by a relay before a node."""
 
+import base64
 import json
+import random
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
 from couchring.transfer import batches
-from tests.cli.commands import couchring
+from tests.cli.commands import contents, couchring
 from tests.harness import ADMIN, ok, refused
 
 ANN = {"names": ["ann"]}
@@ -173,3 +175,29 @@ def test_the_checkpoints_that_old_couchdbs_list_are_no_difference(
     assert (result["equal"], result["local_documents"]) == (True, 4)
     assert [row["id"] for row in ok(db.via(new).get("_local_docs"))["rows"]] == [doc["_id"] for doc in own]
     assert couchring("backup", relay.url(db), tmp_path / "file", "--json").json()["local_documents"] == 4
+
+
+def welcome_as_couchdb(_method, path, _body):
+    welcome = {"couchdb": "Welcome", "version": "3.5.0", "vendor": {"name": "The Apache Software Foundation"}}
+    return (200, json.dumps(welcome).encode()) if urlsplit(path).path == "/" else None
+
+
+@pytest.mark.parametrize("into", [(), ("--repo",)])
+@pytest.mark.parametrize("is_couchdb", [True, False])
+def test_a_backup_does_not_ask_couchdb_for_multipart_that_it_would_garble(
+    relay, db, absent, tmp_path, into, is_couchdb
+):
+    def attached(name, kind, size):
+        data = base64.b64encode(random.Random(size).randbytes(size)).decode()
+        return {"_attachments": {name: {"content_type": kind, "data": data}}}
+
+    db.save({"_id": "odd-type"} | attached("a", "image/png\r\n\r\nmore", 5 << 20))
+    db.save({"_id": "odd-name"} | attached("a\r\nb", "image/png", 1 << 20))
+    db.save({"_id": "odd-long", "text": "x" * (5 << 20)} | attached("a", "image/png\r\n", 10))
+    db.save({"_id": "plain"} | attached("a", "image/png", 1 << 20))
+    if is_couchdb:
+        relay.meddle = welcome_as_couchdb
+    couchring("backup", relay.url(db), *into, tmp_path / "saved", "--json").json()
+    assert (bool(relay.count("/odd-")), relay.count("/plain?")) == (not is_couchdb, 1)
+    couchring("restore", absent.admin_url, *into, tmp_path / "saved", "--json").json()
+    assert contents(absent) == contents(db)

@@ -3,9 +3,11 @@
 import time
 from contextlib import aclosing
 
+from msgspec import Raw
 from msgspec.structs import replace
 
 from couchring.replicator import feed
+from couchring.replicator.bulk import RevisionHead, Wanted
 from couchring.replicator.remote import Remote
 from couchring.replicator.spec import as_parameter
 from couchring.terminal import Advance
@@ -100,10 +102,7 @@ class DatabaseSaver:
                 if all(head.fits_inline for head, _ in texts):
                     small[doc_id] = [head.rev for head, _ in texts]
                     continue
-                saved = [
-                    await blobs.save_blobs(self._repository, self._generation, self._db, self._instance, text)
-                    for _, text in texts
-                ]
+                saved = [await self._save_large(head, text) for head, text in texts]
                 if None in saved:
                     missed.add(doc_id)
                 else:
@@ -112,6 +111,12 @@ class DatabaseSaver:
         async for found in self._reader.read(small, missed, inline=True):
             await self._store(_as_they_are(found))
         return missed
+
+    async def _save_large(self, head: RevisionHead, text: Raw) -> SavedRevision | None:
+        if not self._server.garbles(head):
+            return await blobs.save_blobs(self._repository, self._generation, self._db, self._instance, text)
+        found = await self._reader.read_one(Wanted(head.id, head.rev), inline=True)
+        return SavedRevision(found[0][1]) if found else None
 
     async def _store(self, documents: list[SavedDocument]) -> None:
         await self._packs.add(documents)
