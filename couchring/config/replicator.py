@@ -13,9 +13,6 @@ BATCH_BYTES = 4 << 20
 INLINE_ATTACHMENT_BYTES = 128 << 10
 """Attachments of one revision up to this size travel in a batch, as base64. Larger ones are streamed."""
 
-JSON_STREAM_BYTES = 32 << 20
-"""Attachments up to this size are streamed as base64 if multipart cannot carry them. A target holds those."""
-
 LISTING_BYTES = 64 << 20
 """The longest answer that is read whole: a page of changes, a revision diff, a design document."""
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
-from couchring.config.replicator import BATCH_BYTES, INLINE_ATTACHMENT_BYTES, JSON_STREAM_BYTES
+from couchring.config.replicator import BATCH_BYTES, INLINE_ATTACHMENT_BYTES
 from couchring.documents import json
 from couchring.replicator.remote import Answer, Remote
 
@@ -47,12 +47,6 @@ class RevisionHead(Struct, rename=lambda name: "_" + name, gc=False):
         """CouchDB writes names and types into multipart headers unescaped, and fails on an array."""
         texts = [text for name, stub in self.attachments.items() for text in (name, stub.content_type)]
         return any(not isinstance(text, str) or "\r\n" in text for text in texts)
-
-    @property
-    def streams_as_json(self) -> bool:
-        return self.breaks_multipart and (
-            sum(stub.length for stub in self.attachments.values()) <= JSON_STREAM_BYTES
-        )
 
 
 head_of = msgspec.json.Decoder(RevisionHead).decode

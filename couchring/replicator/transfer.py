@@ -135,7 +135,7 @@ class _Attempt:
             if head.attachments:
                 queue = self._with_small_attachments if head.fits_inline else self._to_stream
                 queue.append(self._want(head.id, head.rev))
-                if head.streams_as_json:
+                if head.breaks_multipart:
                     self._as_json.add((head.id, head.rev))
         return [revision for revision in revisions if not revision[0].attachments]
 
@@ -249,8 +249,15 @@ class _Attempt:
             self._transfer.refused(wanted.id, error or answer.status, reason)
 
     async def _stream(self, wanted: Wanted) -> None:
+        async def pipe(as_json: bool) -> Answer:
+            return await self._confirmed(lambda: self._source.persist(lambda: self._pipe(wanted, as_json)), 1)
+
+        as_json = (wanted.id, wanted.rev) in self._as_json
         try:
-            answer = await self._confirmed(lambda: self._source.persist(lambda: self._pipe(wanted)), 1)
+            answer = await pipe(as_json)
+            if as_json and answer.status == TOO_LARGE:
+                # A target takes far more as multipart, and a source that escapes its headers can send that.
+                answer = await pipe(as_json=False)
         except _Gone:
             self._left.append((wanted, "the source does not have it"))
             return
@@ -259,13 +266,12 @@ class _Attempt:
         else:
             self._rejected(wanted, answer)
 
-    async def _pipe(self, wanted: Wanted) -> Answer:
+    async def _pipe(self, wanted: Wanted, as_json: bool) -> Answer:
         """The source's answer to a GET is, byte for byte, the body that the target takes in a PUT."""
         # Or the source's answer would wait half read, and time out.
         await self._target.ready()
         path = document_path(wanted.id)
         params = {"rev": wanted.rev, "revs": "true", "attachments": "true"} | _since(wanted)
-        as_json = (wanted.id, wanted.rev) in self._as_json
         accept = {"accept": "application/json" if as_json else "multipart/related, application/json"}
         async with self._source.stream("GET", path, params, None, accept) as response:
             if response.status_code == 404:

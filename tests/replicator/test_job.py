@@ -130,12 +130,22 @@ def test_an_attachment_whose_type_would_break_multipart_is_streamed_as_json(sour
         ("a", "image/png", 1 << 20, False),
         ("a", ["image/png"], 1 << 20, True),
         ("a\r\n", "image/png", 1 << 20, True),
-        ("a", "image/png\r\n", 1 << 30, False),
+        ("a", "image/png\r\n", 1 << 30, True),
     ],
 )
-def test_only_what_multipart_cannot_carry_and_a_target_can_hold_goes_as_json(name, kind, length, as_json):
+def test_only_what_multipart_cannot_carry_goes_as_json(name, kind, length, as_json):
     doc = {"_id": "a", "_rev": "1-a", "_attachments": {name: {"content_type": kind, "length": length}}}
-    assert head_of(json.dumps(doc)).streams_as_json is as_json
+    assert head_of(json.dumps(doc)).breaks_multipart is as_json
+
+
+def test_what_the_target_finds_too_large_as_json_goes_as_multipart(lab, source):
+    target = lab.server({"chttpd": {"max_json_request_size": "1000000"}}).db("target")
+    data = random.Random(1).randbytes(3 << 20)
+    source.save({"_id": "odd"} | attached("image/png\r\n", data))
+    result = replicate(source, target, create_target=True)
+    assert counts(result, "docs_written", "doc_write_failures") == [1, 0]
+    assert leaves(target) == leaves(source)
+    assert target.get("odd/a/é").content == data
 
 
 def test_a_second_run_goes_on_from_the_checkpoint(source, target):
